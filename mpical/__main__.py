@@ -1,0 +1,5 @@
+import sys
+
+from mpical.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,44 @@
+"""Array types and index helpers that every stage shares."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+
+
+def owners(edges: Array) -> Array:
+    """Return the run that each item lies in. Run i holds items edges[i] to edges[i+1] - 1."""
+    return np.repeat(np.arange(len(edges) - 1), np.diff(edges))
+
+
+def run_means(values: Array, edges: Array) -> Array:
+    """Return the mean of each run of a one-dimensional array."""
+    # Taken about each run's first value: times near 5e9 s would lose digits in a long sum.
+    first = values[edges[:-1]]
+    return first + np.add.reduceat(values - first[owners(edges)], edges[:-1]) / np.diff(edges)
+
+
+def slices(length: int, step: int) -> Iterator[slice]:
+    """Cut range(length) into slices of at most `step` items."""
+    return (slice(start, min(start + step, length)) for start in range(0, length, step))
+
+
+def runs(edges: Array) -> list[slice]:
+    """Return the slice between each pair of neighbouring edges."""
+    return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
+
+
+def within(edges: Array, span: slice) -> Array:
+    """Return the edges that lie in a span, ends included, counted from its start."""
+    first, last = np.searchsorted(edges, [span.start, span.stop])
+    return edges[first : last + 1] - span.start
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """Return top / bottom, and 0 wherever bottom is not positive."""
+    positive = bottom > 0
+    return np.where(positive, top, 0) / np.where(positive, bottom, 1)

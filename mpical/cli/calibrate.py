@@ -1,0 +1,22 @@
+"""mpical FILE.yaml [section.key=value ...]"""
+
+from mpical.cli.main import STARTED
+from mpical.run import process
+from mpical.run.world import World
+
+
+def main(arguments: list[str]) -> None:
+    run(World(), arguments)
+
+
+def run(world: World, arguments: list[str]) -> None:
+    process.reuse_memory()
+    with world.failing_together():
+        # Imported here, so that a rank which cannot import them does not leave the others waiting.
+        from mpical.config.load import load_config
+        from mpical.report.run import RunReport
+        from mpical.run.calibrate import calibrate
+
+        config = world.comm.bcast(world.on_root(lambda: load_config(arguments)))
+        world.debug = config.mpi.debug
+        calibrate(config, world, RunReport(config, STARTED), STARTED)

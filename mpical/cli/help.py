@@ -1,0 +1,35 @@
+"""mpical help"""
+
+import inspect
+
+from mpical.config.describe import DESCRIBED, TERM_SECTION, commented, reference
+from mpical.errors import ConfigError, suggest
+from mpical.report.text import table
+from mpical.terms.registry import BUILT_IN
+
+USAGE = """\
+Gain calibration for radio interferometers, distributed with MPI.
+
+  [mpirun -n N] mpical FILE.yaml ... [section.key=value ...]   calibrate
+  mpical plan FILE.yaml ... [--ranks N]                        check and show the work; run nothing
+  mpical config [FILE.yaml]                                    write a commented configuration
+  mpical help [SECTION ...]                                    explain options; also: gain, types
+  mpical simulate OUT                                          make data with planted gains
+  [mpirun -n N] mpical demo                                    simulate, calibrate and compare
+
+Later files override earlier ones, and section.key=value overrides them all.
+"""
+
+
+def main(arguments: list[str]) -> None:
+    if arguments == ["--markdown"]:
+        print(reference(), end="")
+        return
+    topics = {name: commented(name) for name in DESCRIBED}
+    topics["gain"] = topics.pop(TERM_SECTION)
+    types = [(name, (inspect.getdoc(kind) or "").split("\n")[0]) for name, kind in BUILT_IN.items()]
+    topics["types"] = table(["Type", "Gain"], types)
+    for topic in arguments:
+        if topic not in topics:
+            raise ConfigError(f"There is no help on {topic}. {suggest(topic, topics)}")
+    print("\n".join([topics[topic] for topic in arguments] or [USAGE, *topics.values()]))

@@ -1,0 +1,55 @@
+"""The entry point: picks a command, and turns a user's fault into one message."""
+
+import importlib
+import os
+import sys
+import time
+
+from mpical import __version__
+from mpical.errors import ConfigError, MpicalError, suggest
+from mpical.run import process
+from mpical.run.world import Reported, launched
+
+STARTED = time.monotonic()
+COMMANDS = ("plan", "config", "help", "simulate", "demo")
+"""Each is a module of this package, with a function main(arguments)."""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    process.quieten_libraries()
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        _dispatch(arguments)
+    except Reported:
+        time.sleep(0.5)  # A launcher may end every rank when one exits, and the message with it.
+        return 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (MpicalError, OSError) as error:
+        if getattr(error, "wants_traceback", False):
+            raise
+        print(f"mpical: error: {error}", file=sys.stderr, flush=True)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _dispatch(arguments: list[str]) -> None:
+    command, *rest = arguments or ["help"]
+    if command == "--version":
+        print(f"mpical {__version__}")
+        return
+    if command in ("-h", "--help") or command.startswith("help="):
+        command, rest = "help", command.partition("=")[2].strip("[]").replace(",", " ").split()
+    elif command not in COMMANDS and command.isalpha():
+        raise ConfigError(f"There is no command {command}. {suggest(command, COMMANDS)}")
+    elif command not in COMMANDS:
+        command, rest = "calibrate", arguments
+    # Commands that use one process do so under a launcher too.
+    if command in ("calibrate", "demo") or launched()[2] == 0:
+        importlib.import_module(f"mpical.cli.{command}").main(rest)

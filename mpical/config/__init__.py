@@ -1,0 +1,1 @@
+"""Options: one typed schema, and what reads, checks and explains it."""

@@ -1,0 +1,78 @@
+"""Text made from the schema: the commented file, the help and the option reference."""
+
+import textwrap
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import yaml
+from msgspec import Struct, inspect
+
+from mpical.config.check import NOT_BUILT
+from mpical.config.load import option_types
+from mpical.config.schema import SECTIONS, TermOptions
+
+TERM_SECTION = "G"
+DESCRIBED: dict[str, type[Struct]] = {**SECTIONS, TERM_SECTION: TermOptions}
+
+
+class Option(NamedTuple):
+    name: str
+    default: str
+    meaning: str
+
+
+def as_yaml(value: Any) -> str:
+    """Return a value as one line of YAML."""
+    text = yaml.safe_dump([value], default_flow_style=True, width=1 << 20, allow_unicode=True)
+    return text.strip()[1:-1]
+
+
+def options(schema: type[Struct]) -> Iterator[Option]:
+    defaults = schema()
+    for name, kind in option_types(schema).items():
+        assert isinstance(kind, inspect.Metadata) and kind.extra_json_schema
+        meaning = kind.extra_json_schema["description"]
+        if choices := _choices(kind.type):
+            meaning += f" Choices: {', '.join(choices)}."
+        if name in NOT_BUILT.get(schema, ()):
+            meaning += " Not available yet."
+        default = getattr(defaults, name)
+        yield Option(name, "" if default is None else as_yaml(default), meaning)
+
+
+def _choices(kind: inspect.Type) -> list[str]:
+    match kind:
+        case inspect.LiteralType():
+            return [str(value) for value in kind.values]
+        case inspect.ListType():
+            return _choices(kind.item_type)
+        case inspect.UnionType():
+            return _choices(kind.types[0])
+    return []
+
+
+def commented(section: str) -> str:
+    """Return a section's defaults as YAML, each under its meaning."""
+    schema = DESCRIBED[section]
+    lines = [f"# {schema.__doc__}", f"{section}:"]
+    for name, default, meaning in options(schema):
+        lines += textwrap.wrap(meaning, 88, initial_indent="  # ", subsequent_indent="  # ")
+        lines.append(f"  {name}: {default}".rstrip())
+    return "\n".join(lines) + "\n"
+
+
+def template() -> str:
+    return "\n".join(commented(section) for section in DESCRIBED if section != "dask")
+
+
+def reference() -> str:
+    """Return the manual's page of options."""
+    lines = ["# Options", "", "`mpical help --markdown` writes this page from the schema."]
+    for section, schema in DESCRIBED.items():
+        title = "Each term" if section == TERM_SECTION else section
+        lines += ["", f"## {title}", "", f"{schema.__doc__}", ""]
+        lines += ["| Option | Default | Meaning |", "|---|---|---|"]
+        for name, default, meaning in options(schema):
+            shown = f"`{default}`" if default else "empty"
+            lines.append(f"| `{name}` | {shown} | {meaning.replace('~', '&#126;')} |")
+    return "\n".join(lines) + "\n"

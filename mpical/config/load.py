@@ -1,0 +1,201 @@
+"""From files and overrides to a typed Config: merge, resolve `${a.b}`, then convert."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec import Struct, inspect
+
+from mpical.config.schema import SECTIONS, Config, TermOptions
+from mpical.config.text import parse_yaml, read_yaml
+from mpical.errors import ConfigError, suggest
+
+Tree = dict[str, dict[str, Any]]
+
+OVERRIDE = re.compile(r"([\w+-]+)\.(\w+)\s*=(.*)", re.DOTALL)
+REFERENCE = re.compile(r"\$\{\s*([^{}]*?)\s*\}")
+MAX_RESOLVED = 10_000
+BOOLEANS = dict.fromkeys(["true", "yes", "on", "y", "1"], True) | dict.fromkeys(
+    ["false", "no", "off", "n", "0"], False
+)
+
+
+def load_config(arguments: Sequence[str]) -> Config:
+    """Read YAML files in order, then `section.key=value` overrides, over the defaults."""
+    tree = _merge(arguments)
+    solver = _section(tree, "solver", SECTIONS["solver"])
+    for name in solver.terms:
+        if name in SECTIONS or not re.fullmatch(r"\w[\w+-]*", name):
+            raise ConfigError(
+                f"solver.terms: {name!r} cannot name a term. "
+                "Use letters, digits and underscores, and not the name of a section."
+            )
+        if solver.terms.count(name) > 1:
+            raise ConfigError(f"solver.terms has {name} twice. Give each term its own name.")
+    for name, values in tree.items():
+        if name in SECTIONS or name in solver.terms:
+            continue
+        if values and set(values) <= set(TermOptions.__struct_fields__):
+            raise ConfigError(
+                f"There are options for a term {name}, but solver.terms is "
+                f"[{', '.join(solver.terms)}]. Add it there, or remove its options."
+            )
+        raise ConfigError(f"Unknown section {name}. {suggest(name, [*SECTIONS, *solver.terms])}")
+    return Config(
+        **{name: _section(tree, name, schema) for name, schema in SECTIONS.items()},
+        terms={name: _section(tree, name, TermOptions) for name in solver.terms},
+    )
+
+
+def as_tree(config: Config) -> Tree:
+    """Return the sections as they would stand in a file."""
+    tree = msgspec.to_builtins(config)
+    terms = tree.pop("terms")
+    return tree | terms
+
+
+def _merge(arguments: Sequence[str]) -> Tree:
+    files: list[Path] = []
+    overrides: list[Tree] = []
+    for argument in arguments:
+        if (match := OVERRIDE.fullmatch(argument)) and not Path(argument).is_file():
+            section, key, text = (part.strip() for part in match.groups())
+            is_yaml = text[:1] in "[\"'" or text in ("null", "Null", "NULL", "~")
+            overrides.append({section: {key: parse_yaml(text, argument) if is_yaml else text}})
+        elif argument.lower().endswith((".yaml", ".yml")):
+            path = Path(argument).expanduser()
+            if any(path.resolve() == seen.resolve() for seen in files):
+                raise ConfigError(f"{argument} is given twice. Give each file once.")
+            files.append(path)
+        else:
+            raise ConfigError(
+                f"{argument!r} is neither a .yaml file nor section.key=value. See `mpical help`."
+            )
+    tree: Tree = {}
+    for layer in [*map(_read_sections, files), *overrides]:
+        for section, values in layer.items():
+            tree.setdefault(section, {}).update(values or {})
+    return tree
+
+
+def _read_sections(path: Path) -> Tree:
+    sections = read_yaml(path) or {}
+    if not isinstance(sections, dict):
+        raise ConfigError(f"{path} holds no sections. `mpical config` writes an example.")
+    for name, values in sections.items():
+        if not isinstance(values, dict | None):
+            raise ConfigError(
+                f"{path}: {name} is not a section. Indent each option under its section, "
+                "with a space after its colon."
+            )
+    return sections
+
+
+@cache
+def option_types(schema: type[Struct]) -> dict[str, inspect.Type]:
+    described = inspect.type_info(schema)
+    assert isinstance(described, inspect.StructType)
+    return {field.name: field.type for field in described.fields}
+
+
+def _section(tree: Tree, name: str, schema: type[Struct]) -> Any:
+    types = option_types(schema)
+    values = {}
+    for key, raw in tree.get(name, {}).items():
+        if key not in types:
+            homes = [other for other in SECTIONS if key in SECTIONS[other].__struct_fields__]
+            hint = f"Did you mean {homes[0]}.{key}?" if homes else suggest(key, types)
+            raise ConfigError(f"Unknown option {name}.{key}. {hint}")
+        resolved = _resolve(raw, tree, (f"{name}.{key}",))
+        try:
+            value = _coerce(resolved, types[key])
+            values[key] = msgspec.convert(value, schema.__annotations__[key])
+        except (ValueError, msgspec.ValidationError) as error:
+            shown = "empty" if resolved is None else repr(resolved)
+            reason = re.sub(r"`| - at .*", "", str(error)).replace("array", "a list").rstrip(".")
+            ending = "" if reason.endswith("?") else "."
+            raise ConfigError(f"{name}.{key} cannot be {shown}. {reason}{ending}") from error
+    return schema(**values)
+
+
+def _resolve(value: Any, tree: Tree, trail: tuple[str, ...]) -> Any:
+    """Replace each `${section.key}`. `trail` lists the options that led to this value."""
+
+    def look_up(target: str) -> Any:
+        if target.startswith("oc.env:"):
+            variable, comma, fallback = target.removeprefix("oc.env:").partition(",")
+            if variable not in os.environ and not comma:
+                raise ConfigError(f"{trail[-1]} needs the environment variable {variable}. Set it.")
+            return os.environ.get(variable, fallback.strip())
+        section, _, key = target.rpartition(".")
+        section = section or trail[-1].partition(".")[0]
+        name = f"{section}.{key}"
+        if name in trail:
+            raise ConfigError(f"{' -> '.join((*trail, name))} is a cycle. Give one a plain value.")
+        defaults = SECTIONS.get(section, TermOptions)()
+        if key not in tree.get(section, {}) and key not in defaults.__struct_fields__:
+            raise ConfigError(f"{trail[-1]} refers to ${{{target}}}, which is no option.")
+        if key not in tree.get(section, {}):
+            return getattr(defaults, key)
+        # Saved, so that references which double at each step are not followed again.
+        tree[section][key] = _resolve(tree[section][key], tree, (*trail, name))
+        return tree[section][key]
+
+    if isinstance(value, list):
+        value = [_resolve(item, tree, trail) for item in value]
+    elif isinstance(value, str) and (whole := REFERENCE.fullmatch(value)):
+        value = look_up(whole[1])
+    elif isinstance(value, str):
+        value = REFERENCE.sub(lambda match: str(look_up(match[1])), value)
+    if len(str(value)) > MAX_RESOLVED:
+        raise ConfigError(f"{trail[-1]} is over {MAX_RESOLVED} characters long. Shorten it.")
+    return value
+
+
+def _coerce(value: Any, kind: inspect.Type) -> Any:
+    """Read text as the type that the schema asks for. Raises ValueError with the reason."""
+    match kind:
+        case inspect.Metadata():
+            return _coerce(value, kind.type)
+        case inspect.UnionType():
+            if kind.includes_none and value in (None, "", "None", "none"):
+                return None
+            lists = [member for member in kind.types if isinstance(member, inspect.ListType)]
+            return _coerce(value, lists[0] if lists and isinstance(value, list) else kind.types[0])
+        case inspect.ListType():
+            if isinstance(value, str):
+                value = [item for item in value.split(",") if item.strip()]
+            if not isinstance(value, list | None):
+                raise ValueError("Give a list, such as [a, b]")
+            return [_coerce(item, kind.item_type) for item in value or []]
+    if value is None or isinstance(value, list | dict) or not str(value).strip():
+        raise ValueError("Give a single value")
+    text = str(value).strip()
+    match kind:
+        case inspect.BoolType():
+            if text.lower() not in BOOLEANS:
+                raise ValueError("Give true or false")
+            return BOOLEANS[text.lower()]
+        case inspect.IntType() | inspect.FloatType():
+            return _number(text, whole=isinstance(kind, inspect.IntType))
+        case inspect.LiteralType():
+            choices = {str(choice).lower(): str(choice) for choice in kind.values}
+            if text.lower() not in choices:
+                raise ValueError(suggest(text, choices.values()))
+            return choices[text.lower()]
+    return text
+
+
+def _number(text: str, whole: bool) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number) or (whole and not number.is_integer()):
+        raise ValueError("Give a whole number" if whole else "Give a number")
+    return int(number) if whole else number

@@ -1,0 +1,255 @@
+"""Every option, with its type, default and meaning. Validation and help are made from this."""
+
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+
+def doc(text: str, **limits: Any) -> Meta:
+    return Meta(description=text, **limits)
+
+
+Index = Annotated[int, Meta(ge=0)]
+Axis = Literal["X", "~X", "Y", "~Y", "L", "~L", "M", "~M"]
+Product = Literal[
+    "corrected_data", "corrected_residual", "residual", "weight", "corrected_weight", "model_data"
+]
+PartitionKey = Literal["SCAN_NUMBER", "FIELD_ID", "DATA_DESC_ID"]
+PARTITION_KEYS: tuple[PartitionKey, ...] = ("SCAN_NUMBER", "FIELD_ID", "DATA_DESC_ID")
+
+
+class InputMs(Struct):
+    """The Measurement Set, and the part of it to calibrate."""
+
+    path: Annotated[str | None, doc("The Measurement Set, in casacore or zarr form. Required.")] = (
+        None
+    )
+    data_column: Annotated[str, doc("The column of visibilities to calibrate.")] = "DATA"
+    weight_column: Annotated[
+        str | None,
+        doc("A column of weights, per row or per channel. With no weights or sigmas, all are 1."),
+    ] = None
+    sigma_column: Annotated[
+        str | None, doc("A column of noise levels, used as weights of 1/sigma^2.")
+    ] = None
+    time_chunk: Annotated[
+        str,
+        doc(
+            "The length of a chunk: a count of integrations, or a duration such as 300s. "
+            "0 is the whole partition. Solution intervals restart in each chunk."
+        ),
+    ] = "0"
+    freq_chunk: Annotated[
+        str,
+        doc("The width of a chunk: a count of channels, or a bandwidth such as 64MHz. 0 is all."),
+    ] = "0"
+    group_by: Annotated[
+        list[PartitionKey],
+        doc("The keys that divide the data into partitions. Drop SCAN_NUMBER to join scans."),
+    ] = field(default_factory=lambda: list(PARTITION_KEYS))
+    select_corr: Annotated[
+        list[Index] | None,
+        doc("Correlations to use, by position: one or both parallel hands, or all four."),
+    ] = None
+    select_fields: Annotated[list[Index], doc("FIELD_IDs to use. Empty is all.")] = []
+    select_ddids: Annotated[list[Index], doc("DATA_DESC_IDs to use. Empty is all.")] = []
+    select_channels: Annotated[
+        list[str],
+        doc(
+            "Channels to use in each window, from 0: single ones, and ranges that include both "
+            "ends, such as [4~59, 62]. Empty is all."
+        ),
+    ] = []
+    select_uv_range: Annotated[
+        list[Annotated[float, Meta(ge=0)]],
+        doc(
+            "Solve only on baselines whose projected length lies between these two, in metres. "
+            "0 leaves that end open.",
+            min_length=2,
+            max_length=2,
+        ),
+    ] = field(default_factory=lambda: [0.0, 0.0])
+    is_bda: Annotated[bool, doc("The data are baseline-dependent averaged.")] = False
+
+
+class InputModel(Struct):
+    """The model visibilities."""
+
+    recipe: Annotated[
+        str | None,
+        doc(
+            "Model columns. ':' separates directions; within one, '+' adds and '~' subtracts, as "
+            "in MODEL_DATA~PEEL:PEEL. Empty is an unpolarised 1 Jy source at the phase centre."
+        ),
+    ] = None
+    beam: Annotated[str | None, doc("The name pattern of FITS beam cubes.")] = None
+    beam_l_axis: Annotated[Axis, doc("The beam's l axis; '~' flips it.")] = "X"
+    beam_m_axis: Annotated[Axis, doc("The beam's m axis; '~' flips it.")] = "Y"
+    invert_uvw: Annotated[bool, doc("Negate UVW when predicting from a sky model.")] = True
+    source_chunks: Annotated[int, doc("Sources to predict at once.", ge=1)] = 500
+    apply_p_jones: Annotated[bool, doc("Rotate the model by parallactic and feed angles.")] = False
+
+
+class Output(Struct):
+    """What is written, and where."""
+
+    gain_directory: Annotated[str, doc("The gain store to make.")] = "gains.qc"
+    log_directory: Annotated[str, doc("The folder for the log.")] = "logs.qc"
+    log_to_terminal: Annotated[bool, doc("Print the log as well as saving it.")] = True
+    overwrite: Annotated[
+        bool, doc("Replace an existing gain store, once the new one is complete.")
+    ] = False
+    products: Annotated[list[Product] | None, doc("Visibilities or weights to write.")] = None
+    columns: Annotated[list[str] | None, doc("The column for each product.")] = None
+    flags: Annotated[bool, doc("Write FLAG and FLAG_ROW.")] = True
+    apply_p_jones_inv: Annotated[
+        bool, doc("Take parallactic and feed angles off residual and corrected visibilities.")
+    ] = False
+    subtract_directions: Annotated[
+        list[Index] | None, doc("The directions that residuals lose. Empty is all.")
+    ] = None
+    net_gains: Annotated[
+        list[str | list[str]] | None,
+        doc("Terms to multiply into one gain at every time and channel, or several such lists."),
+    ] = None
+    compute_baseline_corrections: Annotated[
+        bool, doc("Store a correction for each chunk, baseline, channel and correlation.")
+    ] = False
+    apply_baseline_corrections: Annotated[
+        bool, doc("Divide corrected_data by the baseline corrections.")
+    ] = False
+
+
+class Solver(Struct):
+    """The chain, and how it is solved."""
+
+    terms: Annotated[
+        list[str],
+        doc("The Jones terms, outermost first. Each may have a section of its own.", min_length=1),
+    ] = field(default_factory=lambda: ["G"])
+    iter_recipe: Annotated[
+        list[Index],
+        doc(
+            "The most iterations for each term in turn. A longer list goes round the chain again, "
+            "and each round is an epoch. 0 leaves the term as it is."
+        ),
+    ] = field(default_factory=lambda: [25])
+    propagate_flags: Annotated[bool, doc("Flag the data under flagged gains.")] = True
+    robust: Annotated[bool, doc("Reweight after each epoch, assuming Student's t noise.")] = False
+    convergence_fraction: Annotated[
+        float, doc("Warn of chunks in which a smaller share of solutions converges.", ge=0, le=1)
+    ] = 0.99
+    convergence_criteria: Annotated[
+        float, doc("A solution has converged once a step changes it by this fraction.", ge=1e-8)
+    ] = 1e-6
+    reference_antenna: Annotated[
+        str,
+        doc(
+            "The antenna whose phases are zero: an index, or a name. "
+            "Write name:5 for an antenna whose name is a number."
+        ),
+    ] = "0"
+    threads: Annotated[int, doc("Threads per rank, where mpi.threads is unset.", ge=1)] = 1
+    collapse_chain: Annotated[
+        bool, doc("Accepted for QuartiCal's sake. It changes neither results nor speed.")
+    ] = True
+
+
+class MadFlags(Struct):
+    """Flagging of outlying residuals, by their median absolute deviation."""
+
+    enable: Annotated[bool, doc("Flag outliers after solving.")] = False
+    whitening: Annotated[
+        Literal["disabled", "native", "robust"],
+        doc("Scale residuals by the root of the input weights, or of the robust ones."),
+    ] = "disabled"
+    threshold_bl: Annotated[
+        float, doc("The limit, in standard deviations of the baseline. 0 is off.", ge=0)
+    ] = 5.0
+    threshold_global: Annotated[
+        float, doc("The limit, in standard deviations of the chunk. 0 is off.", ge=0)
+    ] = 10.0
+    max_deviation: Annotated[
+        float, doc("Flag baselines whose noise stands this far from the others'. 0 is off.", ge=0)
+    ] = 0.0
+    use_off_diagonals: Annotated[bool, doc("Test the cross-hands too.")] = False
+
+
+class Mpi(Struct):
+    """Ranks and threads."""
+
+    threads: Annotated[
+        Index | None,
+        doc("Threads per rank. 0 shares a node's cores among its ranks. Empty is solver.threads."),
+    ] = None
+    debug: Annotated[bool, doc("Let every error through as a plain traceback, for pdb.")] = False
+    only_task: Annotated[
+        Index | None, doc("Solve just this task of `mpical plan`, and write nothing.")
+    ] = None
+
+
+class Dask(Struct):
+    """Accepted for QuartiCal's sake, and ignored."""
+
+    threads: Annotated[int | None, doc("Ignored.")] = None
+    workers: Annotated[int, doc("Ignored.")] = 1
+    address: Annotated[str | None, doc("Ignored.")] = None
+    scheduler: Annotated[str, doc("Ignored.")] = "threads"
+    scheduler_plugin: Annotated[bool, doc("Ignored.")] = True
+
+
+class TermOptions(Struct):
+    """One term of the chain. The section has the term's name from solver.terms."""
+
+    type: Annotated[str, doc("The kind of gain; `mpical help types` lists them.")] = "complex"
+    solve_per: Annotated[
+        Literal["antenna", "array"], doc("Solve for each antenna, or one value for all.")
+    ] = "antenna"
+    scalar: Annotated[bool, doc("Give both hands the same gain. Diagonal types only.")] = False
+    direction_dependent: Annotated[bool, doc("Solve for each direction of the model.")] = False
+    pinned_directions: Annotated[
+        list[Index], doc("Directions that a direction-dependent term leaves as they are.")
+    ] = field(default_factory=lambda: [0])
+    time_interval: Annotated[
+        str, doc("Integrations in a solution, or a duration such as 60s. 0 is the whole chunk.")
+    ] = "1"
+    freq_interval: Annotated[
+        str, doc("Channels in a solution, or a bandwidth such as 2MHz. 0 is the whole chunk.")
+    ] = "1"
+    respect_scan_boundaries: Annotated[bool, doc("Start a new interval with each scan.")] = True
+    initial_estimate: Annotated[
+        bool | None,
+        doc("Search for delays and the like before solving. Empty is yes, unless loading."),
+    ] = None
+    load_from: Annotated[str | None, doc("Start from stored gains, such as gains.qc/G.")] = None
+    interp_method: Annotated[
+        Literal["2dlinear", "2dspline"], doc("How loaded gains are interpolated.")
+    ] = "2dlinear"
+    interp_mode: Annotated[
+        Literal["reim", "ampphase", "amp", "phase"],
+        doc("Accepted for QuartiCal's sake. As there, it has no effect."),
+    ] = "reim"
+
+
+class Config(Struct):
+    """A whole configuration."""
+
+    input_ms: InputMs
+    input_model: InputModel
+    output: Output
+    solver: Solver
+    mad_flags: MadFlags
+    mpi: Mpi
+    dask: Dask
+    terms: dict[str, TermOptions]
+
+
+SECTIONS: dict[str, type[Struct]] = {
+    "input_ms": InputMs,
+    "input_model": InputModel,
+    "output": Output,
+    "solver": Solver,
+    "mad_flags": MadFlags,
+    "mpi": Mpi,
+    "dask": Dask,
+}

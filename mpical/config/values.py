@@ -1,0 +1,61 @@
+"""The small languages inside option values: lengths, channel ranges and model recipes."""
+
+import re
+from typing import NamedTuple
+
+from mpical.errors import ConfigError
+
+SECONDS = {"s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
+HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+
+
+class Length(NamedTuple):
+    """An extent along time or frequency: a count of samples, or seconds or hertz. 0 is all."""
+
+    amount: float
+    has_units: bool
+
+
+def parse_length(option: str, text: str, units: dict[str, float]) -> Length:
+    scales = {unit.lower(): scale for unit, scale in units.items()}
+    match = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?)\s*([a-z]*)", text.lower())
+    if match and match[2] in scales:
+        return Length(float(match[1]) * scales[match[2]], has_units=True)
+    if match and not match[2] and float(match[1]).is_integer():
+        return Length(float(match[1]), has_units=False)
+    raise ConfigError(
+        f"{option} cannot be {text!r}. Give a whole number, or a value in {', '.join(units)}."
+    )
+
+
+def parse_channels(items: list[str]) -> list[range]:
+    ranges = []
+    for item in items:
+        match = re.fullmatch(r"(\d+)(?:\s*[~-]\s*(\d+))?", item)
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise ConfigError(
+                f"input_ms.select_channels cannot hold {item!r}. "
+                "Give channels, or ranges from first to last, such as [4~59, 62]."
+            )
+        ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
+    return ranges
+
+
+Recipe = list[list[tuple[int, str]]]
+"""For each direction, the columns that make its model, each with its sign."""
+
+
+def parse_recipe(text: str | None) -> Recipe:
+    """Return no directions for an empty recipe, which stands for the unit model."""
+    if text is None:
+        return []
+    recipe = []
+    for direction in "".join(text.split()).split(":"):
+        if not re.fullmatch(r"~?[^+~]+([+~][^+~]+)*", direction):
+            raise ConfigError(
+                f"input_model.recipe {text!r} lacks a name beside one of its ':', '+' or '~'. "
+                "Write it like MODEL_DATA~PEEL:PEEL."
+            )
+        parts = re.findall(r"([+~]?)([^+~]+)", direction)
+        recipe.append([(-1 if sign == "~" else 1, name) for sign, name in parts])
+    return recipe

@@ -1,0 +1,25 @@
+"""Faults that the user can mend. They are shown as one message, without a traceback."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class MpicalError(Exception):
+    """A fault in the input or the environment; the message names the way out."""
+
+
+class ConfigError(MpicalError):
+    """The options are wrong, or do not fit the data."""
+
+
+class DataError(MpicalError):
+    """A Measurement Set or gain store is missing, damaged or of an unsupported kind."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """Return a sentence that offers the choice nearest to `word`, or else all of them."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
+    if nearest:
+        return f"Did you mean {by_lower[nearest[0]]}?"
+    return f"Choose from: {', '.join(by_lower.values())}."

@@ -1,0 +1,84 @@
+"""The one kernel that iterations use: for each antenna, a sum over its baselines."""
+
+import numpy as np
+from numba import prange
+
+from mpical.arrays import Array
+from mpical.kernels.jit import c16, f4, helper, i8, kernel, reads, writes
+
+
+@helper(reorder=True)
+def _add_real(coefficient: Array, value: Array, total: Array) -> None:
+    for cell in range(len(total)):
+        total[cell] += coefficient[cell] * value[cell]
+
+
+@helper(reorder=True)
+def _add_complex(real: Array, imag: Array, sign: float, value: Array, total: Array) -> None:
+    for cell in range(total.shape[1]):
+        re, im = np.float64(real[cell]), sign * imag[cell]
+        value_re, value_im = value[0, cell], value[1, cell]
+        total[0, cell] += re * value_re - im * value_im
+        total[1, cell] += re * value_im + im * value_re
+
+
+@helper()
+def _sum_cells(
+    sums: Array, table: Array, antennas: Array, first: int, values: Array, totals: Array
+) -> None:
+    for baseline in range(len(sums)):
+        p, q = antennas[baseline, 0], antennas[baseline, 1]
+        for line in range(len(table)):
+            u, v, imag_plane = table[line, 0], table[line, 1], table[line, 3]
+            real = sums[baseline, table[line, 2], first:]
+            if imag_plane < 0:
+                _add_real(real, values[q, v, 0], totals[p, u, 0])
+                _add_real(real, values[p, u, 0], totals[q, v, 0])
+            else:
+                imag = sums[baseline, imag_plane, first:]
+                _add_complex(real, imag, 1.0, values[q, v], totals[p, u])
+                _add_complex(real, imag, -1.0, values[p, u], totals[q, v])
+
+
+@helper()
+def _split(values: Array, first: int, planes: Array) -> None:
+    for ant in range(planes.shape[0]):
+        for u in range(planes.shape[1]):
+            source = values[u, ant, first:]
+            for cell in range(planes.shape[3]):
+                planes[ant, u, 0, cell] = source[cell].real
+                planes[ant, u, 1, cell] = source[cell].imag
+
+
+@helper()
+def _join(planes: Array, first: int, values: Array) -> None:
+    for ant in range(planes.shape[0]):
+        for u in range(planes.shape[1]):
+            target = values[u, ant, first:]
+            for cell in range(planes.shape[3]):
+                target[cell] = complex(planes[ant, u, 0, cell], planes[ant, u, 1, cell])
+
+
+@kernel((reads(f4, 3), reads(i8, 2), reads(i8, 2), reads(c16, 3), i8, writes(c16, 3)))
+def sum_baselines(
+    sums: Array, table: Array, antennas: Array, values: Array, step: int, out: Array
+) -> None:
+    """For each baseline pq and each coefficient c of the table, in float64:
+
+        out[u, p] += c values[v, q]        out[v, q] += conj(c) values[u, p]
+
+    sums        : (n_baseline, n_plane, n_cell)
+    table       : (n_coefficient, 4): u, v, and the planes of the real and imaginary parts of c.
+                  The last is -1 where c and both of its values are real.
+    antennas    : (n_baseline, 2)
+    values, out : (n_value, n_ant, n_cell); out is overwritten
+    step        : the cells that one thread takes at a time
+    """
+    n_value, n_ant, n_cell = values.shape
+    for part in prange((n_cell + step - 1) // step):
+        first = part * step
+        shape = (n_ant, n_value, 2, min(step, n_cell - first))
+        planes, totals = np.empty(shape), np.zeros(shape)
+        _split(values, first, planes)
+        _sum_cells(sums, table, antennas, first, planes, totals)
+        _join(totals, first, out)

@@ -1,0 +1,1 @@
+"""Measurement Sets, in casacore or zarr form, behind one interface."""

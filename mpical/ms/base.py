@@ -1,0 +1,82 @@
+"""The interface that both forms of Measurement Set offer."""
+
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.errors import DataError
+
+
+class Cell(NamedTuple):
+    """What a column holds in one row."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+class MeasurementSet(ABC):
+    """Rows are numbered in the order in which they are stored."""
+
+    path: Path
+    n_rows: int
+
+    @abstractmethod
+    def columns(self) -> list[str]:
+        """Return the names of the main table's columns."""
+
+    @abstractmethod
+    def cell(self, column: str, row: int) -> Cell | None:
+        """Describe a cell, or return None if it is empty."""
+
+    @abstractmethod
+    def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
+        """Return some rows of a column, in a buffer that its next read may overwrite.
+
+        rows  : ascending, with cells of one shape
+        chans : those to read, if the column has channels
+        """
+
+    @abstractmethod
+    def subtable(self, name: str, column: str) -> list[Any]:
+        """Return a column of a subtable, row by row, with None for an empty cell."""
+
+    @abstractmethod
+    def original_rows(self, rows: Array) -> Array:
+        """Return the numbers that rows had in the casacore table that they came from."""
+
+    @abstractmethod
+    def storage_edges(self, column: str) -> Array:
+        """Return the rows at which the column's stored chunks start, and then n_rows."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> "MeasurementSet":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def is_one_run(rows: Array) -> bool:
+    return bool(rows[-1] - rows[0] + 1 == len(rows))
+
+
+def open_ms(path: Path) -> MeasurementSet:
+    if (path / "table.dat").is_file():
+        from mpical.ms.casa import CasaSet
+
+        return CasaSet(path)
+    if (path / "MAIN").is_dir():
+        from mpical.ms.zarr import ZarrSet
+
+        return ZarrSet(path)
+    if path.exists():
+        raise DataError(
+            f"{path} is not a Measurement Set: it has neither casacore's table.dat nor dask-ms's "
+            "MAIN. Check input_ms.path."
+        )
+    raise DataError(f"There is no Measurement Set at {path}. Check input_ms.path.")

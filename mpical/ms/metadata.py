@@ -1,0 +1,136 @@
+"""What the planner needs to know of a Measurement Set, read once."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpical.arrays import Array, slices
+from mpical.errors import DataError
+from mpical.ms.base import MeasurementSet
+
+SLAB_ROWS = 1 << 18
+CORRELATION_NAMES = dict(
+    enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], start=1)
+)
+KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER", "TIME")
+INTEGRATION = np.dtype(
+    [
+        ("FIELD_ID", "i4"),
+        ("DATA_DESC_ID", "i4"),
+        ("SCAN_NUMBER", "i4"),
+        ("TIME", "f8"),
+        ("INTERVAL", "f8"),
+        ("first_row", "i8"),
+        ("last_row", "i8"),
+        ("n_rows", "i8"),
+        ("appearance", "i8"),
+    ]
+)
+"""The rows that share the KEYS. Other rows may lie between the first and the last.
+
+INTERVAL is their longest, and appearance their first row in the original casacore table.
+"""
+
+
+@dataclass(frozen=True)
+class Window:
+    """What a DATA_DESC_ID stands for."""
+
+    spw: int
+    freq_hz: Array
+    width_hz: Array
+    correlations: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Metadata:
+    antennas: list[str]
+    fields: list[str]
+    windows: dict[int, Window]
+    integrations: Array
+
+
+def read_metadata(ms: MeasurementSet) -> Metadata:
+    if ms.n_rows == 0:
+        raise DataError(f"{ms.path} has no rows. Check input_ms.path.")
+    antennas = [str(name or "") for name in ms.subtable("ANTENNA", "NAME")]
+    slabs = [
+        _summarise(ms, np.arange(slab.start, slab.stop), len(antennas))
+        for slab in slices(ms.n_rows, SLAB_ROWS)
+    ]
+    integrations = merge_integrations(np.concatenate(slabs), KEYS)
+    fields = [str(name or "") for name in ms.subtable("FIELD", "NAME")]
+    _check_ids(ms, "FIELD_ID", integrations["FIELD_ID"], "FIELD", len(fields))
+    windows = _read_windows(ms, np.unique(integrations["DATA_DESC_ID"]))
+    return Metadata(antennas, fields, windows, integrations)
+
+
+def merge_integrations(parts: Array, keys: tuple[str, ...]) -> Array:
+    """Sort by the keys, and join the summaries that agree in all of them."""
+    parts = parts[np.lexsort([parts[key] for key in reversed(keys)])]
+    starts = _changes([parts[key] for key in keys])
+    merged = parts[starts]
+    for name, join in [
+        ("INTERVAL", np.maximum),
+        ("first_row", np.minimum),
+        ("last_row", np.maximum),
+        ("n_rows", np.add),
+        ("appearance", np.minimum),
+    ]:
+        merged[name] = join.reduceat(parts[name], starts)
+    return merged
+
+
+def _changes(columns: list[Array]) -> Array:
+    """Return the start of each run in which no column changes."""
+    changed = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
+    return np.append(0, np.flatnonzero(changed) + 1)
+
+
+def _summarise(ms: MeasurementSet, rows: Array, n_ant: int) -> Array:
+    for column in ("ANTENNA1", "ANTENNA2"):
+        _check_ids(ms, column, ms.read(column, rows), "ANTENNA", n_ant)
+    keys = [ms.read(key, rows) for key in KEYS]
+    starts = _changes(keys)
+    summary = np.empty(len(starts), INTEGRATION)
+    for key, values in zip(KEYS, keys, strict=True):
+        summary[key] = values[starts]
+    if not np.isfinite(summary["TIME"]).all():
+        raise DataError(f"{ms.path} has rows whose TIME is not a number. Remove those rows.")
+    summary["INTERVAL"] = np.maximum.reduceat(ms.read("INTERVAL", rows), starts)
+    summary["first_row"] = rows[starts]
+    summary["n_rows"] = np.diff(starts, append=len(rows))
+    summary["last_row"] = summary["first_row"] + summary["n_rows"] - 1
+    summary["appearance"] = np.minimum.reduceat(ms.original_rows(rows), starts)
+    return merge_integrations(summary, KEYS)
+
+
+def _check_ids(ms: MeasurementSet, column: str, ids: Array, table: str, n_rows: int) -> None:
+    for extreme in (ids.min(), ids.max()):
+        if not 0 <= extreme < n_rows:
+            raise DataError(
+                f"{ms.path} has {column} {extreme}, but its {table} table has {n_rows} rows. "
+                "Repair the Measurement Set."
+            )
+
+
+def _read_windows(ms: MeasurementSet, ddids: Array) -> dict[int, Window]:
+    spws = np.array(ms.subtable("DATA_DESCRIPTION", "SPECTRAL_WINDOW_ID"))
+    setups = np.array(ms.subtable("DATA_DESCRIPTION", "POLARIZATION_ID"))
+    freqs = ms.subtable("SPECTRAL_WINDOW", "CHAN_FREQ")
+    widths = ms.subtable("SPECTRAL_WINDOW", "CHAN_WIDTH")
+    types = ms.subtable("POLARIZATION", "CORR_TYPE")
+    _check_ids(ms, "DATA_DESC_ID", ddids, "DATA_DESCRIPTION", len(spws))
+    _check_ids(ms, "SPECTRAL_WINDOW_ID", spws[ddids], "SPECTRAL_WINDOW", len(freqs))
+    _check_ids(ms, "POLARIZATION_ID", setups[ddids], "POLARIZATION", len(types))
+    windows = {}
+    for ddid, spw, setup in zip(ddids, spws[ddids], setups[ddids], strict=True):
+        if any(cell is None for cell in (freqs[spw], widths[spw], types[setup])):
+            raise DataError(
+                f"{ms.path} lacks CHAN_FREQ, CHAN_WIDTH or CORR_TYPE for DATA_DESC_ID {ddid}. "
+                "Repair the Measurement Set."
+            )
+        names = tuple(CORRELATION_NAMES.get(code, f"type {code}") for code in types[setup])
+        freq_hz, width_hz = np.array(freqs[spw], float), np.abs(np.array(widths[spw], float))
+        windows[int(ddid)] = Window(int(spw), freq_hz, width_hz, names)
+    return windows

@@ -1,0 +1,93 @@
+"""A Measurement Set in dask-ms's zarr layout. Its groups follow one another as one run of rows."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpical.arrays import Array, runs
+from mpical.errors import DataError
+from mpical.ms.base import Cell, MeasurementSet, is_one_run
+from mpical.storage.table import PARTITION_SCHEMA, Group, group_paths
+
+MAX_GAP = 64
+"""Unwanted rows that a read passes through before it starts again beyond them."""
+
+
+class ZarrSet(MeasurementSet):
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.groups = [Group(group) for group in group_paths(path / "MAIN")]
+        if not self.groups:
+            raise DataError(f"{path}/MAIN holds no data. Convert the Measurement Set again.")
+        self.edges = np.cumsum([0, *(group["TIME"].shape[0] for group in self.groups)])
+        self.n_rows = int(self.edges[-1])
+        self._current = self.groups[0]
+
+    def columns(self) -> list[str]:
+        names = {name for group in self.groups for name in group.names()}
+        return sorted(names | {key for key, _ in self.groups[0].attrs.get(PARTITION_SCHEMA, [])})
+
+    def cell(self, column: str, row: int) -> Cell | None:
+        group, _ = self._locate(row)
+        return Cell(group[column].shape[1:], group[column].dtype) if column in group else None
+
+    def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
+        cuts = np.searchsorted(rows, self.edges)
+        if not is_one_run(rows):
+            cuts = np.append(cuts, np.flatnonzero(np.diff(rows) > MAX_GAP) + 1)
+        parts = runs(np.unique(cuts))
+        if len(parts) == 1:
+            return self._read_close(column, rows, chans)
+        return np.concatenate(
+            [self._read_close(column, rows[part], chans).copy() for part in parts]
+        )
+
+    def _read_close(self, column: str, rows: Array, chans: slice | None) -> Array:
+        """Read rows that lie close together in one group."""
+        group, offset = self._locate(rows[0])
+        if group is not self._current:
+            self._current.release()
+            self._current = group
+        if column not in group:
+            if column in group.attrs:  # A key that the table is partitioned by.
+                return np.full(len(rows), group.attrs[column])
+            raise DataError(f"{group.path} has no column {column}. Select other data, or fill it.")
+        span = slice(int(rows[0]) - offset, int(rows[-1]) - offset + 1)
+        values = group[column].borrow(
+            span, *([chans] if chans and len(group[column].shape) == 3 else [])
+        )
+        return values if is_one_run(rows) else values[rows - rows[0]]
+
+    def _locate(self, row: int) -> tuple[Group, int]:
+        """Return the group that holds a row, and the group's first row."""
+        index = np.searchsorted(self.edges, row, side="right") - 1
+        return self.groups[index], int(self.edges[index])
+
+    def subtable(self, name: str, column: str) -> list[Any]:
+        groups = [Group(path) for path in group_paths(self.path / name)]
+        if not groups:
+            raise DataError(f"{self.path} has no {name} table. Convert it again, with subtables.")
+        cells: list[Any] = []
+        for group in groups:
+            if column in group:
+                cells.extend(group[column].read())
+            elif names := group.names():
+                cells.extend([None] * group[names[0]].shape[0])
+        return cells
+
+    def original_rows(self, rows: Array) -> Array:
+        if all("ROWID" in group for group in self.groups):
+            return self.read("ROWID", rows)
+        return rows
+
+    def storage_edges(self, column: str) -> Array:
+        starts = [
+            np.arange(span.start, span.stop, group[column].chunks[0])
+            for group, span in zip(self.groups, runs(self.edges), strict=True)
+            if column in group
+        ]
+        return np.unique(np.concatenate([*starts, self.edges]))
+
+    def close(self) -> None:
+        self._current.release()

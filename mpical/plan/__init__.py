@@ -1,0 +1,1 @@
+"""Pure functions from metadata and options to tasks and their placement."""

@@ -1,0 +1,128 @@
+"""What a plan is made of."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.config.schema import Config, TermOptions
+from mpical.config.values import Recipe
+from mpical.jones import ENTRIES, Entry
+from mpical.terms.base import Term
+
+
+@dataclass(frozen=True)
+class TermGrid:
+    """One term of the chain, on one partition. Edges count integrations and selected channels."""
+
+    name: str
+    options: TermOptions
+    maths: Term
+    n_dir: int
+    time_edges: Array
+    freq_edges: Array
+
+    @property
+    def gain_freq_edges(self) -> Array:
+        """The edges of the cells within which the gain is constant."""
+        return np.arange(self.freq_edges[-1] + 1) if self.maths.per_channel else self.freq_edges
+
+    @property
+    def free_directions(self) -> tuple[int, ...]:
+        pinned = self.options.pinned_directions if self.options.direction_dependent else []
+        return tuple(d for d in range(self.n_dir) if d not in pinned)
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The selected data of one field, window and, by default, scan."""
+
+    number: int
+    keys: dict[str, int]
+    field_name: str
+    integrations: Array
+    """One INTEGRATION for each distinct time, in order."""
+    chans: Array
+    """The selected channels of the window."""
+    freq_hz: Array
+    width_hz: Array
+    band_hz: tuple[float, float]
+    cell_shape: tuple[int, int]
+    """The channels and correlations that the Measurement Set holds."""
+    corrs: tuple[int, ...]
+    """Where each selected correlation is stored, in the order XX, XY, YX, YY."""
+    corr_names: tuple[str, ...]
+    time_chunks: Array
+    freq_chunks: Array
+    terms: list[TermGrid]
+
+    @property
+    def entries(self) -> tuple[Entry, ...]:
+        return ENTRIES[len(self.corrs)]
+
+    @cached_property
+    def hand_names(self) -> list[str]:
+        return [name for name, (a, b) in zip(self.corr_names, self.entries, strict=True) if a == b]
+
+    @property
+    def label(self) -> str:
+        words = {"FIELD_ID": "field", "DATA_DESC_ID": "ddid", "SCAN_NUMBER": "scan"}
+        return ", ".join(
+            f"{word} {self.keys[key]}" for key, word in words.items() if key in self.keys
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Whole solution intervals of every term, within one chunk. It is read and solved alone."""
+
+    number: int
+    partition: Partition
+    chunk: tuple[int, int]
+    times: slice
+    chans: slice
+
+    @property
+    def integrations(self) -> Array:
+        return self.partition.integrations[self.times]
+
+    @cached_property
+    def n_samples(self) -> int:
+        return int(self.integrations["n_rows"].sum()) * (self.chans.stop - self.chans.start)
+
+    @cached_property
+    def rows(self) -> range:
+        """The stored rows among which the task's own lie."""
+        own = self.integrations
+        return range(own["first_row"].min(), own["last_row"].max() + 1)
+
+    @property
+    def label(self) -> str:
+        times, chans = self.times, self.partition.chans[self.chans]
+        return (
+            f"{self.partition.label}, integrations {times.start}~{times.stop - 1}, "
+            f"channels {chans[0]}~{chans[-1]}"
+        )
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every rank needs besides its tasks."""
+
+    config: Config
+    antennas: list[str]
+    reference: int
+    recipe: Recipe
+
+    @property
+    def n_dir(self) -> int:
+        return max(1, len(self.recipe))
+
+
+@dataclass(frozen=True)
+class Plan:
+    setup: Setup
+    partitions: list[Partition]
+    tasks: list[Task]
+    warnings: list[str]

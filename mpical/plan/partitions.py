@@ -1,0 +1,131 @@
+"""Applies the selections, and lays each term's solution intervals on each partition."""
+
+import numpy as np
+
+from mpical.arrays import Array, runs
+from mpical.config.schema import Config, InputMs, TermOptions
+from mpical.config.values import HERTZ, SECONDS, Length, parse_channels, parse_length
+from mpical.errors import ConfigError, DataError
+from mpical.ms.metadata import Metadata, Window, merge_integrations
+from mpical.plan import grid
+from mpical.plan.model import Partition, Setup, TermGrid
+from mpical.terms.registry import find_type
+
+FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
+
+
+def make_partitions(setup: Setup, metadata: Metadata) -> list[Partition]:
+    """Return the selected partitions in the order in which they first appear in the data."""
+    inputs = setup.config.input_ms
+    keys = tuple(dict.fromkeys(inputs.group_by))
+    selected = merge_integrations(_select(inputs, metadata.integrations), (*keys, "TIME"))
+    edges = np.unique(np.concatenate([grid.changes(selected[key]) for key in keys]))
+    groups = [selected[span] for span in runs(edges)]
+    groups.sort(key=lambda group: (group["appearance"].min(), group["first_row"].min()))
+    return [_partition(setup, metadata, number, group) for number, group in enumerate(groups)]
+
+
+def _select(inputs: InputMs, integrations: Array) -> Array:
+    keep = np.ones(len(integrations), bool)
+    for option, key in (("select_fields", "FIELD_ID"), ("select_ddids", "DATA_DESC_ID")):
+        wanted, present = getattr(inputs, option), np.unique(integrations[key]).tolist()
+        if absent := [value for value in wanted if value not in present]:
+            raise ConfigError(
+                f"input_ms.{option} has {absent[0]}, but no row of {inputs.path} has that {key}. "
+                f"Choose from {present}."
+            )
+        keep &= np.isin(integrations[key], wanted or present)
+    if not keep.any():
+        raise ConfigError(
+            f"No row of {inputs.path} is in both input_ms.select_fields and select_ddids. "
+            "Widen one of them."
+        )
+    return integrations[keep]
+
+
+def _partition(setup: Setup, metadata: Metadata, number: int, integrations: Array) -> Partition:
+    config, first = setup.config, integrations[0]
+    inputs, ddid = config.input_ms, int(first["DATA_DESC_ID"])
+    window = metadata.windows[ddid]
+    chans = _select_channels(inputs, window, ddid)
+    corrs = _select_correlations(inputs, window, ddid)
+    durations_s, widths_hz = integrations["INTERVAL"], window.width_hz[chans]
+    time_chunks = grid.time_chunks(durations_s, _length(config, "input_ms.time_chunk", durations_s))
+    freq_chunks = grid.freq_chunks(widths_hz, _length(config, "input_ms.freq_chunk", widths_hz))
+
+    def lay_out(name: str, options: TermOptions) -> TermGrid:
+        restarts = time_chunks
+        if options.respect_scan_boundaries:
+            restarts = np.union1d(restarts, grid.changes(integrations["SCAN_NUMBER"]))
+        duration = _length(config, f"{name}.time_interval", durations_s)
+        width = _length(config, f"{name}.freq_interval", widths_hz)
+        return TermGrid(
+            name,
+            options,
+            find_type(name, options.type).for_data(len(corrs), options.scalar),
+            setup.n_dir if options.direction_dependent else 1,
+            grid.intervals(durations_s, duration, restarts),
+            grid.intervals(widths_hz, width, freq_chunks),
+        )
+
+    return Partition(
+        number=number,
+        keys={key: int(first[key]) for key in inputs.group_by},
+        field_name=metadata.fields[first["FIELD_ID"]],
+        integrations=integrations,
+        chans=chans,
+        freq_hz=window.freq_hz[chans],
+        width_hz=widths_hz,
+        band_hz=(float(window.freq_hz.min()), float(window.freq_hz.max())),
+        cell_shape=(len(window.freq_hz), len(window.correlations)),
+        corrs=corrs,
+        corr_names=tuple(window.correlations[corr] for corr in corrs),
+        time_chunks=time_chunks,
+        freq_chunks=freq_chunks,
+        terms=[lay_out(name, options) for name, options in config.terms.items()],
+    )
+
+
+def option_length(config: Config, option: str) -> Length:
+    """Parse a chunk or an interval, such as `G.time_interval`."""
+    section, key = option.split(".")
+    text = getattr(config.terms.get(section, config.input_ms), key)
+    return parse_length(option, text, SECONDS if key.startswith("time") else HERTZ)
+
+
+def _length(config: Config, option: str, widths: Array) -> Length:
+    length = option_length(config, option)
+    if length.has_units and not (np.isfinite(widths) & (widths > 0)).all():
+        column = "INTERVAL" if ".time" in option else "CHAN_WIDTH"
+        raise DataError(f"{option} has units, but some {column} is not positive. Give it a count.")
+    return length
+
+
+def _select_channels(inputs: InputMs, window: Window, ddid: int) -> Array:
+    n_chan = len(window.freq_hz)
+    ranges = parse_channels(inputs.select_channels) or [range(n_chan)]
+    if (last := max(span.stop for span in ranges) - 1) >= n_chan:
+        raise ConfigError(
+            f"input_ms.select_channels reaches {last}, but DATA_DESC_ID {ddid} has channels 0 to "
+            f"{n_chan - 1}. Narrow it, or leave that window out with select_ddids."
+        )
+    return np.unique(np.concatenate(ranges))
+
+
+def _select_correlations(inputs: InputMs, window: Window, ddid: int) -> tuple[int, ...]:
+    stored = window.correlations
+    positions = inputs.select_corr or range(len(stored))
+    described = f"DATA_DESC_ID {ddid} holds {', '.join(f'{n} ({i})' for i, n in enumerate(stored))}"
+    if max(positions) >= len(stored):
+        raise ConfigError(
+            f"input_ms.select_corr has {max(positions)}, but {described}. Choose among those."
+        )
+    names = sorted(stored[position] for position in positions)
+    usable = [("I",), *(form for f in FEEDS for form in (f, f[::3], f[:1], f[3:]))]
+    for order in usable:
+        if sorted(order) == names:
+            return tuple(stored.index(name) for name in order)
+    raise ConfigError(
+        f"Cannot calibrate {', '.join(names)}: {described}. With input_ms.select_corr, pick one "
+        "or both parallel hands, or all four correlations of linear or circular feeds."
+    )

@@ -1,0 +1,75 @@
+"""Cuts chunks into tasks, and places tasks on ranks."""
+
+import itertools
+
+import numpy as np
+
+from mpical.arrays import Array, runs, within
+from mpical.plan import grid
+from mpical.plan.model import Partition, Task
+
+ENOUGH_TASKS = 1024
+TASK_SAMPLES = (1 << 21, 1 << 25)
+"""Smaller tasks would fill the gain store with tiny files; larger ones would leave ranks idle."""
+
+TASK_OVERHEAD = 100_000
+"""What starting and storing a task costs, in samples."""
+
+
+def cut_tasks(partitions: list[Partition]) -> list[Task]:
+    """Cut each chunk in time, where every term has an edge.
+
+    The number of ranks plays no part, so neither the results nor the store's chunks depend on it.
+    """
+    total = sum(int(part.integrations["n_rows"].sum()) * len(part.chans) for part in partitions)
+    target = np.clip(total / ENOUGH_TASKS, *TASK_SAMPLES)
+    tasks: list[Task] = []
+    for partition in partitions:
+        cuts = grid.shared_edges([term.time_edges for term in partition.terms])
+        n_chan = np.diff(partition.freq_chunks).max()
+        for time_chunk, span in enumerate(runs(partition.time_chunks)):
+            sizes = partition.integrations["n_rows"][span] * n_chan
+            edges = span.start + grid.coarsen(within(cuts, span), sizes, target)
+            bands = enumerate(runs(partition.freq_chunks))
+            for times, (freq_chunk, chans) in itertools.product(runs(edges), bands):
+                tasks.append(Task(len(tasks), partition, (time_chunk, freq_chunk), times, chans))
+    return tasks
+
+
+def cost(task: Task) -> int:
+    return task.n_samples * len(task.partition.corrs) + TASK_OVERHEAD
+
+
+def place(tasks: list[Task], n_ranks: int) -> list[list[Task]]:
+    """Give each rank a run of tasks that are neighbours on disk, with the least largest cost.
+
+    Only the storage chunks at the ends of a run are then read by two ranks.
+    """
+    ordered = sorted(tasks, key=lambda task: (task.rows.start, task.number))
+    before = np.cumsum([0, *map(cost, ordered)])
+    low, high = max(int(np.diff(before).max()), -(-int(before[-1]) // n_ranks)), int(before[-1])
+    while low < high:
+        middle = (low + high) // 2
+        fits = _fill_ranks(before, middle, n_ranks)[-1] == len(ordered)
+        low, high = (low, middle) if fits else (middle + 1, high)
+    return [ordered[span] for span in runs(_fill_ranks(before, low, n_ranks))]
+
+
+def _fill_ranks(before: Array, limit: int, n_ranks: int) -> Array:
+    """Fill each rank in turn up to the limit, but leave a task for each later one if possible."""
+    n_tasks = len(before) - 1
+    furthest = (np.searchsorted(before, before + limit, side="right") - 1).tolist()
+    edges = [0]
+    for n_later in reversed(range(n_ranks)):
+        edges.append(min(furthest[edges[-1]], max(n_tasks - n_later, edges[-1] + 1)))
+    return np.array(edges)
+
+
+def shared_chunks(placement: list[list[Task]], storage_edges: Array) -> int:
+    """Return the number of storage chunks that more than one rank reads."""
+    n_readers = np.zeros(len(storage_edges), int)
+    for tasks in filter(None, placement):
+        spans = [(task.rows.start, task.rows.stop - 1) for task in tasks]
+        ends = np.searchsorted(storage_edges, spans, side="right") - 1
+        n_readers[np.unique(np.concatenate([np.arange(a, b + 1) for a, b in ends]))] += 1
+    return int((n_readers > 1).sum())

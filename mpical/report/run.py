@@ -1,0 +1,165 @@
+"""Tells the user of a run as it goes, and sums it up."""
+
+import time
+
+import numpy as np
+import yaml
+
+from mpical import __version__
+from mpical.config.load import as_tree
+from mpical.config.schema import Config, Dask
+from mpical.gains.reasons import Reason
+from mpical.plan.model import Plan, Task
+from mpical.plan.planner import local_path
+from mpical.report.log import Log
+from mpical.report.plan import overview
+from mpical.report.text import count, percent, size, table
+from mpical.run.calibrate import ChunkTallies
+from mpical.run.records import RankRecord, TaskRecord
+from mpical.run.startup import Resources
+from mpical.solve.tally import Tally
+
+STAGES = ("start-up", "read", "reduce", "solve", "write", "other")
+NEARLY_ALL = 0.9
+
+
+class RunReport:
+    def __init__(self, config: Config, started: float) -> None:
+        self.config, self.started = config, started
+        self.log = Log(config.output.log_to_terminal)
+        self.counts = np.zeros(4, np.int64)
+        self.n_done = 0
+
+    def say(self, message: str) -> None:
+        self.log.say(message)
+
+    def planned(self, plan: Plan, placement: list[list[Task]], resources: Resources) -> None:
+        config, log = self.config, self.log
+        self.plan = plan
+        if config.mpi.only_task is None:
+            log.open(local_path("output.log_directory", config.output.log_directory))
+        log.say(
+            f"mpical {__version__} on {count(len(placement), 'rank')} and "
+            f"{count(resources.n_hosts, 'host')}, with {count(resources.n_threads, 'thread')} and "
+            f"{resources.n_cores:.3g} core(s) for each rank."
+        )
+        options = yaml.safe_dump(as_tree(config), sort_keys=False, default_flow_style=None)
+        log.say(f"Options in force:\n{options.rstrip()}", on_terminal=False)
+        log.say(f"{config.input_ms.path}: {overview(plan, placement)}")
+        if config.dask != Dask():
+            log.say(
+                "The dask section is ignored: mpirun sets the ranks, and mpi.threads the threads."
+            )
+        if config.output.flags:
+            log.say("output.flags is true, but mpical does not write FLAG yet. It stays as it is.")
+        if resources.n_threads > max(1, resources.n_cores):
+            log.warn(
+                "Each rank has more threads than cores, which is slow. Lower mpi.threads, or give "
+                "each rank more cores (srun --cpus-per-task, mpirun --bind-to none)."
+            )
+        for warning in plan.warnings:
+            log.warn(warning)
+        log.start_progress(len(plan.tasks))
+
+    def task_done(self, record: TaskRecord) -> None:
+        self.counts += record.counts
+        self.n_done += 1
+        self.log.progress(self.n_done, len(self.plan.tasks))
+
+    def finished(self, chunks: ChunkTallies, ranks: list[RankRecord]) -> None:
+        config, log = self.config, self.log
+        by_term = {
+            name: [own[at] for own in chunks.values()] for at, name in enumerate(config.terms)
+        }
+        totals = {name: sum(tallies, Tally()) for name, tallies in by_term.items()}
+        usable, flagged, empty, invalid = (int(n) for n in self.counts)
+        log.say(
+            f"\n{self._terms_table(totals)}\n\n"
+            f"Cross-correlation samples: {usable:,} used, {flagged:,} flagged, {empty:,} with no "
+            f"weight or a value of 0, {invalid:,} invalid.\n\n{_stages_table(ranks)}\n"
+        )
+        peaks = [rank.peak_bytes for rank in ranks]
+        log.say(f"Peak memory: {size(max(peaks))} on one rank, {size(sum(peaks))} on all.")
+        if invalid:
+            log.warn(
+                f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative weight, "
+                "and took no part in the solve."
+            )
+        for name, tallies in by_term.items():
+            self._warn_of_term(name, totals[name], tallies)
+        is_trial = config.mpi.only_task is not None
+        outcome = (
+            "Nothing was written" if is_trial else f"Gains are in {config.output.gain_directory}"
+        )
+        log.say(f"Finished in {time.monotonic() - self.started:.1f} s. {outcome}.")
+        log.close()
+
+    def _terms_table(self, totals: dict[str, Tally]) -> str:
+        def per_datum(chi2: float, n: float) -> str:
+            return f"{chi2 / n:.5g}" if n else "-"
+
+        rows = [
+            (
+                name,
+                self.config.terms[name].type,
+                sum(tally.iterations),
+                percent(tally.n_converged, tally.n_intervals),
+                per_datum(tally.chi2_before, tally.n_before),
+                per_datum(tally.chi2_after, tally.n_after),
+                _causes(tally) or "none",
+            )
+            for name, tally in totals.items()
+        ]
+        header = [
+            "Term",
+            "Type",
+            "Iterations",
+            "Converged",
+            "chi2 before",
+            "chi2 after",
+            "Gains flagged",
+        ]
+        return table(header, rows)
+
+    def _warn_of_term(self, name: str, total: Tally, chunks: list[Tally]) -> None:
+        solver, warn = self.config.solver, self.log.warn
+        n_short = sum(
+            any(tally.iterations)
+            and tally.n_converged < solver.convergence_fraction * tally.n_intervals
+            for tally in chunks
+        )
+        if n_short:
+            warn(
+                f"{name} did not converge in {n_short} of {count(len(chunks), 'chunk')}. Raise its "
+                "entry in solver.iter_recipe, or lengthen its intervals if the signal is weak."
+            )
+        if total.n_other_reference:
+            reference = self.plan.setup.reference
+            warn(
+                f"The reference antenna, {reference} ({self.plan.setup.antennas[reference].strip()}), "
+                f"has no {name} solution in {total.n_other_reference:,} of "
+                f"{count(total.n_intervals, 'interval')}. The next antenna that has one stood in."
+            )
+        n_gains = total.reasons.sum()
+        n_flagged = n_gains - total.reasons[Reason.NONE]
+        if n_flagged > NEARLY_ALL * n_gains:
+            warn(
+                f"{'ALL' if n_flagged == n_gains else 'NEARLY ALL'} GAINS OF {name} ARE FLAGGED "
+                f"({_causes(total)}). Check the flags, weights and model, and the selection."
+            )
+
+
+def _causes(tally: Tally) -> str:
+    return ", ".join(
+        f"{percent(tally.reasons[reason], tally.reasons.sum())} {reason.words}"
+        for reason in Reason
+        if reason and tally.reasons[reason]
+    )
+
+
+def _stages_table(ranks: list[RankRecord]) -> str:
+    seconds = np.array([[rank.seconds.get(stage, 0) for stage in STAGES] for rank in ranks])
+    rows = [("mean", seconds.mean(axis=0)), ("most", seconds.max(axis=0))]
+    return table(
+        ["Seconds per rank", *STAGES], [(n, *(f"{s:.2f}" for s in row)) for n, row in rows]
+    )

@@ -1,0 +1,1 @@
+"""Ranks: start-up, the scatter, the task loop, and failing together. Only here is MPI used."""

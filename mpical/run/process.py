@@ -1,0 +1,28 @@
+"""Settings of one process. This module must not import NumPy, which reads some of them."""
+
+import contextlib
+import ctypes
+import os
+
+THREAD_POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLOSC_NTHREADS", "OMP_NUM_THREADS")
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+
+
+def quieten_libraries() -> None:
+    """Stop each library from starting a thread for every core, on every rank."""
+    for variable in THREAD_POOLS:
+        os.environ.setdefault(variable, "1")
+
+
+def reuse_memory() -> None:
+    """Have glibc keep freed arrays for the next, instead of paying a fault for each new page."""
+    with contextlib.suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(M_TRIM_THRESHOLD, 128 << 20)
+
+
+def usable_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))

@@ -1,0 +1,1 @@
+"""Observations with planted gains, and how near a solution comes to them."""

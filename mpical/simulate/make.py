@@ -1,0 +1,124 @@
+"""Writes a simulated Measurement Set, and the gains that were planted in it."""
+
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+
+from mpical import jones
+from mpical.arrays import Array
+from mpical.config.values import Recipe, parse_recipe
+from mpical.errors import ConfigError
+from mpical.jones import DIAGONAL, FULL, Matrix
+from mpical.ms.create import Columns, write_casacore, write_zarr
+from mpical.simulate.observation import INTEGRATION_S, Observation
+from mpical.simulate.scenes import SCENES, Planter, Scene, Sky
+
+CHUNK_BYTES = 64 << 20
+FLAG_RUN = 4
+
+
+def planted_path(ms_path: Path) -> Path:
+    return ms_path.with_name(ms_path.name + ".planted.npz")
+
+
+def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: bool) -> None:
+    """The same seed gives the same data in either form."""
+    if path.exists():
+        raise ConfigError(f"{path} exists. Remove it, or give another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scene = SCENES[scene_name]
+    sky = scene.sky(np.random.default_rng(observation.seed))
+    planted: dict[str, Array] = {}
+    unknowns = []
+
+    def partitions() -> Iterator[Columns]:
+        for scan, window in product(range(observation.n_scan), range(observation.n_window)):
+            rng = np.random.default_rng([observation.seed, scan, window])
+            planter = Planter(rng, observation, observation.freq_hz(window))
+            gains = [
+                {e: np.broadcast_to(v, planter.shape).astype(np.complex64) for e, v in gain.items()}
+                for gain in scene.plant(planter)
+            ]
+            unknowns.append(planter.n_unknowns)
+            dense = [[gain.get(entry, 0 * gain[0, 0]) for entry in FULL] for gain in gains]
+            planted[f"scan{scan + 1}_ddid{window}"] = np.array(dense)
+            yield _partition(rng, observation, scene, sky, gains, scan, window)
+
+    if as_zarr:
+        n_baseline = len(observation.baselines[0])
+        n_time = max(1, CHUNK_BYTES // (32 * observation.n_chan * n_baseline))
+        write_zarr(path, observation.subtables(), partitions(), n_time * n_baseline)
+    else:
+        write_casacore(path, observation.subtables(), partitions())
+    np.savez(planted_path(path), recipe=scene.recipe, n_unknowns=sum(unknowns), **planted)  # type: ignore[arg-type]
+
+
+def observe(
+    recipe: Recipe, columns: dict[str, Matrix], gains: list[Matrix], ant1: Array, ant2: Array
+) -> Matrix:
+    """Return Σ_d J_pd M_d J_qdᴴ for one integration, given gains (n_ant, n_chan)."""
+    return jones.add(
+        jones.corrupt(
+            {entry: value[ant1] for entry, value in gain.items()},
+            jones.add({e: sign * v for e, v in columns[name].items()} for sign, name in parts),
+            {entry: value[ant2] for entry, value in gain.items()},
+        )
+        for parts, gain in zip(recipe, gains, strict=True)
+    )
+
+
+def _partition(
+    rng: np.random.Generator,
+    observation: Observation,
+    scene: Scene,
+    sky: Sky,
+    gains: list[Matrix],
+    scan: int,
+    window: int,
+) -> Columns:
+    ant1, ant2 = observation.baselines
+    times, freq_hz, recipe = (
+        observation.time_s(scan),
+        observation.freq_hz(window),
+        parse_recipe(scene.recipe),
+    )
+    shape = (len(times), len(ant1), len(freq_hz), 4)
+    sigma = (observation.noise * rng.uniform(0.75, 1.25, (len(ant1), 1, 4))).astype(np.float32)
+    sources = {"MODEL_DATA": slice(None), "PEEL": slice(1)}
+    names = dict.fromkeys(name for parts in recipe for _, name in parts)
+    cubes = {name: np.zeros(shape, np.complex64) for name in names}
+    data = cubes["DATA"] = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
+    data *= sigma
+    uvw = np.array([observation.antenna_uvw(time) for time in times])
+    for at in range(len(times)):
+        models = {}
+        for name in names:
+            stokes_i = sky.predict(uvw[at], freq_hz, sources[name])[ant1, ant2]
+            cubes[name][at, ..., 0] = cubes[name][at, ..., 3] = stokes_i
+            models[name] = dict.fromkeys(DIAGONAL, stokes_i)
+        now = [{entry: value[at] for entry, value in gain.items()} for gain in gains]
+        for entry, value in observe(recipe, models, now, ant1, ant2).items():
+            data[at, ..., FULL.index(entry)] += value
+
+    flagged = rng.random((*shape[:2], -(-len(freq_hz) // FLAG_RUN), 1)) < observation.flagged
+    cubes["FLAG"] = np.broadcast_to(flagged.repeat(FLAG_RUN, axis=2)[:, :, : len(freq_hz)], shape)
+    weight = 1 / (2 * sigma**2) if observation.noise else np.ones_like(sigma)
+    if not observation.row_weights:
+        cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight, shape)
+    n_rows = len(times) * len(ant1)
+    ids = {"FIELD_ID": 0, "DATA_DESC_ID": window, "SCAN_NUMBER": scan + 1, "STATE_ID": -1}
+    ids |= dict.fromkeys(["ARRAY_ID", "OBSERVATION_ID", "PROCESSOR_ID", "FEED1", "FEED2"], 0)
+    return {
+        **dict.fromkeys(["TIME", "TIME_CENTROID"], times.repeat(len(ant1))),
+        **dict.fromkeys(["INTERVAL", "EXPOSURE"], np.full(n_rows, INTEGRATION_S)),
+        **{name: np.full(n_rows, value, np.int32) for name, value in ids.items()},
+        "ANTENNA1": np.tile(ant1, len(times)),
+        "ANTENNA2": np.tile(ant2, len(times)),
+        "UVW": (uvw[:, ant2] - uvw[:, ant1]).reshape(n_rows, 3),
+        "FLAG_ROW": np.zeros(n_rows, bool),
+        "WEIGHT": np.tile(weight[:, 0], (len(times), 1)),
+        "SIGMA": np.tile(weight[:, 0] ** -0.5, (len(times), 1)),
+        **{name: cube.reshape(n_rows, *shape[2:]) for name, cube in cubes.items()},
+    }

@@ -1,0 +1,123 @@
+"""Skies and planted gains. Gains are matrices of (n_time, n_ant, n_chan) arrays."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical import jones
+from mpical.arrays import Array
+from mpical.jones import DIAGONAL, FULL, Matrix
+from mpical.simulate.observation import Observation
+
+LIGHT_SPEED = 299_792_458.0
+
+
+class Sky(NamedTuple):
+    """Unpolarised points, brightest first."""
+
+    lm: Array
+    flux_jy: Array
+    spectral_index: float
+
+    def predict(self, uvw: Array, freq_hz: Array, sources: slice = slice(None)) -> Array:
+        """Return (n_ant, n_ant, n_chan) visibilities, given each antenna's (n_ant, 3) metres."""
+        lm = self.lm[sources]
+        lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1)) - 1])
+        phase = 2 * np.pi / LIGHT_SPEED * np.multiply.outer(freq_hz, uvw @ lmn.T)
+        flux = np.outer((freq_hz / freq_hz.mean()) ** self.spectral_index, self.flux_jy[sources])
+        voltage = (np.sqrt(flux)[:, None] * np.exp(-1j * phase)).astype(np.complex64)
+        return np.moveaxis(voltage @ voltage.conj().swapaxes(1, 2), 0, -1)
+
+
+def field(rng: np.random.Generator) -> Sky:
+    place = np.radians(0.7) * np.sqrt(rng.random(13)) * np.exp(2j * np.pi * rng.random(13))
+    return Sky(np.column_stack([place.real, place.imag]), np.geomspace(2, 0.1, 13), 0.0)
+
+
+def calibrator(rng: np.random.Generator) -> Sky:
+    return Sky(np.zeros((1, 2)), np.array([5.0]), -0.7)
+
+
+class Planter:
+    """Draws the gains of one scan and window, and counts the real numbers that data can measure."""
+
+    def __init__(self, rng: np.random.Generator, observation: Observation, freq_hz: Array) -> None:
+        self.rng, self.freq_hz = rng, freq_hz
+        self.shape = (observation.n_time, observation.n_ant, len(freq_hz))
+        self.n_unknowns = 0
+
+    def delays(self, delay_s: float = 1e-10, phase: float = 0.3, per_scan: bool = False) -> Matrix:
+        shape = (2, 1 if per_scan else self.shape[0], self.shape[1], 1)
+        offset_hz = self.freq_hz - self.freq_hz.mean()
+        angles = self.rng.normal(0, phase, shape)
+        angles = angles + 2 * np.pi * self.rng.normal(0, delay_s, shape) * offset_hz
+        if not per_scan:
+            self.n_unknowns += 4 * self.shape[0] * (self.shape[1] - 1)
+        return dict(zip(DIAGONAL, np.exp(1j * angles), strict=True))
+
+    def scatter(self, cell: tuple[int, int], diagonal: float, off_diagonal: float = 0) -> Matrix:
+        """The identity plus complex noise that is constant in cells of (integrations, channels)."""
+        n_time, n_ant, n_chan = self.shape
+        times, chans = np.arange(n_time) // cell[0], np.arange(n_chan) // cell[1]
+        shape = (2, times[-1] + 1, n_ant, chans[-1] + 1)
+        gain = {}
+        for row, column in FULL if off_diagonal else DIAGONAL:
+            real, imag = self.rng.normal(0, diagonal if row == column else off_diagonal, shape)
+            gain[row, column] = ((row == column) + real + 1j * imag)[times][..., chans]
+        # An unpolarised sky hides one phase for each hand, or else a whole unitary matrix.
+        self.n_unknowns += int(shape[1] * shape[3]) * len(gain) * (2 * n_ant - 1)
+        return gain
+
+    def bandpass(self) -> Matrix:
+        amplitudes = self.rng.uniform(0.7, 1.4, (2, 1, self.shape[1], 1))
+        return jones.product(
+            dict(zip(DIAGONAL, amplitudes, strict=True)),
+            self.delays(5e-9, 2.0, per_scan=True),
+            self.scatter((self.shape[0], 1), 0.05),
+        )
+
+
+def _peeling(planter: Planter) -> list[Matrix]:
+    delays = planter.delays()
+    return [delays, jones.product(delays, planter.scatter((16, 128), 0.15))]
+
+
+@dataclass(frozen=True)
+class Scene:
+    meaning: str
+    sky: Callable[[np.random.Generator], Sky]
+    plant: Callable[[Planter], list[Matrix]]
+    """Returns the net gain in each direction."""
+    recipe: str = "MODEL_DATA"
+
+
+SCENES = {
+    "calibrator": Scene(
+        "5 Jy at the centre; amplitude, delay, phase and bandpass for each scan",
+        calibrator,
+        lambda planter: [planter.bandpass()],
+    ),
+    "delays": Scene(
+        "13 points; a delay and a phase for each integration",
+        field,
+        lambda planter: [planter.delays()],
+    ),
+    "selfcal": Scene(
+        "as delays; the brightest point, in column PEEL, has its own gain for each 16 × 128",
+        field,
+        _peeling,
+        "MODEL_DATA~PEEL:PEEL",
+    ),
+    "jones": Scene(
+        "13 points; a full Jones matrix for each 4 × 32",
+        field,
+        lambda planter: [planter.scatter((4, 32), 0.15, 0.05)],
+    ),
+    "polarised": Scene(
+        "delays times jones",
+        field,
+        lambda planter: [jones.product(planter.delays(), planter.scatter((4, 32), 0.15, 0.05))],
+    ),
+}

@@ -1,0 +1,67 @@
+"""How near a gain store comes to the gains planted in a simulated Measurement Set."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical import jones
+from mpical.arrays import Array, owners
+from mpical.config.schema import Config
+from mpical.config.values import parse_recipe
+from mpical.jones import FULL, Matrix
+from mpical.plan.model import Partition
+from mpical.plan.planner import local_path, make_plan, open_input
+from mpical.simulate.make import observe, planted_path
+from mpical.storage.table import Group, group_path
+
+
+class Score(NamedTuple):
+    error: float
+    """2 Σ w |fitted − noiseless visibility|² for each unknown. The best estimator gives 1."""
+    relative_rms: float
+    """The root of Σ w |fitted − noiseless|² over Σ w |noiseless|²."""
+    n_unknowns: int
+
+
+def score(config: Config) -> Score:
+    """Judge the store that a run of this configuration wrote, whichever program made the run."""
+    plan, misfit, signal = make_plan(config), 0.0, 0.0
+    with open_input(config) as ms, np.load(planted_path(ms.path)) as planted:
+        true_recipe = parse_recipe(str(planted["recipe"]))
+        names = {name for parts in true_recipe + plan.setup.recipe for _, name in parts}
+        for part in plan.partitions:
+            truth = planted[f"scan{part.keys['SCAN_NUMBER']}_ddid{part.keys['DATA_DESC_ID']}"]
+            fitted = _net_gains(config, part, plan.setup.n_dir)
+            for at, integration in enumerate(part.integrations):
+                rows = np.arange(integration["first_row"], integration["last_row"] + 1)
+                pair = ms.read("ANTENNA1", rows), ms.read("ANTENNA2", rows)
+                columns = {name: _matrix(ms.read(name, rows).transpose(2, 0, 1)) for name in names}
+                noiseless = observe(true_recipe, columns, [_matrix(g[:, at]) for g in truth], *pair)
+                now = [{entry: value[at] for entry, value in gain.items()} for gain in fitted]
+                predicted = observe(plan.setup.recipe, columns, now, *pair)
+                weights = ms.read("WEIGHT", rows)[:, None] * ~ms.read("FLAG", rows)
+                for entry in part.entries:
+                    weight, true = weights[..., FULL.index(entry)], noiseless.get(entry, 0j)
+                    misfit += (weight * jones.power(predicted.get(entry, 0j) - true)).sum(
+                        dtype=float
+                    )
+                    signal += (weight * jones.power(true)).sum(dtype=float)
+        n_unknowns = int(planted["n_unknowns"])
+    return Score(2 * misfit / n_unknowns, float(np.sqrt(misfit / signal)), n_unknowns)
+
+
+def _matrix(values: Array) -> Matrix:
+    """Take the correlations along the first axis, and drop those that are all 0."""
+    entries = jones.ENTRIES[len(values)]
+    return {e: np.ascontiguousarray(v) for e, v in zip(entries, values, strict=True) if v.any()}
+
+
+def _net_gains(config: Config, partition: Partition, n_dir: int) -> list[Matrix]:
+    """Return, for each direction, the product of the terms as (n_time, n_ant, n_chan)."""
+    store = local_path("output.gain_directory", config.output.gain_directory)
+    terms = []
+    for term in partition.terms:
+        gains = Group(group_path(store / term.name, partition.number))["gains"].read()
+        gains = gains.astype(np.complex64)[owners(term.time_edges)][:, owners(term.gain_freq_edges)]
+        terms.append([_matrix(own) for own in gains.transpose(3, 4, 0, 2, 1)])
+    return [jones.product(*(term[d % len(term)] for term in terms)) for d in range(n_dir)]

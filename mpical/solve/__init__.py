@@ -1,0 +1,1 @@
+"""The engine: reduce samples to sums, then solve each term on those."""

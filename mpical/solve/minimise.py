@@ -1,0 +1,141 @@
+"""Minimises χ² in many solution intervals side by side.
+
+The base step is Gauss-Newton, with one block of JᴴWJ for each antenna and direction. L-BFGS learns
+the coupling between the blocks from the latest steps. Nothing passes between intervals: each has
+its own history and step length, refuses any step that raises its χ², and stops on its own.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array, ratio
+from mpical.solve.fit import Fit, Point
+
+HISTORY = 6
+MIN_STEPS = 2
+ROUNDING = 1e-14
+STALE = 0.1
+"""Curvature is found again once the gains have changed by this fraction."""
+
+
+class Outcome(NamedTuple):
+    params: Array
+    iterations: Array
+    converged: Array
+
+
+def invert_blocks(hessian: Array) -> tuple[Array, Array]:
+    """Invert (n, n, ...) positive semi-definite matrices, and say which are singular.
+
+    A parameter that adds nothing to the earlier ones is left out: its row and column are 0.
+    """
+    inverse, singular = hessian.copy(), np.zeros(hessian.shape[2:], bool)
+    for k in range(len(hessian)):
+        usable = inverse[k, k] > 1e-13 * hessian[k, k]
+        singular |= ~usable
+        reciprocal = np.divide(1, inverse[k, k], out=np.zeros(usable.shape), where=usable)
+        row, column = inverse[k] * reciprocal, inverse[:, k].copy()
+        for other in np.flatnonzero(column.reshape(len(column), -1).any(axis=1)):
+            inverse[other] -= column[other] * row
+        inverse[k], inverse[:, k] = row, -column * reciprocal
+        inverse[k, k] = reciprocal
+    return inverse, singular
+
+
+def _times(blocks: Array, vector: Array) -> Array:
+    return np.einsum("ab...,b...->a...", blocks, vector)
+
+
+def _dot(left: Array, right: Array) -> Array:
+    return np.einsum("padi,padi->i", left, right)
+
+
+class Descent:
+    """The state of the intervals in play. The last axis of every array is the interval."""
+
+    def __init__(self, fit: Fit, params: Array, free: Array) -> None:
+        point, n = fit.at(params), params.shape[-1]
+        self.fit, self.free = fit, free
+        self.params, self.chi2, self.gradient = params, point.chi2, point.gradient
+        self.inverse, self.metric = self._blocks(point)
+        self.interval = np.arange(n)
+        self.length, self.scale, self.moved = np.ones(n), np.ones(n), np.zeros(n)
+        self.history: list[tuple[Array, Array, Array]] = []
+
+    def keep(self, intervals: Array) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                setattr(self, name, value[..., intervals])
+        self.history = [
+            (s[..., intervals], y[..., intervals], r[intervals]) for s, y, r in self.history
+        ]
+        self.fit = self.fit.subset(intervals)
+
+    def propose(self) -> tuple[Array, Array]:
+        """Return the next step, and the greatest fraction by which it changes any gain."""
+        step, weights = -self.gradient, []
+        for s, y, reciprocal in reversed(self.history):
+            weights.append(reciprocal * _dot(s, step))
+            step -= weights[-1] * y
+        step = _times(self.inverse, step) * self.scale
+        for s, y, reciprocal in self.history:
+            step += (weights.pop() - reciprocal * _dot(y, step)) * s
+        step *= self.length
+        change = np.sqrt(abs((step * _times(self.metric, step)).sum(axis=0)))
+        if self.fit.term.unitary:  # Beyond a radian, the slope says nothing about a phase.
+            step, change = step / np.maximum(change, 1), np.minimum(change, 1)
+        return step, change.max(axis=(0, 1))
+
+    def attempt(self, step: Array, change: Array) -> None:
+        trial = self.fit.at(self.params + step)
+        better = trial.chi2 <= self.chi2 + ROUNDING * abs(self.chi2)
+        s = np.where(better, step, 0)
+        y = np.where(better, trial.gradient - self.gradient, 0)
+        self.params, self.gradient = self.params + s, self.gradient + y
+        self.chi2 = np.where(better, trial.chi2, self.chi2)
+
+        self.moved += np.where(better, change, 0)
+        if (stale := self.moved > STALE).any():
+            inverse, metric = self._blocks(trial)
+            self.inverse = np.where(stale, inverse, self.inverse)
+            self.metric = np.where(stale, metric, self.metric)
+            self.moved[stale] = 0
+
+        bend = _dot(s, y)
+        learnt = ratio(bend, _dot(y, _times(self.inverse, y)))
+        # Where χ² curves downwards there is nothing to learn but that longer steps will do.
+        self.scale = np.where(learnt > 0, learnt, self.scale * np.where(bend < 0, 4, 1))
+        self.length = np.where(better, 1, self.length / 4)
+        self.history = [(s0, y0, r * better) for s0, y0, r in self.history[1 - HISTORY :]]
+        self.history.append((s, y, ratio(np.ones_like(bend), bend)))
+
+    def _blocks(self, point: Point) -> tuple[Array, Array]:
+        curvature = self.fit.curvature(point)
+        # A gain that cannot change its amplitude bends χ² in proportion to the data's.
+        flux_ratio = np.maximum(curvature.flux_ratio, 0.01 * curvature.flux_ratio.max(axis=(0, 1)))
+        inverse = invert_blocks(curvature.hessian)[0] * ratio(self.free, flux_ratio)
+        return inverse, curvature.hessian * ratio(np.ones(1), curvature.signal)
+
+
+def minimise(fit: Fit, params: Array, free: Array, max_steps: int, tolerance: float) -> Outcome:
+    """Iterate until no gain would change by more than the tolerance.
+
+    free : (n_ant, n_dir, n_interval), False for parameters that must stay as they are
+    """
+    n = params.shape[-1]
+    result, iterations, converged = params.copy(), np.zeros(n, int), np.zeros(n, bool)
+    descent = Descent(fit, params, free)
+    for n_steps in range(max_steps + 1):
+        step, change = descent.propose()
+        converged[descent.interval] |= change < tolerance if n_steps >= MIN_STEPS else change == 0
+        active = ~converged[descent.interval]
+        if n_steps == max_steps or not active.any():
+            break
+        if active.mean() <= 0.5 and len(descent.fit.cells.freq_hz) > 16:
+            descent.keep(active)
+            step, change, active = step[..., active], change[active], active[active]
+        descent.attempt(np.where(active, step, 0), np.where(active, change, 0))
+        result[..., descent.interval] = descent.params
+        iterations[descent.interval] += active
+    return Outcome(result, iterations, converged)

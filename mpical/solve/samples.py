@@ -1,0 +1,84 @@
+"""Samples as the kernels take them: float32 planes of shape (n_row, n_plane, n_chan)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.jones import Entry, Matrix, diagonal, identity
+from mpical.kernels.program import Formulas
+
+DATA = -1
+"""Stands for the data where a model's direction is expected."""
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which plane holds what. The parallel hands come first, so a diagonal chain keeps only them.
+
+    Each correlation has its weight, then the data, then each model, as real and imaginary parts.
+    """
+
+    entries: tuple[Entry, ...]
+    n_model: int
+    """0 for the unit model, which needs no planes."""
+
+    @cached_property
+    def order(self) -> list[Entry]:
+        return sorted(self.entries, key=lambda entry: entry[0] != entry[1])
+
+    def n_planes(self, entries: tuple[Entry, ...]) -> int:
+        return len(entries) * (3 + 2 * self.n_model)
+
+    def weight(self, entry: Entry) -> int:
+        return self.order.index(entry) * (3 + 2 * self.n_model)
+
+    def real(self, direction: int, entry: Entry) -> int:
+        return self.weight(entry) + 3 + 2 * direction
+
+    def symbols(self, formulas: Formulas, polarised: bool) -> tuple[Matrix, Matrix, list[Matrix]]:
+        """Return the weights, data and models. An unpolarised model has no cross-hands."""
+
+        def matrix(direction: int, entries: tuple[Entry, ...]) -> Matrix:
+            planes = {entry: self.real(direction, entry) for entry in entries}
+            return {entry: formulas.sample(real, real + 1) for entry, real in planes.items()}
+
+        in_model = self.entries if polarised else diagonal(self.entries)
+        models = [matrix(direction, in_model) for direction in range(self.n_model)]
+        unit = {entry: formulas.symbol(1) for entry in identity(self.entries)}
+        weights = {entry: formulas.sample(self.weight(entry)) for entry in self.entries}
+        return weights, matrix(DATA, self.entries), models or [unit]
+
+
+class Rows(NamedTuple):
+    """For each row: its antennas, its integration within the task, and a number for its baseline.
+
+    A row with ANTENNA1 > ANTENNA2 needs no conjugating: qp is simply another baseline than pq.
+    """
+
+    ant1: Array
+    ant2: Array
+    time: Array
+    baseline: Array
+
+    def take(self, which: slice | Array) -> "Rows":
+        return Rows(*(column[which] for column in self))
+
+
+def number_baselines(ant1: Array, ant2: Array) -> tuple[Array, Array]:
+    """Return the (n_baseline, 2) distinct pairs of antennas, and each row's place among them."""
+    n_ant = int(max(ant1.max(initial=0), ant2.max(initial=0))) + 1
+    pair = ant1.astype(np.int64) * n_ant + ant2
+    present = np.bincount(pair, minlength=1) > 0
+    return np.stack(np.divmod(np.flatnonzero(present), n_ant), axis=1), present.cumsum()[pair] - 1
+
+
+class Block(NamedTuple):
+    """Some rows of a task. Samples that must not be fitted have no weight."""
+
+    rows: Rows
+    planes: Array
+    polarised: bool
+    """Whether any model has a cross-hand that is not 0."""

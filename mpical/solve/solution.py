@@ -1,0 +1,128 @@
+"""One term's parameters, gains and flags over one task."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array, owners, run_means, within
+from mpical.gains.reasons import Reason
+from mpical.jones import Matrix
+from mpical.plan.model import Task, TermGrid
+from mpical.solve.tally import Tally
+from mpical.terms.base import Cells
+
+
+class Batch(NamedTuple):
+    """Some of a term's intervals, which are iterated side by side, and their cells in frequency."""
+
+    times: slice
+    freqs: slice
+    freq_cells: slice
+
+    def take(self, values: Array, directions: tuple[int, ...], in_cells: bool = False) -> Array:
+        """Return (..., n_dir, n_time, n_freq) values with time and frequency as one axis."""
+        part = values[..., directions, self.times, self.freq_cells if in_cells else self.freqs]
+        return part.reshape(*part.shape[:-2], -1)
+
+    def put(
+        self, values: Array, directions: tuple[int, ...], new: Array, in_cells: bool = False
+    ) -> None:
+        shape = (*new.shape[:-1], self.times.stop - self.times.start, -1)
+        freqs = self.freq_cells if in_cells else self.freqs
+        values[..., directions, self.times, freqs] = new.reshape(shape)
+
+
+class Solution:
+    """Arrays end in (n_ant, n_dir, n_time, n_freq), by interval or by cell. Edges start at 0."""
+
+    def __init__(self, grid: TermGrid, task: Task, n_ant: int) -> None:
+        self.grid, self.maths, self.partition = grid, grid.maths, task.partition
+        self.time_edges = within(grid.time_edges, task.times)
+        self.freq_edges = within(grid.freq_edges, task.chans)
+        self.cell_edges = within(grid.gain_freq_edges, task.chans)
+        self.first_cells = np.searchsorted(self.cell_edges, self.freq_edges)
+        self.time_s = run_means(task.integrations["TIME"], self.time_edges)
+        self.freq_hz = run_means(task.partition.freq_hz[task.chans], self.cell_edges)
+
+        by_interval = (n_ant, grid.n_dir, len(self.time_s), len(self.freq_edges) - 1)
+        self.params = np.multiply.outer(self.maths.identity(), np.ones(by_interval))
+        self.reasons = np.zeros((*by_interval[:3], len(self.freq_hz)), np.int8)
+        n_jhj = len(self.params) if self.maths.stores_parameters else len(task.partition.corrs)
+        self.jhj = np.zeros(
+            (n_jhj, *by_interval), float if self.maths.stores_parameters else complex
+        )
+        self.tally = Tally()
+        self.n_turns = 0
+
+    def batch(self, times: slice, freqs: slice) -> Batch:
+        return Batch(times, freqs, slice(*self.first_cells[[freqs.start, freqs.stop]]))
+
+    def whole(self) -> Batch:
+        return self.batch(slice(0, len(self.time_s)), slice(0, len(self.freq_edges) - 1))
+
+    def cells(self, batch: Batch) -> Cells:
+        time_s, freq_hz = self.time_s[batch.times], self.freq_hz[batch.freq_cells]
+        lengths = np.tile(np.diff(self.first_cells)[batch.freqs], len(time_s))
+        return Cells(
+            np.repeat(time_s, len(freq_hz)),
+            np.tile(freq_hz, len(time_s)),
+            np.append(0, np.cumsum(lengths)),
+            self.partition.band_hz,
+        )
+
+    @cached_property
+    def gains(self) -> Matrix:
+        """The gain in each cell; the identity where it is flagged."""
+        cells, flagged = self.cells(self.whole()), self.reasons > 0
+        params = cells.spread(self.params.reshape(*self.params.shape[:3], -1))
+        in_line = flagged.reshape(*flagged.shape[:2], -1)
+        return {
+            (row, column): np.where(in_line, complex(row == column), value).reshape(flagged.shape)
+            for (row, column), value in self.maths.gain(params, cells).items()
+        }
+
+    def changed(self) -> None:
+        """Call after writing to the parameters or the reasons."""
+        vars(self).pop("gains", None)
+
+    @property
+    def param_reasons(self) -> Array:
+        """An interval is flagged when all of its cells are."""
+        starts = self.first_cells[:-1]
+        everywhere = np.minimum.reduceat(self.reasons, starts, axis=-1) > 0
+        return np.maximum.reduceat(self.reasons, starts, axis=-1) * everywhere
+
+    @property
+    def flags_data(self) -> bool:
+        """Whether any data lie under flagged gains, and so must be kept from the other terms."""
+        is_dependent = self.grid.options.direction_dependent
+        return not is_dependent and bool((self.reasons > Reason.NO_DATA).any())
+
+    def at(self, values: Array, times: Array, chans: Array) -> Array:
+        """Pick values by cell at some integrations and channels."""
+        for axis, index in (
+            (-2, owners(self.time_edges)[times]),
+            (-1, owners(self.cell_edges)[chans]),
+        ):
+            first, span = index[0], index[-1] - index[0] + 1
+            # Views are enough where the cells are just those asked for, or one serves for all.
+            is_view = span == 1 or np.array_equal(index, first + np.arange(len(index)))
+            values = values.swapaxes(axis, 0)[slice(first, first + span) if is_view else index]
+            values = values.swapaxes(axis, 0)
+        return values
+
+    def gains_at(self, times: Array, chans: Array) -> Matrix:
+        return {entry: self.at(value, times, chans) for entry, value in self.gains.items()}
+
+    def stored(self) -> dict[str, Array]:
+        """Return the arrays of the gain store, with axes (time, freq, antenna, direction, ...)."""
+        zero = np.zeros(self.reasons.shape, complex)
+        gains = np.array([self.gains.get(entry, zero) for entry in self.partition.entries])
+        arrays = {"gains": gains, "gain_flags": self.reasons > 0, "jhj": self.jhj}
+        if self.maths.stores_parameters:
+            arrays |= {"params": self.params, "param_flags": self.param_reasons > 0}
+        return {
+            name: values.transpose(-2, -1, -4, -3, *range(values.ndim - 4))
+            for name, values in arrays.items()
+        }

@@ -1,0 +1,148 @@
+"""One zarr array in format 2, read and written chunk by chunk.
+
+This goes straight to numcodecs. The zarr package would decode whole chunks into fresh memory,
+cost every rank its import, and read a lost chunk as if it held data.
+"""
+
+import base64
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numcodecs
+import numpy as np
+from numcodecs.compat import ensure_ndarray
+
+from mpical.arrays import Array
+from mpical.errors import DataError
+from mpical.storage.blosc import FrameReader
+
+COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1, "blocksize": 0}
+Region = tuple[slice, ...]
+
+
+def describe_array(shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> dict[str, Any]:
+    """Return the contents of `.zarray`, with the codecs that dask-ms uses."""
+    dtype = np.dtype(dtype)
+    return {
+        "zarr_format": 2,
+        "shape": [int(length) for length in shape],
+        "chunks": [max(1, int(length)) for length in chunks],
+        "dtype": dtype.str,
+        "compressor": COMPRESSOR,
+        "filters": [numcodecs.JSON().get_config()] if dtype.hasobject else None,
+        "fill_value": None,
+        "order": "C",
+    }
+
+
+class ZarrArray:
+    def __init__(self, path: Path, metadata: dict[str, Any]) -> None:
+        self.path, self.metadata = path, metadata
+        self.shape, self.chunks = tuple(metadata["shape"]), tuple(metadata["chunks"])
+        self.dtype = np.dtype(metadata["dtype"])
+        self.codecs = [*(metadata["filters"] or []), *filter(None, [metadata["compressor"]])]
+        names = [codec["id"] for codec in self.codecs]
+        if "pickle" in names:
+            raise DataError(f"{path} is pickled, and reading it could run code. Store it as JSON.")
+        self.in_parts = names == ["blosc"] and metadata["order"] == "C" and bool(self.shape)
+        # One of each for every column of chunks, since a read walks down them side by side.
+        self._frames: dict[tuple[int, ...], FrameReader] = defaultdict(FrameReader)
+        self._whole: dict[tuple[int, ...], tuple[Path, Array]] = {}
+
+    def read(self, *region: slice) -> Array:
+        """Return a copy of a region; axes that are left out are read whole."""
+        return np.array(self.borrow(*region))
+
+    def borrow(self, *region: slice) -> Array:
+        """As read, but the result may be a buffer that the next call overwrites."""
+        spans = [*region, *[slice(None)] * (len(self.shape) - len(region))]
+        bounds = [span.indices(n)[:2] for span, n in zip(spans, self.shape, strict=True)]
+        parts = list(self._overlaps(bounds))
+        if len(parts) == 1:
+            return self._read_chunk(*parts[0][:2])
+        out = np.empty([stop - start for start, stop in bounds], self.dtype)
+        for index, inside, outside in parts:
+            out[outside] = self._read_chunk(index, inside)
+        return out
+
+    def write(self, values: Array, *start: int) -> None:
+        """Write whole chunks from a corner. No two writers may share a chunk."""
+        corner = (*start, *[0] * (values.ndim - len(start)))
+        bounds = [(first, first + n) for first, n in zip(corner, values.shape, strict=True)]
+        for (first, stop), step, length in zip(bounds, self.chunks, self.shape, strict=True):
+            if first % step or stop > length or (stop % step and stop != length):
+                raise AssertionError(f"{bounds} cuts the chunks {self.chunks} of {self.path}")
+        for index, inside, outside in self._overlaps(bounds):
+            chunk = values[outside]
+            if chunk.shape != self.chunks:
+                chunk = np.full(self.chunks, "" if self.dtype.hasobject else 0, self.dtype)
+                chunk[inside] = values[outside]
+            encoded: Any = np.asarray(chunk, self.dtype, order=self.metadata["order"])
+            for codec in self.codecs:
+                encoded = numcodecs.get_codec(codec).encode(encoded)
+            self._chunk_path(index).write_bytes(encoded)
+
+    def _overlaps(
+        self, bounds: list[tuple[int, int]]
+    ) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
+        """Yield each chunk that a region touches, and their overlap in the chunk and the region."""
+        axes = []
+        for (start, stop), step in zip(bounds, self.chunks, strict=True):
+            axis = []
+            for index in range(start // step, -(-stop // step) if stop > start else 0):
+                low, high = max(start, index * step), min(stop, (index + 1) * step)
+                inside = slice(low - index * step, high - index * step)
+                axis.append((index, inside, slice(low - start, high - start)))
+            axes.append(axis)
+        for parts in itertools.product(*axes):
+            indices, insides, outsides = zip(*parts, strict=True) if parts else ((), (), ())
+            yield indices, insides, outsides
+
+    def _chunk_path(self, index: tuple[int, ...]) -> Path:
+        separator = self.metadata.get("dimension_separator") or "."
+        return self.path / (separator.join(map(str, index)) or "0")
+
+    def _read_chunk(self, index: tuple[int, ...], inside: Region) -> Array:
+        path = self._chunk_path(index)
+        try:
+            if self.in_parts:
+                rows = self._decode_rows(path, self._frames[index[1:]], inside[0])
+                return rows[(slice(None), *inside[1:])]
+            if self._whole.get(index[1:], (None,))[0] != path:
+                self._whole[index[1:]] = path, self._decode_whole(path)
+            return self._whole[index[1:]][1][inside]
+        except FileNotFoundError:
+            return np.broadcast_to(self._fill_value(path), self.chunks)[inside]
+        except (OSError, ValueError, RuntimeError) as error:
+            raise DataError(f"Cannot read {path}: {error}. Restore it from a copy.") from error
+
+    def _decode_rows(self, path: Path, frame: FrameReader, rows: slice) -> Array:
+        row_bytes = math.prod(self.chunks[1:]) * self.dtype.itemsize
+        if frame.path != path:
+            frame.open(path, self.chunks[0] * row_bytes)
+        decoded = frame.read(rows.start * row_bytes, rows.stop * row_bytes)
+        return decoded.view(self.dtype).reshape(-1, *self.chunks[1:])
+
+    def _decode_whole(self, path: Path) -> Array:
+        decoded: Any = path.read_bytes()
+        for codec in reversed(self.codecs):
+            decoded = numcodecs.get_codec(codec).decode(decoded)
+        values = ensure_ndarray(decoded).reshape(-1, order="A")
+        if not self.dtype.hasobject:
+            values = values.view(self.dtype)
+        return values.reshape(self.chunks, order=self.metadata["order"])
+
+    def _fill_value(self, path: Path) -> Array:
+        """Writers may omit a chunk that holds only the fill value, if the array declares one."""
+        fill = self.metadata["fill_value"]
+        if fill is None:
+            raise DataError(f"The chunk {path} is missing. Restore it from a copy.")
+        if self.dtype.kind == "c":
+            fill = complex(*map(float, fill))
+        elif self.dtype.kind == "S":
+            fill = base64.b64decode(fill)
+        return np.array(fill, self.dtype)

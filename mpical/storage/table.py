@@ -1,0 +1,127 @@
+"""dask-ms's layout: a store holds tables, and table T holds the groups T/T_0, T/T_1 and so on."""
+
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array, slices
+from mpical.errors import DataError
+from mpical.storage.array import ZarrArray, describe_array
+
+DASKMS = "__daskms_zarr_attr__"
+PARTITION_SCHEMA = "__daskms_partition_schema__"
+ZARR_GROUP = {"zarr_format": 2}
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise DataError(f"Cannot read {path}: {error}. Restore it from a copy.") from error
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Replace a file in one step, so that no reader finds half of it."""
+    staged = path.with_name(path.name + ".new")
+    staged.write_text(json.dumps(value))
+    staged.replace(path)
+
+
+def make_folder(path: Path) -> None:
+    """Make a store or a table: a zarr group that holds only other groups."""
+    path.mkdir(parents=True, exist_ok=True)
+    write_json(path / ".zgroup", ZARR_GROUP)
+
+
+def group_path(table: Path, number: int) -> Path:
+    return table / f"{table.name}_{number}"
+
+
+def group_paths(table: Path) -> list[Path]:
+    """Return a table's groups in numeric order, or none if there is no such table."""
+    if not table.is_dir():
+        return []
+    pattern = re.compile(re.escape(table.name) + r"_(\d+)")
+    matches = filter(None, (pattern.fullmatch(child.name) for child in table.iterdir()))
+    return [table / match[0] for match in sorted(matches, key=lambda match: int(match[1]))]
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    dtype: Any
+
+
+class Group:
+    """The arrays and attributes of one partition of a table."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        # Each array's own files are read, not `.zmetadata`, which other writers leave stale.
+        self.attrs: dict[str, Any] = read_json(path / ".zattrs")
+        self._arrays: dict[str, ZarrArray] = {}
+
+    def names(self) -> list[str]:
+        return sorted(child.name for child in self.path.iterdir() if child.name in self)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._arrays or (self.path / name / ".zarray").is_file()
+
+    def __getitem__(self, name: str) -> ZarrArray:
+        if name not in self._arrays:
+            self._arrays[name] = ZarrArray(
+                self.path / name, read_json(self.path / name / ".zarray")
+            )
+        return self._arrays[name]
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        return tuple(read_json(self.path / name / ".zattrs")["_ARRAY_DIMENSIONS"])
+
+    def release(self) -> None:
+        """Free the arrays' buffers."""
+        self._arrays.clear()
+
+
+def create_group(
+    path: Path,
+    attrs: dict[str, Any],
+    sizes: dict[str, int],
+    chunks: dict[str, int],
+    variables: dict[str, Variable],
+    coordinates: dict[str, Array] | None = None,
+) -> Group:
+    """Write a group's metadata and coordinates. Dimensions not in `chunks` are not cut."""
+    coordinates = coordinates or {}
+    steps = {dim: max(1, min(chunks.get(dim, size), size)) for dim, size in sizes.items()}
+    lengths = {
+        dim: [part.stop - part.start for part in slices(size, steps[dim])] or [0]
+        for dim, size in sizes.items()
+    }
+    files: dict[str, Any] = {
+        ".zgroup": ZARR_GROUP,
+        ".zattrs": attrs | {DASKMS: {"chunks": lengths}},
+    }
+    axes = {name: Variable((name,), values.dtype) for name, values in coordinates.items()}
+    for name, (dims, dtype) in (variables | axes).items():
+        (path / name).mkdir(parents=True)
+        shape, chunk = [sizes[dim] for dim in dims], [steps[dim] for dim in dims]
+        files[f"{name}/.zarray"] = describe_array(shape, shape if name in axes else chunk, dtype)
+        files[f"{name}/.zattrs"] = _array_attrs(name, dims)
+    path.mkdir(parents=True, exist_ok=True)
+    files[".zmetadata"] = {"metadata": dict(files), "zarr_consolidated_format": 1}
+    for name, contents in files.items():
+        (path / name).write_text(json.dumps(contents))
+    group = Group(path)
+    for name, values in coordinates.items():
+        group[name].write(np.asarray(values))
+    return group
+
+
+def _array_attrs(name: str, dims: Sequence[str]) -> dict[str, Any]:
+    is_axis = name in dims
+    kind = "numpy.ndarray" if is_axis else "dask.array.core.Array"
+    daskms = {"dims": list(dims), "coordinate": is_axis or name == "ROWID", "array_type": kind}
+    return {"_ARRAY_DIMENSIONS": list(dims), DASKMS: daskms}

@@ -1,0 +1,73 @@
+"""Types whose parameters are the entries of the gain itself."""
+
+from typing import Any
+
+import numpy as np
+
+from mpical.arrays import Array, ratio
+from mpical.jones import DIAGONAL, FULL, Matrix
+from mpical.terms.base import Cells, HandTerm, Term
+
+
+def amplitude_guess(modulus: Array, weight: Array) -> Array:
+    """Return |g_p|, given weight × |g_p| × the mean |g_q| of the other antennas."""
+    mean_square = ratio(modulus.sum(axis=0), weight.sum(axis=0))
+    amplitude = ratio(modulus, weight * np.sqrt(mean_square))
+    return np.where(amplitude > 0, amplitude, 1)
+
+
+def direction_of(value: Array) -> Array:
+    """Return value / |value|, and 1 for 0."""
+    return np.where(value == 0, 1, ratio(value, abs(value)))
+
+
+class FreeHand(HandTerm):
+    """Any complex number."""
+
+    parameters = ("real", "imag")
+    start = (1.0, 0.0)
+    stores_parameters = False
+
+    def gain(self, params: Array, cells: Cells) -> Array:
+        return params[0] + 1j * params[1]
+
+    def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
+        return [1, 1j]
+
+    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array]:
+        # The data leave a common phase open. Keep the one nearest to the identity, so that gains
+        # which are never referenced do not disturb the cross-hand phase.
+        turn = direction_of(target) * direction_of(target.sum(axis=0)).conj()
+        gain = amplitude_guess(abs(target), weight) * turn
+        return np.stack([gain.real, gain.imag]), turn
+
+
+class DiagComplex(FreeHand):
+    """A complex gain for each hand."""
+
+    def referenced(self, params: Array, reference: Array) -> Array:
+        gain = (params[0] + 1j * params[1]) * direction_of(reference[0] - 1j * reference[1])
+        return np.stack([gain.real, gain.imag])
+
+
+class Complex(Term):
+    """Any complex 2×2 matrix; diagonal if the data have no cross-hands."""
+
+    parameters = tuple(f"{part}_{row}{col}" for row, col in FULL for part in ("real", "imag"))
+    start = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0)
+    stores_parameters = False
+
+    def gain(self, params: Array, cells: Cells) -> Matrix:
+        return dict(zip(FULL, params[0::2] + 1j * params[1::2], strict=True))
+
+    def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
+        return [{entry: slope} for entry in FULL for slope in (1, 1j)]
+
+    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix]:
+        (xx, turn_x), (yy, turn_y) = (
+            FreeHand().guess(target[e], weight[e], cells) for e in DIAGONAL
+        )
+        return np.concatenate([xx, 0 * xx, 0 * xx, yy]), {(0, 0): turn_x, (1, 1): turn_y}
+
+    def for_data(self, n_corr: int, scalar: bool) -> Term:
+        return self if n_corr == 4 else FreeHand().for_data(n_corr, scalar)
