@@ -1,6 +1,6 @@
 """Array types and index helpers that every stage shares."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -36,6 +36,12 @@ def within(edges: Array, span: slice) -> Array:
     """Return the edges that lie in a span, ends included, counted from its start."""
     first, last = np.searchsorted(edges, [span.start, span.stop])
     return edges[first : last + 1] - span.start
+
+
+def summed(values: Iterable[Any]) -> Any:
+    """As sum, but an array that stands alone is not copied."""
+    first, *rest = list(values) or [0]
+    return sum(rest, first)
 
 
 def ratio(top: Array, bottom: Array) -> Array:

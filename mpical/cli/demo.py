@@ -20,7 +20,7 @@ WORST_ERROR = 1.2
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
         "mpical demo",
-        description="Simulate a calibrator, solve for its gains, and compare with the planted ones.",
+        description="Simulate a calibrator, solve it, and compare with the planted gains.",
     )
     parser.add_argument("folder", nargs="?", type=Path, help="default: a new temporary folder")
     folder = parser.parse_args(arguments).folder

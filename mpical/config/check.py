@@ -43,7 +43,7 @@ def check_config(config: Config) -> None:
         raise ConfigError("input_ms has both weight_column and sigma_column. Unset one of them.")
     if not {"FIELD_ID", "DATA_DESC_ID"} <= set(inputs.group_by):
         raise ConfigError(
-            "input_ms.group_by must hold FIELD_ID and DATA_DESC_ID. Only SCAN_NUMBER may be dropped."
+            "input_ms.group_by must hold FIELD_ID and DATA_DESC_ID. Only SCAN_NUMBER may go."
         )
     shortest, longest = inputs.select_uv_range
     if 0 < longest <= shortest:

@@ -26,10 +26,10 @@ def _add_complex(real: Array, imag: Array, sign: float, value: Array, total: Arr
 def _sum_cells(
     sums: Array, table: Array, antennas: Array, first: int, values: Array, totals: Array
 ) -> None:
-    for baseline in range(len(sums)):
-        p, q = antennas[baseline, 0], antennas[baseline, 1]
-        for line in range(len(table)):
-            u, v, imag_plane = table[line, 0], table[line, 1], table[line, 3]
+    for line in range(len(table)):
+        u, v, imag_plane = table[line, 0], table[line, 1], table[line, 3]
+        for baseline in range(len(sums)):
+            p, q = antennas[baseline, 0], antennas[baseline, 1]
             real = sums[baseline, table[line, 2], first:]
             if imag_plane < 0:
                 _add_real(real, values[q, v, 0], totals[p, u, 0])

@@ -8,13 +8,24 @@ full `fastmath` would drop the tests for NaN.
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba import types
 
+njit: Any = numba.njit  # Its type stubs know only some of its options.
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 u1, i4, i8 = types.uint8, types.int32, types.int64
 f4, f8, c16 = types.float32, types.float64, types.complex128
+
+LLVM_OPTIONS = {
+    "force-vector-interleave": (1, 0),
+    "unroll-max-count": (1, 2**32 - 1),
+    "enable-epilogue-vectorization": (0, 1),
+}
+"""Our value and LLVM's own. Left alone, LLVM writes each loop several vectors wide, and several
+times over: that doubles the time to compile, and leaves cells of 32 channels to scalar code.
+"""
 
 
 def reads(item: types.Type, n_dim: int) -> types.Array:
@@ -27,14 +38,27 @@ def writes(item: types.Type, n_dim: int) -> types.Array:
 
 def kernel(*signatures: tuple[types.Type, ...]) -> Decorator:
     """Compile an entry point, whose `prange` loop runs on the rank's threads."""
-    return numba.njit(list(signatures), parallel=True, cache=True, nogil=True, error_model="numpy")
+
+    def compile_now(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option, (ours, _) in LLVM_OPTIONS.items():
+            llvm.set_option("", f"-{option}={ours}")
+        try:
+            options = {"parallel": True, "cache": True, "nogil": True, "error_model": "numpy"}
+            return njit(list(signatures), **options)(function)
+        finally:
+            for option, (_, default) in LLVM_OPTIONS.items():
+                llvm.set_option("", f"-{option}={default}")
+
+    return compile_now
 
 
 def helper(reorder: bool = False) -> Decorator:
     """Compile a loop for kernels to call. `reorder` lets it fuse and regroup its sums."""
     flags = {"contract", "reassoc", "nsz"} if reorder else False
-    return numba.njit(fastmath=flags, error_model="numpy", forceinline=True, _nrt=False)
+    # With neither wrappers for Python nor reference counts, it compiles and runs much faster.
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return njit(fastmath=flags, error_model="numpy", forceinline=True, **bare)
 
 
 def n_workers() -> int:
-    return 1 if numba.config.DISABLE_JIT else int(numba.get_num_threads())
+    return int(numba.get_num_threads())

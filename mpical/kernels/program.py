@@ -23,7 +23,7 @@ from mpical.kernels.jit import n_workers
 from mpical.kernels.rows import ONE, ZERO
 
 Sum = dict[tuple[int, int], float]
-"""A real value: the sum of scale × a × b over its items {(a, b): scale}, where a and b are nodes."""
+"""A real value: the sum of scale × a × b over its items {(a, b): scale}; a and b are nodes."""
 
 Node = tuple[int, tuple[int, ...], tuple[float, ...]]
 """An operation, its operands and its scales."""

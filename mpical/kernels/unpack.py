@@ -58,7 +58,7 @@ def _test(weight: Array, real: Array, imag: Array, if_zero: int, state: Array) -
         found = np.uint8(if_zero) if is_zero | (weight[chan] == 0) else np.uint8(USABLE)
         state[chan] = max(state[chan], found if valid else np.uint8(INVALID))
         n_nonzero = np.int32(n_nonzero + np.int32(not is_zero))
-    return n_nonzero > 0
+    return bool(n_nonzero > 0)
 
 
 @helper()

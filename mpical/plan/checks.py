@@ -37,7 +37,7 @@ def check_directions(setup: Setup) -> None:
         if options.direction_dependent and max(options.pinned_directions, default=0) >= setup.n_dir:
             raise ConfigError(
                 f"{name}.pinned_directions has {max(options.pinned_directions)}, but the model's "
-                f"directions are 0 to {setup.n_dir - 1}. Pin one of those, or add one to the recipe."
+                f"directions are 0 to {setup.n_dir - 1}. Pin one of those, or extend the recipe."
             )
 
 
@@ -55,7 +55,8 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
             continue
         if column not in available:
             raise ConfigError(
-                f"{ms.path} has no column {column}, which {option} needs. {suggest(column, available)}"
+                f"{ms.path} has no column {column}, which {option} needs. "
+ f"{suggest(column, available)}"
             )
         for partition in partitions:
             _check_cells(ms, partition, option, column, kind)

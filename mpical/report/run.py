@@ -48,7 +48,7 @@ class RunReport:
         log.say(f"{config.input_ms.path}: {overview(plan, placement)}")
         if config.dask != Dask():
             log.say(
-                "The dask section is ignored: mpirun sets the ranks, and mpi.threads the threads."
+                "The dask section is ignored: use mpirun -n and mpi.threads."
             )
         if config.output.flags:
             log.say("output.flags is true, but mpical does not write FLAG yet. It stays as it is.")
@@ -135,8 +135,9 @@ class RunReport:
             )
         if total.n_other_reference:
             reference = self.plan.setup.reference
+            antenna = self.plan.setup.antennas[reference].strip()
             warn(
-                f"The reference antenna, {reference} ({self.plan.setup.antennas[reference].strip()}), "
+                f"The reference antenna, {reference} ({antenna}), "
                 f"has no {name} solution in {total.n_other_reference:,} of "
                 f"{count(total.n_intervals, 'interval')}. The next antenna that has one stood in."
             )

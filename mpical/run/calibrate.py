@@ -17,7 +17,7 @@ from mpical.run.startup import Resources, prepare
 from mpical.run.world import World
 from mpical.solve.tally import Tally
 
-ChunkTallies = dict[tuple[int, int, int], list[Tally]]
+ChunkTallies = dict[tuple[int, ...], list[Tally]]
 """Each term's tally, by partition, time chunk and frequency chunk."""
 
 

@@ -15,9 +15,10 @@ from mpical.solve.fit import Fit
 from mpical.solve.formulas import Form, from_samples
 from mpical.solve.samples import Block, Layout, Rows
 from mpical.solve.solution import Batch, Solution
-from mpical.solve.tally import Tally
+from mpical.solve.start import Guess, head_starts, may_guess, opening_guess
 from mpical.solve.sums import Source, Sums
-from mpical.solve.turn import Guess, take_turn
+from mpical.solve.tally import Tally
+from mpical.solve.turn import take_turn
 
 
 class Chain:
@@ -50,44 +51,22 @@ class Chain:
         caps = self.setup.config.solver.iter_recipe
         turns = [(at % len(self.solutions), cap) for at, cap in enumerate(caps)]
         turns = [(at, cap) for at, cap in turns if self.solutions[at].grid.free_directions]
-        unguessed = [
-            at for at in dict.fromkeys(at for at, cap in turns if cap) if self._guesses(at)
-        ]
-        for at, guess in self._head_starts(unguessed):
+        grids = {at: self.solutions[at].grid for at, cap in turns if cap}
+        unguessed = {at: grid for at, grid in grids.items() if may_guess(grid)}
+        for at, guess in head_starts(unguessed):
             self._turn(at, guess, None)
         for at, cap in turns:
             guess = Guess.NONE
-            if cap and at in unguessed:
-                unguessed.remove(at)
-                solution = self.solutions[at]
-                is_blind = solution.n_turns == 0 and not solution.maths.has_offset
-                guess = Guess.ALWAYS if is_blind else Guess.IF_BETTER
+            if cap and (grid := unguessed.pop(at, None)):
+                guess = Guess.IF_BETTER if self.solutions[at].n_turns else opening_guess(grid)
             self._turn(at, guess, cap)
-
-    def _guesses(self, at: int) -> bool:
-        solution = self.solutions[at]
-        return not solution.maths.searches or solution.grid.options.initial_estimate is not False
-
-    def _head_starts(self, guessing: list[int]) -> Iterator[tuple[int, Guess]]:
-        """Yield the guesses that must come before any term is solved.
-
-        Until a delay is out, terms that average over frequency see little signal. And a delay with
-        no offset of its own lands on a side lobe until some other term has taken the phase.
-        """
-        maths = {at: self.solutions[at].maths for at in guessing}
-        searching = [at for at in guessing if maths[at].searches]
-        plain = [at for at in guessing if not maths[at].searches]
-        needs_phase = plain and any(at < plain[0] and not maths[at].has_offset for at in searching)
-        for at in searching:
-            if at != guessing[0] or needs_phase:
-                yield at, Guess.IF_BETTER if maths[at].has_offset else Guess.ALWAYS
-        if needs_phase:
-            yield plain[0], Guess.IF_BETTER
 
     def _turn(self, at: int, guess: Guess, max_steps: int | None) -> None:
         solution, tally = self.solutions[at], Tally()
-        n_dir = len(solution.grid.free_directions)
-        for batch, sums, fitted in self._reduce(at):
+        grid = solution.grid
+        directions = tuple(range(grid.n_dir)) if guess is Guess.UNPINNED else grid.free_directions
+        n_dir = len(directions)
+        for batch, sums, fitted in self._reduce(at, directions):
             fit = Fit(sums, solution.maths, solution.cells(batch), self.n_ant, n_dir, len(fitted))
             tally += take_turn(self.setup, solution, batch, fit, guess, max_steps)
         if solution.n_turns:
@@ -97,7 +76,9 @@ class Chain:
         solution.n_turns += 1
         solution.changed()
 
-    def _reduce(self, at: int) -> Iterator[tuple[Batch, Sums, tuple[Entry, ...]]]:
+    def _reduce(
+        self, at: int, free: tuple[int, ...]
+    ) -> Iterator[tuple[Batch, Sums, tuple[Entry, ...]]]:
         """Fold the other terms into the sums of one, batch by batch."""
         source, solution = self.source, self.solutions[at]
         outer, inner = self.solutions[:at], self.solutions[at + 1 :]
@@ -108,10 +89,9 @@ class Chain:
         if isinstance(source, Sums):
             yield solution.whole(), source, fitted
             return
-        free = solution.grid.free_directions
         pinned = [solution] if len(free) < solution.grid.n_dir else []
         products = {"outer": outer, "inner": inner, "pinned": pinned}
-        for batch in self._batches(solution):
+        for batch in self._batches(solution, free):
             time_edges = solution.time_edges[batch.times.start : batch.times.stop + 1]
             freq_edges = solution.cell_edges[batch.freq_cells.start : batch.freq_cells.stop + 1]
             factors = self._factors(source, products, time_edges, freq_edges)
@@ -132,16 +112,16 @@ class Chain:
         flagging = [solution for solution in self.solutions if solution.flags_data]
         return pack_factors(products, flagging, self.n_ant, times, chans)
 
-    def _batches(self, solution: Solution) -> Iterator[Batch]:
+    def _batches(self, solution: Solution, free: tuple[int, ...]) -> Iterator[Batch]:
         """Sums exist for one batch at a time, so they never outgrow the samples by much."""
         n_time, n_freq = solution.params.shape[-2:]
-        planes = sum_planes(solution.maths.entries, len(solution.grid.free_directions))
+        planes = sum_planes(solution.maths.entries, len(free))
         interval_bytes = 4 * planes * len(self.antennas) * np.diff(solution.first_cells).max()
         n_at_once = max(1, int(CACHE_BYTES // max(1, interval_bytes)))
         for times, freqs in product(
             slices(n_time, max(1, n_at_once // n_freq)), slices(n_freq, n_at_once)
         ):
-            yield solution.batch(times, freqs)
+            yield solution.batch(free, times, freqs)
 
     def _keep(self, rows: Rows, blocks: Iterable[Block]) -> Block:
         n_planes = self.layout.n_planes(self.reduction.entries)

@@ -16,21 +16,20 @@ from mpical.terms.base import Cells
 class Batch(NamedTuple):
     """Some of a term's intervals, which are iterated side by side, and their cells in frequency."""
 
+    directions: tuple[int, ...]
     times: slice
     freqs: slice
     freq_cells: slice
 
-    def take(self, values: Array, directions: tuple[int, ...], in_cells: bool = False) -> Array:
+    def take(self, values: Array, in_cells: bool = False) -> Array:
         """Return (..., n_dir, n_time, n_freq) values with time and frequency as one axis."""
-        part = values[..., directions, self.times, self.freq_cells if in_cells else self.freqs]
+        part = values[..., self.directions, self.times, self.freq_cells if in_cells else self.freqs]
         return part.reshape(*part.shape[:-2], -1)
 
-    def put(
-        self, values: Array, directions: tuple[int, ...], new: Array, in_cells: bool = False
-    ) -> None:
+    def put(self, values: Array, new: Array, in_cells: bool = False) -> None:
         shape = (*new.shape[:-1], self.times.stop - self.times.start, -1)
         freqs = self.freq_cells if in_cells else self.freqs
-        values[..., directions, self.times, freqs] = new.reshape(shape)
+        values[..., self.directions, self.times, freqs] = new.reshape(shape)
 
 
 class Solution:
@@ -55,11 +54,12 @@ class Solution:
         self.tally = Tally()
         self.n_turns = 0
 
-    def batch(self, times: slice, freqs: slice) -> Batch:
-        return Batch(times, freqs, slice(*self.first_cells[[freqs.start, freqs.stop]]))
+    def batch(self, directions: tuple[int, ...], times: slice, freqs: slice) -> Batch:
+        return Batch(directions, times, freqs, slice(*self.first_cells[[freqs.start, freqs.stop]]))
 
     def whole(self) -> Batch:
-        return self.batch(slice(0, len(self.time_s)), slice(0, len(self.freq_edges) - 1))
+        n_dir, n_time, n_freq = self.params.shape[2:]
+        return self.batch(tuple(range(n_dir)), slice(0, n_time), slice(0, n_freq))
 
     def cells(self, batch: Batch) -> Cells:
         time_s, freq_hz = self.time_s[batch.times], self.freq_hz[batch.freq_cells]

@@ -1,7 +1,5 @@
 """One term's turn on one batch of intervals: guess, iterate, flag and reference."""
 
-from enum import Enum, auto
-
 import numpy as np
 
 from mpical import jones
@@ -13,36 +11,38 @@ from mpical.solve.fit import Curvature, Fit, Point
 from mpical.solve.guess import first_guess
 from mpical.solve.minimise import invert_blocks, minimise
 from mpical.solve.solution import Batch, Solution
+from mpical.solve.start import Guess
 from mpical.solve.tally import Tally
 
 SINGULAR = 1e-6
 RUNAWAY = 1e3
 """Ratios of amplitude to the other antennas': at any time, and while still not converged."""
 
-
-class Guess(Enum):
-    NONE = auto()
-    IF_BETTER = auto()
-    ALWAYS = auto()
+ROUGH_STEPS, ROUGH = 10, 1e-2
+"""The iterations and the tolerance of a fit that only serves as a first guess."""
 
 
 def take_turn(
     setup: Setup, solution: Solution, batch: Batch, fit: Fit, guess: Guess, max_steps: int | None
 ) -> Tally:
     """Update a batch of the solution. With `max_steps` None, only guess."""
-    directions, tally = solution.grid.free_directions, Tally()
-    params = batch.take(solution.params, directions)
+    tally, tolerance = Tally(), setup.config.solver.convergence_criteria
+    params = batch.take(solution.params)
     if solution.n_turns == 0:
         tally.chi2_before, tally.n_before = _total_misfit(fit, fit.at(params))
     if guess is not Guess.NONE:
         params = _guess(fit, params, guess)
+    if guess is Guess.UNPINNED:
+        params = minimise(fit, params, np.ones(params.shape[1:], bool), ROUGH_STEPS, ROUGH).params
+        pinned = list(solution.grid.options.pinned_directions)
+        params = fit.term.relative(params, params[:, :, pinned[:1]])
+        params[:, :, pinned] = batch.take(solution.params)[:, :, pinned]
     if max_steps is None:
-        batch.put(solution.params, directions, params)
+        batch.put(solution.params, params)
         return tally
 
-    reasons = batch.take(solution.reasons, directions, in_cells=True)
+    reasons = batch.take(solution.reasons, in_cells=True)
     free = fit.cells.total(reasons == Reason.NONE) > 0
-    tolerance = setup.config.solver.convergence_criteria
     params, iterations, converged = minimise(fit, params, free, max_steps, tolerance)
     point = fit.at(params)
     curvature = fit.curvature(point)
@@ -53,12 +53,14 @@ def take_turn(
     params, reference = _refer(fit, params, solved, setup.reference)
     params = np.where(solved, fit.term.wrapped(params), fit.term.identity()[:, None, None, None])
 
-    batch.put(solution.params, directions, params)
-    batch.put(solution.reasons, directions, reasons, in_cells=True)
-    batch.put(solution.jhj, directions, _jhj(fit, curvature, solution.partition.entries))
-    for pinned in set(range(solution.grid.n_dir)) - set(directions):
+    batch.put(solution.params, params)
+    batch.put(solution.reasons, reasons, in_cells=True)
+    batch.put(solution.jhj, _jhj(fit, curvature, solution.partition.entries))
+    for pinned in set(range(solution.grid.n_dir)) - set(batch.directions):
         is_empty = fit.misfit(point)[1][:, None] == 0
-        batch.put(solution.reasons, (pinned,), is_empty * Reason.NO_DATA, in_cells=True)
+        batch._replace(directions=(pinned,)).put(
+            solution.reasons, is_empty * Reason.NO_DATA, in_cells=True
+        )
 
     has_gains = solved.any(axis=(0, 1))
     tally.iterations = [int(iterations.max())]
@@ -114,16 +116,15 @@ def _refer(fit: Fit, params: Array, solved: Array, preferred: int) -> tuple[Arra
 
     Where the preferred antenna has no solution, the next one that has takes its place.
     """
+    if not fit.term.is_referenced:
+        return params, np.full(params.shape[2:], -1)
     order = np.roll(np.arange(fit.n_ant), -preferred)
     antenna = order[solved[order].argmax(axis=0)]
     reference = np.take_along_axis(params, antenna[None, None], axis=1)
     if fit.couples_hands():
         # The data then measure the phase between the hands, and it must not be thrown away.
         reference = fit.term.first_hand(reference)
-    referenced = fit.term.referenced(params, reference)
-    if referenced is None:
-        return params, np.full(antenna.shape, -1)
-    return referenced, np.where(solved.any(axis=0), antenna, -1)
+    return fit.term.relative(params, reference), np.where(solved.any(axis=0), antenna, -1)
 
 
 def _jhj(fit: Fit, curvature: Curvature, correlations: tuple[jones.Entry, ...]) -> Array:

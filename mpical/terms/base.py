@@ -74,12 +74,15 @@ class GainType:
     has_offset = True
     """Whether the type can fit a constant phase beside what it searches for."""
 
+    is_referenced = False
+    """Whether solutions are made relative to the reference antenna's."""
+
     def identity(self) -> Array:
         return np.array(self.start or [0.0] * len(self.parameters))
 
-    def referenced(self, params: Array, reference: Array) -> Array | None:
-        """Return (..., n_interval) parameters relative to an antenna's, or None to keep them."""
-        return None
+    def relative(self, params: Array, reference: Array) -> Array:
+        """Return the (..., n_interval) parameters of the gain with the reference's phases out."""
+        return params - reference if self.unitary else params
 
     def wrapped(self, params: Array) -> Array:
         """Return parameters of the same gain, with any angle between -π and π."""
@@ -148,8 +151,9 @@ class Hands(Term):
         self.groups = [self.entries] if scalar else [(entry,) for entry in self.entries]
         self.parameters = [*hand.parameters] * len(self.groups)
         self.start = [*hand.identity()] * len(self.groups)
-        for flag in ("stores_parameters", "per_channel", "unitary", "searches", "has_offset"):
-            setattr(self, flag, getattr(hand, flag))
+        for name, default in vars(GainType).items():
+            if isinstance(default, bool):
+                setattr(self, name, getattr(hand, name))
 
     def split(self, params: Array) -> Array:
         return params.reshape(len(self.groups), -1, *params.shape[1:])
@@ -177,10 +181,8 @@ class Hands(Term):
             gain |= dict.fromkeys(group, guessed[1])
         return np.concatenate(params), gain
 
-    def referenced(self, params: Array, reference: Array) -> Array | None:
-        pairs = zip(self.split(params), self.split(reference), strict=True)
-        hands = [self.hand.referenced(own, its_reference) for own, its_reference in pairs]
-        return None if hands[0] is None else np.concatenate(hands)
+    def relative(self, params: Array, reference: Array) -> Array:
+        return np.concatenate(list(map(self.hand.relative, *map(self.split, (params, reference)))))
 
     def first_hand(self, params: Array) -> Array:
         return np.concatenate([self.split(params)[0]] * len(self.groups))

@@ -41,13 +41,15 @@ class FreeHand(HandTerm):
         gain = amplitude_guess(abs(target), weight) * turn
         return np.stack([gain.real, gain.imag]), turn
 
+    def relative(self, params: Array, reference: Array) -> Array:
+        gain = (params[0] + 1j * params[1]) * direction_of(reference[0] - 1j * reference[1])
+        return np.stack([gain.real, gain.imag])
+
 
 class DiagComplex(FreeHand):
     """A complex gain for each hand."""
 
-    def referenced(self, params: Array, reference: Array) -> Array:
-        gain = (params[0] + 1j * params[1]) * direction_of(reference[0] - 1j * reference[1])
-        return np.stack([gain.real, gain.imag])
+    is_referenced = True
 
 
 class Complex(Term):
@@ -68,6 +70,10 @@ class Complex(Term):
             FreeHand().guess(target[e], weight[e], cells) for e in DIAGONAL
         )
         return np.concatenate([xx, 0 * xx, 0 * xx, yy]), {(0, 0): turn_x, (1, 1): turn_y}
+
+    def relative(self, params: Array, reference: Array) -> Array:
+        by_row = [reference[:2], reference[:2], reference[6:], reference[6:]]
+        return np.concatenate(list(map(FreeHand().relative, np.split(params, 4), by_row)))
 
     def for_data(self, n_corr: int, scalar: bool) -> Term:
         return self if n_corr == 4 else FreeHand().for_data(n_corr, scalar)

@@ -13,7 +13,7 @@ from mpical.terms.search import search_slopes
 class LinearPhase(HandTerm):
     """If `has_offset`, the first parameter is θ. The others go with `slopes`."""
 
-    unitary = True
+    unitary = is_referenced = True
 
     def slopes(self, cells: Cells) -> list[Array]:
         """Return the phase, in each cell, of one unit of each parameter but θ."""
@@ -40,9 +40,6 @@ class LinearPhase(HandTerm):
         if self.has_offset:
             return np.concatenate([offset[None], found]), gain
         return found + _imitate_offset(slopes, cells)[:, None, None] * offset, gain
-
-    def referenced(self, params: Array, reference: Array) -> Array:
-        return params - reference
 
     def wrapped(self, params: Array) -> Array:
         return np.concatenate([wrap(params[:1]), params[1:]]) if self.has_offset else params

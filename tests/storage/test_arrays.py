@@ -1,0 +1,85 @@
+"""Our zarr reader and writer, against the zarr package."""
+
+from pathlib import Path
+
+import numcodecs
+import numpy as np
+import pytest
+import zarr
+from numpy.testing import assert_array_equal
+
+from mpical.errors import DataError
+from mpical.storage.array import ZarrArray
+from mpical.storage.table import Variable, create_group, read_json
+
+
+def written_by_zarr(values, **keywords):
+    if zarr.__version__ >= "3":
+        keywords["zarr_format"] = 2
+    zarr.create(values.shape, dtype=values.dtype, store="a", overwrite=True, **keywords)[:] = values
+    return ZarrArray(Path("a"), read_json(Path("a/.zarray")))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_rows_read_back_from_any_blosc_blocks(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    monkeypatch.setattr(numcodecs.blosc, "use_threads", True)  # Threads store blocks out of order.
+    shape = (rng.integers(1, 9000), rng.integers(1, 20), 4)
+    values = rng.integers(rng.choice([2, 1 << 30]), size=shape).astype(
+        rng.choice(["c8", "f4", "?"])
+    )
+    compressor = numcodecs.Blosc(
+        str(rng.choice(["lz4", "zstd"])),
+        int(rng.choice([0, 1, 5])),
+        seed % 3,
+        int(rng.choice([0, 4096])),
+    )
+    chunks = (int(rng.integers(shape[0] // 3, shape[0]) + 1), int(rng.choice([7, shape[1]])), 4)
+    array = written_by_zarr(values, chunks=chunks, compressor=compressor)
+    edges = np.unique([0, shape[0] - 1, shape[0], *rng.integers(shape[0], size=12)])
+    spans = list(map(slice, edges[:-1], edges[1:]))
+    for rows in [*spans, *reversed(spans)]:
+        chans = slice(rng.integers(shape[1]), None)
+        assert_array_equal(array.borrow(rows, chans), values[rows, chans])
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"compressor": None},
+        {"compressor": numcodecs.Zstd()},
+        {"compressor": numcodecs.Blosc(), "order": "F"},
+        {"compressor": numcodecs.Blosc(), "dimension_separator": "/"},
+        {"compressor": numcodecs.Zlib(), "filters": [numcodecs.Delta("i8")]},
+    ],
+)
+def test_other_codecs_and_layouts_are_read(keywords):
+    values = np.arange(70).reshape(10, 7)
+    assert_array_equal(
+        written_by_zarr(values, chunks=(4, 3), **keywords).read(slice(1, 9)), values[1:9]
+    )
+
+
+def test_an_absent_chunk_is_the_declared_fill_value_or_an_error():
+    values = np.full(6, 1 + 2j)
+    array = written_by_zarr(values, chunks=(2,), fill_value=1 + 2j, compressor=numcodecs.Blosc())
+    Path("a/1").unlink(missing_ok=True)
+    assert_array_equal(array.read(), values)
+    with pytest.raises(DataError, match="a/1 is missing"):
+        ZarrArray(array.path, array.metadata | {"fill_value": None}).read(slice(2, 4))
+    with pytest.raises(DataError, match="could run code"):
+        ZarrArray(array.path, array.metadata | {"filters": [{"id": "pickle"}]})
+
+
+def test_zarr_reads_what_we_write_and_a_shared_chunk_is_never_written():
+    values = np.arange(35.0).reshape(7, 5)
+    variables = {"a": Variable(("x", "y"), float)}
+    names = {"y": np.array(["é", "", "long name", "d", "e"])}
+    group = create_group(Path("g"), {"n": 1}, {"x": 7, "y": 5}, {"x": 3}, variables, names)
+    group["a"].write(values[3:], 3)
+    group["a"].write(values[:3])
+    theirs = zarr.open_consolidated("g", mode="r")
+    assert_array_equal(theirs["a"][:], values)
+    assert_array_equal(theirs["y"][:], names["y"])
+    with pytest.raises(AssertionError, match="cuts the chunks"):
+        group["a"].write(values[:2])
