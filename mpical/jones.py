@@ -63,6 +63,16 @@ def power(value: Any) -> Any:
     return value.real * value.real + value.imag * value.imag
 
 
+def adjugate(matrix: Matrix) -> Matrix:
+    """Return the inverse times the determinant."""
+    if len(matrix) == 1:
+        return {(0, 0): 1}
+    return {
+        (1 - column, 1 - row): value if row == column else -value
+        for (row, column), value in matrix.items()
+    }
+
+
 def determinant(matrix: Matrix) -> Any:
     xx, xy, yx, yy = (matrix.get(entry, 0) for entry in FULL)
     return xx if len(matrix) == 1 else xx * yy - xy * yx

@@ -5,7 +5,7 @@ import inspect
 from mpical.config.describe import DESCRIBED, TERM_SECTION, commented, reference
 from mpical.errors import ConfigError, suggest
 from mpical.report.text import table
-from mpical.terms.registry import BUILT_IN
+from mpical.terms.registry import BUILT_IN, find_kind, plug_ins
 
 USAGE = """\
 Gain calibration for radio interferometers, distributed with MPI.
@@ -21,13 +21,20 @@ Later files override earlier ones, and section.key=value overrides them all.
 """
 
 
+def _summary(type_name: str) -> str:
+    try:
+        return (inspect.getdoc(find_kind(type_name, "type")) or "").split("\n")[0]
+    except ConfigError as error:
+        return str(error)
+
+
 def main(arguments: list[str]) -> None:
     if arguments == ["--markdown"]:
         print(reference(), end="")
         return
     topics = {name: commented(name) for name in DESCRIBED}
     topics["gain"] = topics.pop(TERM_SECTION)
-    types = [(name, (inspect.getdoc(kind) or "").split("\n")[0]) for name, kind in BUILT_IN.items()]
+    types = [(name, _summary(name)) for name in (*BUILT_IN, *plug_ins())]
     topics["types"] = table(["Type", "Gain"], types)
     for topic in arguments:
         if topic not in topics:

@@ -29,7 +29,7 @@ NOT_BUILT: dict[type[Struct], tuple[str, ...]] = {
     ),
     Solver: ("robust",),
     MadFlags: ("enable",),
-    TermOptions: ("solve_per", "scalar", "load_from"),
+    TermOptions: ("load_from",),
 }
 """QuartiCal's options that are refused unless they keep their defaults."""
 

@@ -134,6 +134,10 @@ class Solver(Struct):
             "and each round is an epoch. 0 leaves the term as it is."
         ),
     ] = field(default_factory=lambda: [25])
+    until_converged: Annotated[
+        bool, doc("After iter_recipe, add epochs until the chain as a whole has settled.")
+    ] = False
+    max_epochs: Annotated[int, doc("The most epochs that until_converged goes up to.", ge=1)] = 50
     propagate_flags: Annotated[bool, doc("Flag the data under flagged gains.")] = True
     robust: Annotated[bool, doc("Reweight after each epoch, assuming Student's t noise.")] = False
     convergence_fraction: Annotated[
@@ -221,6 +225,18 @@ class TermOptions(Struct):
         bool | None,
         doc("Search for delays and the like before solving. Empty is yes, unless loading."),
     ] = None
+    smooth_time: Annotated[
+        str | None, doc("Keep solutions smooth over this duration, such as 120s (Gaussian FWHM).")
+    ] = None
+    smooth_freq: Annotated[
+        str | None, doc("Keep solutions smooth over this bandwidth, such as 20MHz (Gaussian FWHM).")
+    ] = None
+    min_snr: Annotated[
+        float, doc("Flag solutions with a lower signal-to-noise ratio. 0 is off.", ge=0)
+    ] = 0.0
+    min_baselines: Annotated[
+        Index, doc("Flag antennas that have data on fewer baselines in an interval. 0 is off.")
+    ] = 0
     load_from: Annotated[str | None, doc("Start from stored gains, such as gains.qc/G.")] = None
     interp_method: Annotated[
         Literal["2dlinear", "2dspline"], doc("How loaded gains are interpolated.")

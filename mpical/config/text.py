@@ -80,7 +80,7 @@ class _Walker:
             return self.mapping(node, depth + 1)
         if UNDECODABLE in node.value:
             raise self.fault(node, "this text is not UTF-8. Save the file as UTF-8.")
-        if node.style is None and node.value.startswith(("“", "‘")):
+        if not getattr(node, "style", None) and node.value.startswith(("“", "‘")):
             raise self.fault(node, "these are typographic quotes. Use plain ones, or none.")
         return node.value
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, run_means
+from mpical.gains.reasons import Reason
 from mpical.plan.model import Partition, Setup, TermGrid
 from mpical.storage.table import Group, Variable, create_group
 
@@ -42,8 +43,17 @@ def create_term_group(
         variables["param_flags"] = Variable(PARAM_AXES[:4], np.int8)
         grids["param"] = (PARAM_AXES, term.freq_edges)
 
+    axes = PARAM_AXES if has_params else GAIN_AXES
+    variables |= {
+        "param_errors" if has_params else "gain_errors": Variable(axes, np.float32),
+        "gain_flag_reasons": Variable(GAIN_AXES[:4], np.int8),
+        "chi2": Variable(axes[:3], np.float32),
+        "reference_antenna": Variable((*axes[:2], "direction"), np.int32),
+    }
+
     attrs: dict[str, Any] = {**partition.keys, "FIELD_NAME": partition.field_name}
     attrs |= {"NAME": term.name, "TYPE": term.options.type}
+    attrs |= {"FLAG_REASONS": [reason.words for reason in Reason], "BAND_HZ": partition.band_hz}
     chunks = {}
     samples = (partition.integrations["TIME"], partition.freq_hz)
     user_chunks = (partition.time_chunks, partition.freq_chunks)

@@ -8,6 +8,8 @@ class Reason(IntEnum):
     NO_DATA = 1
     TOO_FEW_DATA = 2
     DIVERGED = 3
+    FEW_BASELINES = 4
+    LOW_SNR = 5
 
     @property
     def words(self) -> str:

@@ -83,6 +83,11 @@ class Symbol:
         """Return 1 where the real part is positive, and else 0."""
         return self.formulas.apply(rows.NONZERO, self.re)
 
+    def reciprocal(self) -> Symbol:
+        """Return 1/x, and 0 for 0."""
+        inverse_modulus = (self * self.conjugate()).inverse_root()
+        return self.conjugate() * inverse_modulus * inverse_modulus
+
     def inverse_root(self) -> Symbol:
         """Return 1/√x where the real part x is positive, and else 0."""
         return self.formulas.apply(rows.INVERSE_ROOT, self.re)

@@ -1,13 +1,10 @@
 """Checks the options against the data. Kernels test no bounds, so everything is tested here."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from mpical.errors import ConfigError, DataError, suggest
 from mpical.ms.base import MeasurementSet
-from mpical.plan.model import Partition, Setup
-from mpical.plan.partitions import option_length
+from mpical.plan.model import Partition, Setup, TermGrid
 
 
 def find_antenna(option: str, text: str, antennas: list[str]) -> int:
@@ -56,7 +53,7 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
         if column not in available:
             raise ConfigError(
                 f"{ms.path} has no column {column}, which {option} needs. "
- f"{suggest(column, available)}"
+                f"{suggest(column, available)}"
             )
         for partition in partitions:
             _check_cells(ms, partition, option, column, kind)
@@ -84,33 +81,24 @@ def _check_cells(
             )
 
 
-def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
-    """Yield a warning for each thing that will be done other than the user may think."""
-    config = setup.config
-    if setup.n_dir > 1 and not any(term.direction_dependent for term in config.terms.values()):
-        yield (
-            f"The model has {setup.n_dir} directions, but no term is direction_dependent. "
-            "The solve will use their sum."
-        )
-    for term in partitions[0].terms:
-        if not term.free_directions:
-            yield (
-                f"{term.name}.pinned_directions holds every direction of the model, so {term.name} "
-                "will not be solved. Add a direction to the recipe, or pin fewer."
+def lacks_channels(term: TermGrid) -> bool:
+    """Whether no interval has the channels to tell a slope over frequency from a phase."""
+    n_slopes = len(term.maths.parameters) - len(term.maths.angles)
+    n_needed = n_slopes // len(getattr(term.maths, "groups", [()])) + 1
+    return term.is_solved and term.maths.searches and np.diff(term.freq_edges).max() < n_needed
+
+
+def check_terms(partitions: list[Partition]) -> None:
+    for at, term in enumerate(partitions[0].terms):
+        described = f"{term.name}, of type {term.options.type},"
+        if all(lacks_channels(partition.terms[at]) for partition in partitions):
+            raise ConfigError(
+                f"{described} is measured by how the phase changes with frequency, but its "
+                f"intervals have only {np.diff(term.freq_edges).max()} channel(s). Widen {term.name}."
+                "freq_interval (0 is the whole chunk), or use the type phase."
             )
-        for axis in ("time", "freq"):
-            if _exceeds_chunks(setup, partitions, term.name, axis):
-                yield (
-                    f"{term.name}.{axis}_interval is longer than any chunk, so each interval "
-                    f"will be one whole chunk. Chunks end at input_ms.{axis}_chunk and partitions."
-                )
-
-
-def _exceeds_chunks(setup: Setup, partitions: list[Partition], name: str, axis: str) -> bool:
-    length, longest = option_length(setup.config, f"{name}.{axis}_interval"), 0.0
-    for part in partitions:
-        edges = part.time_chunks if axis == "time" else part.freq_chunks
-        widths = part.integrations["INTERVAL"] if axis == "time" else part.width_hz
-        spans = np.add.reduceat(widths, edges[:-1]) if length.has_units else np.diff(edges)
-        longest = max(longest, spans.max())
-    return bool(length.amount > longest * (1 + 1e-6))
+        is_blind = term.maths.intervals or (term.maths.equations and term.maths.unitary)
+        if is_blind and term.options.direction_dependent:
+            raise ConfigError(
+                f"{described} is the same in every direction. Unset direction_dependent."
+            )

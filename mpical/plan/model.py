@@ -9,6 +9,8 @@ from mpical.arrays import Array
 from mpical.config.schema import Config, TermOptions
 from mpical.config.values import Recipe
 from mpical.jones import ENTRIES, Entry
+from mpical.ms.feeds import Feeds
+from mpical.plan.grid import shared_edges
 from mpical.terms.base import Term
 
 
@@ -22,6 +24,16 @@ class TermGrid:
     n_dir: int
     time_edges: Array
     freq_edges: Array
+    smoothing: tuple[float, float] = (0.0, 0.0)
+    """Widths in seconds and hertz."""
+
+    @property
+    def is_shared(self) -> bool:
+        return self.options.solve_per == "array" and self.maths.intervals is None
+
+    @property
+    def is_solved(self) -> bool:
+        return self.maths.intervals is None and bool(self.free_directions)
 
     @property
     def gain_freq_edges(self) -> Array:
@@ -41,6 +53,7 @@ class Partition:
     number: int
     keys: dict[str, int]
     field_name: str
+    spw: int
     integrations: Array
     """One INTEGRATION for each distinct time, in order."""
     chans: Array
@@ -60,6 +73,13 @@ class Partition:
     @property
     def entries(self) -> tuple[Entry, ...]:
         return ENTRIES[len(self.corrs)]
+
+    @cached_property
+    def time_cuts(self) -> Array:
+        """The integrations at which the work can be cut without changing any result."""
+        if any(term.smoothing[0] for term in self.terms):
+            return self.time_chunks
+        return shared_edges([term.time_edges for term in self.terms])
 
     @cached_property
     def hand_names(self) -> list[str]:
@@ -114,6 +134,8 @@ class Setup:
     antennas: list[str]
     reference: int
     recipe: Recipe
+    feeds: Feeds | None = None
+    """Read only if parallactic angles are needed."""
 
     @property
     def n_dir(self) -> int:

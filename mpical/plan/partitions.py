@@ -9,7 +9,8 @@ from mpical.errors import ConfigError, DataError
 from mpical.ms.metadata import Metadata, Window, merge_integrations
 from mpical.plan import grid
 from mpical.plan.model import Partition, Setup, TermGrid
-from mpical.terms.registry import find_type
+from mpical.terms.base import Context
+from mpical.terms.registry import Kind, find_kind, make_term
 
 FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
 
@@ -22,7 +23,8 @@ def make_partitions(setup: Setup, metadata: Metadata) -> list[Partition]:
     edges = np.unique(np.concatenate([grid.changes(selected[key]) for key in keys]))
     groups = [selected[span] for span in runs(edges)]
     groups.sort(key=lambda group: (group["appearance"].min(), group["first_row"].min()))
-    return [_partition(setup, metadata, number, group) for number, group in enumerate(groups)]
+    kinds = {name: find_kind(own.type, f"{name}.type") for name, own in setup.config.terms.items()}
+    return [_partition(setup, metadata, kinds, *numbered) for numbered in enumerate(groups)]
 
 
 def _select(inputs: InputMs, integrations: Array) -> Array:
@@ -43,7 +45,9 @@ def _select(inputs: InputMs, integrations: Array) -> Array:
     return integrations[keep]
 
 
-def _partition(setup: Setup, metadata: Metadata, number: int, integrations: Array) -> Partition:
+def _partition(
+    setup: Setup, metadata: Metadata, kinds: dict[str, Kind], number: int, integrations: Array
+) -> Partition:
     config, first = setup.config, integrations[0]
     inputs, ddid = config.input_ms, int(first["DATA_DESC_ID"])
     window = metadata.windows[ddid]
@@ -53,25 +57,34 @@ def _partition(setup: Setup, metadata: Metadata, number: int, integrations: Arra
     time_chunks = grid.time_chunks(durations_s, _length(config, "input_ms.time_chunk", durations_s))
     freq_chunks = grid.freq_chunks(widths_hz, _length(config, "input_ms.freq_chunk", widths_hz))
 
+    corr_names = tuple(window.correlations[corr] for corr in corrs)
+    hands = tuple(name for name in corr_names if name[0] == name[-1])
+
     def lay_out(name: str, options: TermOptions) -> TermGrid:
+        context = Context(len(corrs), hands, options.scalar, options.solve_per == "array")
+        maths = make_term(name, kinds[name], options.type, context)
         restarts = time_chunks
         if options.respect_scan_boundaries:
             restarts = np.union1d(restarts, grid.changes(integrations["SCAN_NUMBER"]))
         duration = _length(config, f"{name}.time_interval", durations_s)
         width = _length(config, f"{name}.freq_interval", widths_hz)
+        if maths.intervals:
+            duration, width = (Length(count, has_units=False) for count in maths.intervals)
         return TermGrid(
             name,
             options,
-            find_type(name, options.type).for_data(len(corrs), options.scalar),
+            maths,
             setup.n_dir if options.direction_dependent else 1,
             grid.intervals(durations_s, duration, restarts),
             grid.intervals(widths_hz, width, freq_chunks),
+            (_width(config, f"{name}.smooth_time"), _width(config, f"{name}.smooth_freq")),
         )
 
     return Partition(
         number=number,
         keys={key: int(first[key]) for key in inputs.group_by},
         field_name=metadata.fields[first["FIELD_ID"]],
+        spw=window.spw,
         integrations=integrations,
         chans=chans,
         freq_hz=window.freq_hz[chans],
@@ -79,7 +92,7 @@ def _partition(setup: Setup, metadata: Metadata, number: int, integrations: Arra
         band_hz=(float(window.freq_hz.min()), float(window.freq_hz.max())),
         cell_shape=(len(window.freq_hz), len(window.correlations)),
         corrs=corrs,
-        corr_names=tuple(window.correlations[corr] for corr in corrs),
+        corr_names=corr_names,
         time_chunks=time_chunks,
         freq_chunks=freq_chunks,
         terms=[lay_out(name, options) for name, options in config.terms.items()],
@@ -90,7 +103,16 @@ def option_length(config: Config, option: str) -> Length:
     """Parse a chunk or an interval, such as `G.time_interval`."""
     section, key = option.split(".")
     text = getattr(config.terms.get(section, config.input_ms), key)
-    return parse_length(option, text, SECONDS if key.startswith("time") else HERTZ)
+    return parse_length(option, text or "0", SECONDS if "time" in key else HERTZ)
+
+
+def _width(config: Config, option: str) -> float:
+    width = option_length(config, option)
+    if width.amount and not width.has_units:
+        raise ConfigError(
+            f"{option} needs units. Write it like {'60s' if 'time' in option else '20MHz'}."
+        )
+    return width.amount
 
 
 def _length(config: Config, option: str, widths: Array) -> Length:

@@ -1,5 +1,6 @@
 """From a configuration and a Measurement Set to a plan."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from mpical.config.check import check_config
@@ -7,8 +8,10 @@ from mpical.config.schema import Config
 from mpical.config.values import parse_recipe
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet, open_ms
+from mpical.ms.feeds import read_feeds
 from mpical.ms.metadata import read_metadata
 from mpical.plan import checks
+from mpical.plan.advice import advice
 from mpical.plan.model import Plan, Setup
 from mpical.plan.partitions import make_partitions
 from mpical.plan.tasks import cut_tasks
@@ -35,8 +38,12 @@ def make_plan(config: Config) -> Plan:
         option, antennas = "solver.reference_antenna", metadata.antennas
         reference = checks.find_antenna(option, config.solver.reference_antenna, antennas)
         setup = Setup(config, antennas, reference, recipe)
+        if any(term.type == "parallactic_angle" for term in config.terms.values()):
+            spws = {window.spw for window in metadata.windows.values()}
+            setup = replace(setup, feeds=read_feeds(ms, spws))
         checks.check_directions(setup)
         partitions = make_partitions(setup, metadata)
+        checks.check_terms(partitions)
         checks.check_columns(setup, partitions, ms)
     tasks = cut_tasks(partitions)
     if (only := config.mpi.only_task) is not None:
@@ -46,4 +53,4 @@ def make_plan(config: Config) -> Plan:
                 "`mpical plan` lists them."
             )
         tasks = [tasks[only]]
-    return Plan(setup, partitions, tasks, list(checks.advice(setup, partitions)))
+    return Plan(setup, partitions, tasks, list(advice(setup, partitions)))

@@ -6,9 +6,9 @@ from functools import reduce
 import numpy as np
 
 from mpical.arrays import Array, runs, within
-from mpical.jones import ENTRIES, Entry, diagonal
+from mpical.jones import Entry, diagonal
 from mpical.plan import grid
-from mpical.plan.model import Setup, Task, TermGrid
+from mpical.plan.model import Partition, Setup, Task
 
 CACHE_BYTES = 12 << 20
 """Work is cut to about this size where intervals allow, so that it stays in the CPU's cache."""
@@ -16,43 +16,80 @@ CACHE_BYTES = 12 << 20
 
 @dataclass(frozen=True)
 class Reduction:
-    """The cells that a task's whole chain shares, and the sums that describe one."""
+    """The cells that a task's solved terms share, and the sums that describe one."""
 
+    span: slice
+    """The chain from its first solved term to its last. The rest is folded in while reading."""
     time_edges: Array
     freq_edges: Array
     entries: tuple[Entry, ...]
-    """The entries that the chain's product has."""
+    """The entries that the product of those terms has."""
     n_dir: int
+    fitted: tuple[Entry, ...]
+    """The correlations that any term is fitted to."""
+    needed: tuple[Entry, ...]
+    """The correlations of the data and the model that play a part."""
     keeps_samples: bool
     bytes_per_integration: Array
 
 
-def sum_planes(entries: tuple[Entry, ...], n_dir: int) -> int:
+def fitted_correlations(partition: Partition, at: int) -> tuple[Entry, ...]:
+    """A diagonal term sees only the parallel hands, unless an outer term mixes them."""
+    maths = partition.terms[at].maths
+    is_mixed = not all(term.maths.is_diagonal for term in partition.terms[: at + 1])
+    if is_mixed and not (maths.equations and maths.fits_cross_hands):
+        return partition.entries
+    return tuple((a, b) for a, b in partition.entries if (a != b) == maths.fits_cross_hands)
+
+
+def sum_planes(entries: tuple[Entry, ...], n_fitted: int, n_dir: int) -> int:
     """Return about how many real numbers describe one baseline in one cell."""
     n = n_dir * (1 if entries == diagonal(entries) else 4)
-    return len(entries) * (2 * n + n * n) + 2
+    return n_fitted * (2 * n + n * n) + 2
 
 
 def choose_reduction(setup: Setup, task: Task) -> Reduction:
-    terms: list[TermGrid] = task.partition.terms
-    time_edges = reduce(np.union1d, [within(term.time_edges, task.times) for term in terms])
-    freq_edges = reduce(np.union1d, [within(term.gain_freq_edges, task.chans) for term in terms])
-    entries = ENTRIES[len(task.partition.corrs)]
-    if all(term.maths.entries == diagonal(entries) for term in terms):
-        entries = diagonal(entries)
-    n_dir = max(term.n_dir for term in terms)
+    partition, correlations = task.partition, task.partition.entries
+    solved = [at for at, term in enumerate(partition.terms) if term.is_solved]
+    span = slice(solved[0], solved[-1] + 1) if solved else slice(0, 0)
+    terms = partition.terms[span]
+    ends = [np.array([0, own.stop - own.start]) for own in (task.times, task.chans)]
+    time_edges = reduce(np.union1d, [within(t.time_edges, task.times) for t in terms], ends[0])
+    freq_edges = reduce(np.union1d, [within(t.gain_freq_edges, task.chans) for t in terms], ends[1])
+    entries = diagonal(correlations) if all(t.maths.is_diagonal for t in terms) else correlations
+    n_dir = max((term.n_dir for term in terms), default=1)
+    fitted = tuple(
+        e for e in correlations if any(e in fitted_correlations(partition, at) for at in solved)
+    )
+    is_diagonal = fitted == diagonal(fitted) and all(t.maths.is_diagonal for t in partition.terms)
+    needed = diagonal(correlations) if is_diagonal else correlations
 
     n_rows = task.integrations["n_rows"]
-    samples = n_rows * freq_edges[-1] * len(entries) * (3 + 2 * len(setup.recipe))
-    per_cell = n_rows.max() * (len(freq_edges) - 1) * sum_planes(entries, n_dir)
+    samples = n_rows * freq_edges[-1] * len(needed) * (3 + 2 * len(setup.recipe))
+    per_cell = n_rows.max() * (len(freq_edges) - 1) * sum_planes(entries, len(fitted), n_dir)
     sums = np.repeat(per_cell / np.diff(time_edges), np.diff(time_edges))
-    keeps_samples = bool(sums.sum() > samples.sum())
+    # Sums of χ² cannot serve a term that minimises something else, unless they are its alone.
+    is_plain = not any(t.maths.equations and t.is_solved for t in terms)
+    can_sum = is_plain or (len(terms) == n_dir == 1 and not revisits(partition, span.start))
+    keeps_samples = bool(sums.sum() > samples.sum()) or not can_sum
     n_bytes = 4 * (samples if keeps_samples else sums)
-    return Reduction(time_edges, freq_edges, entries, n_dir, keeps_samples, n_bytes)
+    return Reduction(
+        span, time_edges, freq_edges, entries, n_dir, fitted, needed, keeps_samples, n_bytes
+    )
+
+
+def revisits(partition: Partition, at: int) -> bool:
+    """Whether a term's equations depend on its own gain, so that its sums must be made again.
+
+    The phase of the model does not depend on an amplitude, unless amplitudes mix within a datum.
+    """
+    term, outer = partition.terms[at], partition.terms[:at]
+    mixes = term.n_dir > 1 or not all(other.maths.is_diagonal for other in outer)
+    return bool(term.maths.equations) and not term.maths.unitary and mixes
 
 
 def pieces(setup: Setup, task: Task) -> list[Task]:
     """Cut a task in time into parts that are solved one after another."""
-    cuts = grid.shared_edges([within(term.time_edges, task.times) for term in task.partition.terms])
+    cuts = within(task.partition.time_cuts, task.times)
     edges = grid.coarsen(cuts, choose_reduction(setup, task).bytes_per_integration, CACHE_BYTES)
     return [replace(task, times=span) for span in runs(edges + task.times.start)]

@@ -25,11 +25,10 @@ def cut_tasks(partitions: list[Partition]) -> list[Task]:
     target = np.clip(total / ENOUGH_TASKS, *TASK_SAMPLES)
     tasks: list[Task] = []
     for partition in partitions:
-        cuts = grid.shared_edges([term.time_edges for term in partition.terms])
         n_chan = np.diff(partition.freq_chunks).max()
         for time_chunk, span in enumerate(runs(partition.time_chunks)):
             sizes = partition.integrations["n_rows"][span] * n_chan
-            edges = span.start + grid.coarsen(within(cuts, span), sizes, target)
+            edges = span.start + grid.coarsen(within(partition.time_cuts, span), sizes, target)
             bands = enumerate(runs(partition.freq_chunks))
             for times, (freq_chunk, chans) in itertools.product(runs(edges), bands):
                 tasks.append(Task(len(tasks), partition, (time_chunk, freq_chunk), times, chans))

@@ -16,11 +16,13 @@ from mpical.report.plan import overview
 from mpical.report.text import count, percent, size, table
 from mpical.run.calibrate import ChunkTallies
 from mpical.run.records import RankRecord, TaskRecord
-from mpical.run.startup import Resources
+from mpical.run.startup import Site
 from mpical.solve.tally import Tally
 
 STAGES = ("start-up", "read", "reduce", "solve", "write", "other")
 NEARLY_ALL = 0.9
+BIASED = 0.01
+"""The noise power, over the signal's, that raises an amplitude by a quarter of a percent."""
 
 
 class RunReport:
@@ -28,33 +30,31 @@ class RunReport:
         self.config, self.started = config, started
         self.log = Log(config.output.log_to_terminal)
         self.counts = np.zeros(4, np.int64)
-        self.n_done = 0
+        self.n_done = self.n_unsettled = 0
 
     def say(self, message: str) -> None:
         self.log.say(message)
 
-    def planned(self, plan: Plan, placement: list[list[Task]], resources: Resources) -> None:
+    def planned(self, plan: Plan, placement: list[list[Task]], site: Site) -> None:
         config, log = self.config, self.log
         self.plan = plan
         if config.mpi.only_task is None:
             log.open(local_path("output.log_directory", config.output.log_directory))
         log.say(
             f"mpical {__version__} on {count(len(placement), 'rank')} and "
-            f"{count(resources.n_hosts, 'host')}, with {count(resources.n_threads, 'thread')} and "
-            f"{resources.n_cores:.3g} core(s) for each rank."
+            f"{count(site.n_hosts, 'host')}, with {count(site.n_threads, 'thread')} and "
+            f"{site.n_cores:.3g} core(s) for each rank."
         )
         options = yaml.safe_dump(as_tree(config), sort_keys=False, default_flow_style=None)
         log.say(f"Options in force:\n{options.rstrip()}", on_terminal=False)
         log.say(f"{config.input_ms.path}: {overview(plan, placement)}")
         if config.dask != Dask():
-            log.say(
-                "The dask section is ignored: use mpirun -n and mpi.threads."
-            )
+            log.say("The dask section is ignored: use mpirun -n and mpi.threads.")
         if config.output.flags:
-            log.say("output.flags is true, but mpical does not write FLAG yet. It stays as it is.")
-        if resources.n_threads > max(1, resources.n_cores):
+            log.say("output.flags is true, but FLAG is not written yet.")
+        if site.n_threads > max(1, site.n_cores):
             log.warn(
-                "Each rank has more threads than cores, which is slow. Lower mpi.threads, or give "
+                "A rank has more threads than cores, which is slow. Lower mpi.threads, or give "
                 "each rank more cores (srun --cpus-per-task, mpirun --bind-to none)."
             )
         for warning in plan.warnings:
@@ -64,6 +64,7 @@ class RunReport:
     def task_done(self, record: TaskRecord) -> None:
         self.counts += record.counts
         self.n_done += 1
+        self.n_unsettled += not record.has_settled
         self.log.progress(self.n_done, len(self.plan.tasks))
 
     def finished(self, chunks: ChunkTallies, ranks: list[RankRecord]) -> None:
@@ -87,6 +88,12 @@ class RunReport:
             )
         for name, tallies in by_term.items():
             self._warn_of_term(name, totals[name], tallies)
+        if self.n_unsettled:
+            repeats = config.solver.until_converged
+            log.warn(
+                f"The chain was still moving in {self.n_unsettled} of {count(self.n_done, 'task')}. "
+                + ("Raise solver.max_epochs." if repeats else "Set solver.until_converged=true.")
+            )
         is_trial = config.mpi.only_task is not None
         outcome = (
             "Nothing was written" if is_trial else f"Gains are in {config.output.gain_directory}"
@@ -132,6 +139,13 @@ class RunReport:
             warn(
                 f"{name} did not converge in {n_short} of {count(len(chunks), 'chunk')}. Raise its "
                 "entry in solver.iter_recipe, or lengthen its intervals if the signal is weak."
+            )
+        is_moduli = self.config.terms[name].type == "amplitude"
+        if is_moduli and total.n_intervals and total.chi2_after > BIASED * total.signal:
+            warn(
+                f"{name} is fitted to moduli, and noise raises those: expect its gains to be "
+                f"{total.chi2_after / total.signal / 4:.1%} too high, or more. Average the data "
+                "first, or solve the type diag_complex."
             )
         if total.n_other_reference:
             reference = self.plan.setup.reference

@@ -13,7 +13,7 @@ from mpical.plan.model import Plan, Setup, Task
 from mpical.plan.planner import local_path, make_plan, open_input
 from mpical.plan.tasks import place
 from mpical.run.records import RankRecord, Stopwatch, TaskRecord
-from mpical.run.startup import Resources, prepare
+from mpical.run.startup import Site
 from mpical.run.world import World
 from mpical.solve.tally import Tally
 
@@ -25,7 +25,7 @@ class Observer(Protocol):
     """Follows a run on rank 0."""
 
     def say(self, message: str) -> None: ...
-    def planned(self, plan: Plan, placement: list[list[Task]], resources: Resources) -> None: ...
+    def planned(self, plan: Plan, placement: list[list[Task]], site: Site) -> None: ...
     def task_done(self, record: TaskRecord) -> None: ...
     def finished(self, chunks: ChunkTallies, ranks: list[RankRecord]) -> None: ...
 
@@ -33,14 +33,15 @@ class Observer(Protocol):
 def calibrate(config: Config, world: World, observer: Observer, started: float) -> None:
     """Collective: every rank must call it, with the same configuration."""
     clock = Stopwatch(started)
+    site = Site(world, config)
     plan = world.on_root(lambda: validated_plan(config))
-    resources = prepare(world, config, observer.say if plan else lambda _: None)
+    site.compile(observer.say if plan else lambda _: None)
     store = open_store(config)
     placement = place(plan.tasks, world.size) if plan else []
 
     def begin() -> None:
         assert plan
-        observer.planned(plan, placement, resources)
+        observer.planned(plan, placement, site)
         if store:
             store.create(plan)
 
@@ -79,7 +80,7 @@ def _run_tasks(
     clock: Stopwatch,
     report: Callable[[TaskRecord], None],
 ) -> None:
-    # Imported only now: this loads the kernels, which `prepare` has made ready.
+    # Imported only now: this loads the kernels, which the site has made ready.
     from mpical.run.task import run_task
 
     clock.switch("other")
@@ -129,4 +130,5 @@ class Root:
                 tallies = [self.chunks[partition.number, *chunk][at] for chunk in np.ndindex(shape)]
                 iterations = np.reshape([sum(tally.iterations) for tally in tallies], shape)
                 fraction = np.reshape([tally.converged_fraction for tally in tallies], shape)
-                store.write_convergence(partition, term, iterations, fraction)
+                is_known = term.maths.intervals is not None
+                store.write_convergence(partition, term, iterations, np.maximum(fraction, is_known))

@@ -19,6 +19,7 @@ class TaskRecord(NamedTuple):
     counts: Array
     """Samples that were usable, flagged, empty and invalid."""
     tallies: list[Tally]
+    has_settled: bool
 
 
 class RankRecord(NamedTuple):

@@ -20,33 +20,34 @@ class Seat(NamedTuple):
     is_compiled: bool
 
 
-class Resources(NamedTuple):
-    n_hosts: int
-    n_threads: int
-    n_cores: float
-    """The cores that this rank has to itself."""
+class Site:
+    """Making one, and each of its methods, is collective: every rank must take part."""
 
+    def __init__(self, world: World, config: Config) -> None:
+        self.world, self.cache = world, cache.choose_cache()
+        host, cores = world.mpi.Get_processor_name(), usable_cores()
+        self.own = Seat(host, cores, str(self.cache), cache.is_compiled(self.cache))
+        self.seats: list[Seat] = world.comm.allgather(self.own)
+        self.n_hosts = len({seat.host for seat in self.seats})
+        self.n_cores = len(cores) / sum(
+            s.host == host and bool(s.cores & cores) for s in self.seats
+        )
+        """The cores that this rank has to itself."""
+        n_threads = config.solver.threads if config.mpi.threads is None else config.mpi.threads
+        self.n_threads = n_threads or max(1, int(self.n_cores))
+        if "numba" not in sys.modules:
+            os.environ["NUMBA_NUM_THREADS"] = str(self.n_threads)
 
-def prepare(world: World, config: Config, announce: Callable[[str], None]) -> Resources:
-    """Collective: every rank must call it."""
-    folder = cache.choose_cache()
-    own = Seat(
-        world.mpi.Get_processor_name(), usable_cores(), str(folder), cache.is_compiled(folder)
-    )
-    seats: list[Seat] = world.comm.allgather(own)
-    n_sharing = sum(seat.host == own.host and bool(seat.cores & own.cores) for seat in seats)
-    n_cores = len(own.cores) / n_sharing
-    n_threads = config.solver.threads if config.mpi.threads is None else config.mpi.threads
-    n_threads = n_threads or max(1, int(n_cores))
-    if "numba" not in sys.modules:
-        os.environ["NUMBA_NUM_THREADS"] = str(n_threads)
-
-    if not all(seat.is_compiled for seat in seats):
+    def compile(self, announce: Callable[[str], None]) -> None:
+        if all(seat.is_compiled for seat in self.seats):
+            return
         announce("Compiling the kernels. This happens once for each installation and kind of CPU.")
         # One rank fills each cache. If it was not a shared one after all, one on each host does.
-        for same_host in (False, True):
-            peers = [s.cache == own.cache and (s.host == own.host or not same_host) for s in seats]
-            if peers.index(True) == world.rank:
-                cache.load_kernels(folder)
-            world.wait()
-    return Resources(len({seat.host for seat in seats}), n_threads, n_cores)
+        own = self.own
+        for by_host in (False, True):
+            peers = [
+                s.cache == own.cache and (s.host == own.host or not by_host) for s in self.seats
+            ]
+            if peers.index(True) == self.world.rank:
+                cache.load_kernels(self.cache)
+            self.world.wait()

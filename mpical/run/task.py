@@ -10,6 +10,9 @@ from mpical.plan.reduction import pieces
 from mpical.run.blocks import BlockReader, TaskRows
 from mpical.run.records import Stopwatch, TaskRecord
 from mpical.solve.chain import Chain
+from mpical.solve.epochs import Epochs
+from mpical.solve.solution import Solution
+from mpical.solve.stored import stored_arrays
 from mpical.solve.tally import Tally
 
 
@@ -19,17 +22,20 @@ def run_task(
     terms = task.partition.terms
     reader = BlockReader(ms, setup, task)
     tallies = [Tally() for _ in terms]
-    results = []
+    results, n_unsettled = [], 0
     for piece in pieces(setup, task):
         with clock.stage("read"):
             rows = TaskRows(ms, setup, piece)
         with clock.stage("reduce"):
-            chain = Chain(setup, piece, rows.antennas)
-            chain.absorb(rows.rows, clock.timed("read", reader.blocks(rows)))
+            chain = Chain(
+                setup, piece, [Solution(setup, piece, term) for term in terms], rows.antennas
+            )
+            if any(term.is_solved for term in terms):
+                chain.absorb(rows.rows, clock.timed("read", reader.blocks(rows)))
         with clock.stage("solve"):
-            chain.solve()
+            n_unsettled += not Epochs(chain).run()
         with clock.stage("write"):
-            results.append([solution.stored() for solution in chain.solutions])
+            results.append([stored_arrays(solution) for solution in chain.solutions])
         for at, solution in enumerate(chain.solutions):
             solution.tally.reasons = np.bincount(solution.reasons.ravel(), minlength=len(Reason))
             tallies[at] += solution.tally
@@ -39,4 +45,4 @@ def run_task(
             for term, parts in zip(terms, zip(*results, strict=True), strict=True):
                 joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
                 store.write(task, term, joined)
-    return TaskRecord(task.number, reader.counts, tallies)
+    return TaskRecord(task.number, reader.counts, tallies, n_unsettled == 0)

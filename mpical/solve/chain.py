@@ -1,4 +1,4 @@
-"""Solves a chain of terms on one task: reduce the samples, then give each term its turns."""
+"""A chain of terms on one task: takes in the samples, and folds them into any term's sums."""
 
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -7,124 +7,142 @@ from itertools import product
 import numpy as np
 
 from mpical.arrays import Array, slices
-from mpical.jones import Entry, diagonal
 from mpical.plan.model import Setup, Task
-from mpical.plan.reduction import CACHE_BYTES, choose_reduction, sum_planes
-from mpical.solve.factors import PackedFactors, pack_factors
+from mpical.plan.reduction import (
+    CACHE_BYTES,
+    choose_reduction,
+    fitted_correlations,
+    revisits,
+    sum_planes,
+)
+from mpical.solve.factors import FactorPacker
 from mpical.solve.fit import Fit
 from mpical.solve.formulas import Form, from_samples
 from mpical.solve.samples import Block, Layout, Rows
 from mpical.solve.solution import Batch, Solution
-from mpical.solve.start import Guess, head_starts, may_guess, opening_guess
+from mpical.solve.start import Guess
 from mpical.solve.sums import Source, Sums
 from mpical.solve.tally import Tally
-from mpical.solve.turn import take_turn
+from mpical.solve.turn import Orders, Turn
 
 
 class Chain:
-    def __init__(self, setup: Setup, task: Task, antennas: Array) -> None:
+    def __init__(
+        self, setup: Setup, task: Task, solutions: list[Solution], antennas: Array
+    ) -> None:
         """`antennas` holds the pair of each baseline that the task's rows refer to."""
-        self.setup, self.antennas, self.n_ant = setup, antennas, len(setup.antennas)
+        self.setup, self.partition, self.solutions = setup, task.partition, solutions
+        self.antennas, self.n_ant = antennas, len(setup.antennas)
         self.layout = Layout(task.partition.entries, len(setup.recipe))
         self.reduction = choose_reduction(setup, task)
-        self.solutions = [Solution(grid, task, self.n_ant) for grid in task.partition.terms]
         self.integration_edges = np.arange(self.reduction.time_edges[-1] + 1)
         self.channel_edges = np.arange(self.reduction.freq_edges[-1] + 1)
+        self.updated: list[int] = []
+        """The terms that have iterated, in the order of their latest turns."""
         self.source: Source | Sums
+
+    def is_solved(self, at: int) -> bool:
+        return self.solutions[at].grid.is_solved
 
     def absorb(self, rows: Rows, blocks: Iterable[Block]) -> None:
         """Take in the blocks that hold these rows, in order."""
-        if self.reduction.keeps_samples:
+        reduction, span = self.reduction, self.reduction.span
+        if reduction.keeps_samples:
             self.source = self._samples(self._keep(rows, blocks))
             return
-        sums = Sums(self.antennas, self.reduction.time_edges, self.reduction.freq_edges)
-        entries, n_dir = self.reduction.entries, self.reduction.n_dir
-        form = Form(entries, tuple(range(n_dir)) if n_dir > 1 else None, entries, ())
-        factors = pack_factors({}, [], self.n_ant, self.integration_edges, self.channel_edges[:-1])
+        outer, inner = self.solutions[: span.start], self.solutions[span.stop :]
+        packer = FactorPacker({"outer": outer, "inner": inner}, outer + inner, self.n_ant)
+        directions = tuple(range(reduction.n_dir)) if reduction.n_dir > 1 else None
+        first, *others = (solution.grid for solution in self.solutions[span])
+        form = Form(
+            reduction.entries, directions, reduction.fitted, packer.shapes, first.maths.equations
+        )
+        sums = Sums(self.antennas, reduction.time_edges, reduction.freq_edges)
         for block in blocks:
-            sums.add(self._samples(block), form, factors)
+            sums.add(self._samples(block), form, packer)
         # A lone term's sums are those of the chain.
-        is_lone = len(self.solutions) == 1 and len(self.solutions[0].grid.free_directions) == n_dir
+        is_lone = not others and len(first.free_directions) == first.n_dir
         self.source = sums.finish() if is_lone else sums.finish().as_source()
 
-    def solve(self) -> None:
-        caps = self.setup.config.solver.iter_recipe
-        turns = [(at % len(self.solutions), cap) for at, cap in enumerate(caps)]
-        turns = [(at, cap) for at, cap in turns if self.solutions[at].grid.free_directions]
-        grids = {at: self.solutions[at].grid for at, cap in turns if cap}
-        unguessed = {at: grid for at, grid in grids.items() if may_guess(grid)}
-        for at, guess in head_starts(unguessed):
-            self._turn(at, guess, None)
-        for at, cap in turns:
-            guess = Guess.NONE
-            if cap and (grid := unguessed.pop(at, None)):
-                guess = Guess.IF_BETTER if self.solutions[at].n_turns else opening_guess(grid)
-            self._turn(at, guess, cap)
+    def turn(self, at: int, orders: Orders) -> None:
+        solution = self.solutions[at]
+        directions = solution.grid.free_directions
+        if orders.guess is Guess.UNPINNED:
+            directions = tuple(range(solution.grid.n_dir))
+        earlier, criteria = solution.tally, self.setup.config.solver.convergence_criteria
+        for n_visits in range(1, 1 + ((revisits(self.partition, at) and orders.max_steps) or 1)):
+            tally = sum((turn.take(orders) for turn in self._turns(at, directions)), Tally())
+            if solution.n_turns:
+                tally.chi2_before, tally.n_before = (
+                    solution.tally.chi2_before,
+                    solution.tally.n_before,
+                )
+            if n_visits > 1:
+                tally.iterations = [n_visits]
+            solution.tally, orders = tally, orders._replace(guess=Guess.NONE)
+            solution.n_turns += 1
+            solution.changed()
+            if tally.chi2_change <= criteria**2 * tally.signal:
+                break
+        solution.tally.iterations = earlier.iterations + solution.tally.iterations
+        if orders.max_steps:
+            self.updated = [*(other for other in self.updated if other != at), at]
 
-    def _turn(self, at: int, guess: Guess, max_steps: int | None) -> None:
-        solution, tally = self.solutions[at], Tally()
-        grid = solution.grid
-        directions = tuple(range(grid.n_dir)) if guess is Guess.UNPINNED else grid.free_directions
-        n_dir = len(directions)
-        for batch, sums, fitted in self._reduce(at, directions):
-            fit = Fit(sums, solution.maths, solution.cells(batch), self.n_ant, n_dir, len(fitted))
-            tally += take_turn(self.setup, solution, batch, fit, guess, max_steps)
-        if solution.n_turns:
-            tally.chi2_before, tally.n_before = solution.tally.chi2_before, solution.tally.n_before
-        tally.iterations = solution.tally.iterations + tally.iterations
-        solution.tally = tally
-        solution.n_turns += 1
-        solution.changed()
+    def rehearse(self, at: int) -> Tally:
+        """Return what another turn would do to the first batch of a term."""
+        return next(self._turns(at, self.solutions[at].grid.free_directions)).rehearse()
 
-    def _reduce(
-        self, at: int, free: tuple[int, ...]
-    ) -> Iterator[tuple[Batch, Sums, tuple[Entry, ...]]]:
+    def _turns(self, at: int, directions: tuple[int, ...]) -> Iterator[Turn]:
+        solution, fitted = self.solutions[at], fitted_correlations(self.partition, at)
+        for batch, sums in self._reduce(at, directions):
+            cells = solution.cells(batch)
+            fit = Fit(sums, solution.maths, cells, self.n_ant, len(directions), len(fitted))
+            yield Turn(self.setup, solution, batch, fit)
+
+    def _reduce(self, at: int, directions: tuple[int, ...]) -> Iterator[tuple[Batch, Sums]]:
         """Fold the other terms into the sums of one, batch by batch."""
-        source, solution = self.source, self.solutions[at]
-        outer, inner = self.solutions[:at], self.solutions[at + 1 :]
-        fitted = self.layout.entries
-        if all(term.maths.entries == diagonal(fitted) for term in [*outer, solution]):
-            # Diagonal terms commute, and are fitted to the parallel hands alone.
-            fitted, outer, inner = diagonal(fitted), [], outer + inner
+        source, solution, maths = self.source, self.solutions[at], self.solutions[at].maths
         if isinstance(source, Sums):
-            yield solution.whole(), source, fitted
+            yield solution.whole(), source
             return
-        pinned = [solution] if len(free) < solution.grid.n_dir else []
-        products = {"outer": outer, "inner": inner, "pinned": pinned}
-        for batch in self._batches(solution, free):
+        span = slice(0, None) if self.reduction.keeps_samples else self.reduction.span
+        outer, inner = self.solutions[span.start : at], self.solutions[at + 1 : span.stop]
+        if all(term.maths.is_diagonal for term in [*outer, solution]):
+            outer, inner = [], outer + inner  # Diagonal terms commute.
+        own = (
+            [solution]
+            if len(directions) < solution.grid.n_dir or revisits(self.partition, at)
+            else []
+        )
+        products = {"outer": outer, "inner": inner, "own": own}
+        packer = FactorPacker(products, self.solutions[span], self.n_ant)
+        fitted = fitted_correlations(self.partition, at)
+        solved = directions if solution.grid.n_dir > 1 else None
+        form = Form(maths.entries, solved, fitted, packer.shapes, maths.equations)
+        for batch in self._batches(
+            solution, directions, sum_planes(maths.entries, len(fitted), len(directions))
+        ):
             time_edges = solution.time_edges[batch.times.start : batch.times.stop + 1]
             freq_edges = solution.cell_edges[batch.freq_cells.start : batch.freq_cells.stop + 1]
-            factors = self._factors(source, products, time_edges, freq_edges)
-            directions = free if solution.grid.n_dir > 1 else None
             sums = Sums(self.antennas, time_edges, freq_edges)
-            sums.add(
-                source, Form(solution.maths.entries, directions, fitted, factors.shapes), factors
-            )
-            yield batch, sums.finish(), fitted
+            sums.add(source, form, packer)
+            yield batch, sums.finish()
 
-    def _factors(
-        self, source: Source, products: dict[str, list[Solution]], *edges: Array
-    ) -> PackedFactors:
-        times, chans = (
-            starts[(starts >= own[0]) & (starts < own[-1])]
-            for starts, own in zip((source.time_edges, source.freq_edges), edges, strict=True)
-        )
-        flagging = [solution for solution in self.solutions if solution.flags_data]
-        return pack_factors(products, flagging, self.n_ant, times, chans)
-
-    def _batches(self, solution: Solution, free: tuple[int, ...]) -> Iterator[Batch]:
+    def _batches(
+        self, solution: Solution, directions: tuple[int, ...], n_planes: int
+    ) -> Iterator[Batch]:
         """Sums exist for one batch at a time, so they never outgrow the samples by much."""
         n_time, n_freq = solution.params.shape[-2:]
-        planes = sum_planes(solution.maths.entries, len(free))
-        interval_bytes = 4 * planes * len(self.antennas) * np.diff(solution.first_cells).max()
+        interval_bytes = 4 * n_planes * len(self.antennas) * np.diff(solution.first_cells).max()
         n_at_once = max(1, int(CACHE_BYTES // max(1, interval_bytes)))
-        for times, freqs in product(
-            slices(n_time, max(1, n_at_once // n_freq)), slices(n_freq, n_at_once)
-        ):
-            yield solution.batch(free, times, freqs)
+        smooth_time, smooth_freq = solution.grid.smoothing
+        time_step = n_time if smooth_time else max(1, n_at_once // n_freq)
+        freq_step = n_freq if smooth_freq else max(1, n_at_once // time_step)
+        for times, freqs in product(slices(n_time, time_step), slices(n_freq, freq_step)):
+            yield solution.batch(directions, times, freqs)
 
     def _keep(self, rows: Rows, blocks: Iterable[Block]) -> Block:
-        n_planes = self.layout.n_planes(self.reduction.entries)
+        n_planes = self.layout.n_planes(self.reduction.needed)
         planes = np.empty((len(rows.time), n_planes, self.channel_edges[-1]), np.float32)
         n_filled, polarised = 0, False
         for block in blocks:

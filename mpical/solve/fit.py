@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpical.arrays import Array, ratio
-from mpical.jones import Entry, Matrix, diagonal, power
+from mpical.arrays import Array, ratio, summed
+from mpical.jones import Entry, Matrix, power
 from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.jit import n_workers
 from mpical.solve.formulas import COUNT, UNIT, Key, Monomial, is_real
@@ -38,10 +38,15 @@ class Curvature(NamedTuple):
     """(n_param, n_param, n_ant, n_dir, n_interval): twice the real part of JᴴWJ."""
     signal: Array
     """The Hessian along the gain itself; a step s changes the gain by √(sᵀ hessian s / signal)."""
-    flux_ratio: Array
-    """The amplitude of the data over that of the model."""
+    seen: Array
+    """Parts of Σ w conj(model) data, on a first axis. A good fit's add to half the signal."""
     by_entry: dict[tuple[Entry, Entry], Array]
     """JᴴWJ for a free gain, in each cell."""
+
+    @property
+    def flux_ratio(self) -> Array:
+        """The amplitude of the data over that of the model."""
+        return ratio(abs(self.seen).sum(axis=0), self.signal / 2)
 
 
 class Table:
@@ -65,11 +70,11 @@ class Fit:
     ) -> None:
         """`n_fitted` is the number of correlations that the sums were made from."""
         self.term, self.cells, self.n_ant, self.n_dir = term, cells, n_ant, n_dir
-        self.n_fitted = n_fitted
+        self.n_fitted, self.count_plane = n_fitted, sums.first_plane[COUNT]
         self.antennas = sums.antennas
         self.planes = sums.planes.reshape(*sums.planes.shape[:2], len(cells.freq_hz))
         # Where every |g| is 1, the coefficients of |g_p|² |g_q|² are summed only once.
-        unit_modulus = term.unitary and term.entries == diagonal(term.entries)
+        unit_modulus = term.unitary and term.is_diagonal
         constant = {
             key: plane
             for key, plane in sums.first_plane.items()
@@ -99,23 +104,25 @@ class Fit:
             own_gain = self.term.gain(spread, self.cells)
             derivative = self.term.derivative(spread, own_gain, self.cells)
             gain = {entry: np.broadcast_to(value, self.shape) for entry, value in own_gain.items()}
-            totals, chi2 = self.totals(gain)
+            totals, by_cell = self.totals(gain)
+            chi2 = self.cells.total(by_cell)
             slope = self._slope(gain, totals)
             gradient = [
-                self._gather(params, sum(_dot(value, slope[e]) for e, value in by_param.items()))
+                self.gather(params, summed(_dot(value, slope[e]) for e, value in by_param.items()))
                 for by_param in derivative
             ]
             self._latest = Point(params, gain, derivative, totals, chi2, np.array(gradient))
         return self._latest
 
     def totals(self, gain: Matrix) -> tuple[Totals, Array]:
+        """Return the sums over baselines, and the part of χ² in each cell that gains can change."""
         values = np.empty((len(self.table.monomials), self.n_ant, self.shape[2]), complex)
         for monomial, out in zip(self.table.monomials, values, strict=True):
             out[:] = _value(gain, monomial)
         totals = self._sum(self.table, values)
         # Each baseline is counted by both of its antennas.
         parts = np.einsum("uac,uac->c", values.view(float), totals.view(float)) / 2
-        chi2 = self.cells.total(parts[0::2] + parts[1::2])
+        chi2 = parts[0::2] + parts[1::2]
         return dict(zip(self.table.monomials, totals, strict=True)), chi2
 
     def curvature(self, point: Point) -> Curvature:
@@ -126,15 +133,16 @@ class Fit:
             pairs = product(point.derivative[a].items(), point.derivative[b].items())
             parts = [_dot(s, by_entry[e, f] * t) for (e, s), (f, t) in pairs if (e, f) in by_entry]
             if parts:
-                hessian[a, b] = hessian[b, a] = 2 * self._gather(point.params, sum(parts))
+                hessian[a, b] = hessian[b, a] = 2 * self.gather(point.params, summed(parts))
         own = [by_entry[e, e].real * power(gain[e]) for e in gain if (e, e) in by_entry]
-        signal = self._gather(point.params, sum(own, np.zeros(self.shape)))
-        flux_ratio = np.ones(signal.shape)
+        signal = self.gather(point.params, sum(own, np.zeros(self.shape)))
+        seen = signal[None]
         if self.term.unitary:
             target, _ = self.evidence(gain, point.totals)
-            seen = sum(abs(self._gather(point.params, gain[e].conj() * target[e])) for e in gain)
-            flux_ratio = ratio(np.asarray(seen), signal)
-        return Curvature(hessian, 2 * signal, flux_ratio, by_entry)
+            parts = [self.gather(point.params, gain[e].conj() * target[e]) for e in gain]
+            # The hands of a diagonal gain may be out of phase; the entries of a rotation cannot.
+            seen = np.array(parts if self.term.is_diagonal else [summed(parts)])
+        return Curvature(hessian, 2 * signal, seen, by_entry)
 
     def evidence(self, gain: Matrix, totals: Totals) -> tuple[Matrix, Matrix]:
         """Return target and weight: with all else held, each entry would best be their ratio."""
@@ -143,10 +151,15 @@ class Fit:
         return {entry: value * -0.5 for entry, value in slope.items()}, weight
 
     def misfit(self, point: Point) -> tuple[Array, Array]:
-        """Return χ² and the number of samples, on the baselines of each antenna, in each cell."""
-        chi2 = sum(total.real for u, total in self.constants.items() if u != COUNT)
-        chi2 += sum(_dot(_value(point.gain, u), total) for u, total in point.totals.items())
-        return np.asarray(chi2), self.constants[COUNT].real
+        """Return χ² and the number of data, on the baselines of each antenna, in each cell."""
+        parts = [total.real for u, total in self.constants.items() if u != COUNT]
+        parts += [_dot(_value(point.gain, u), total) for u, total in point.totals.items()]
+        n_data = self.constants[COUNT].real * self.n_fitted
+        return sum(parts, np.zeros(n_data.shape)), n_data
+
+    def counts(self) -> Array:
+        """Return the (n_baseline, n_cell) samples in use."""
+        return self.planes[:, self.count_plane]
 
     def couples_hands(self) -> bool:
         """Whether χ² depends on a phase between the hands that is common to all antennas."""
@@ -183,7 +196,7 @@ class Fit:
                 blocks[pair][:, direction] += half * 0.5
         return blocks
 
-    def _gather(self, params: Array, values: Any) -> Array:
+    def gather(self, params: Array, values: Any) -> Array:
         """Sum (n_ant, n_dir, n_cell) values over all that shares a parameter."""
         shared = tuple(axis for axis in (0, 1) if params.shape[axis + 1] < self.shape[axis])
         total = self.cells.total(np.broadcast_to(values, self.shape))

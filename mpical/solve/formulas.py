@@ -15,15 +15,18 @@ Each item of b and H multiplies a monomial u of antenna p's elements and one, v,
 The coefficients c add over samples, so their sums over a cell hold all that it can say about G.
 """
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, product
 from typing import Any
 
 from mpical import jones
+from mpical.arrays import summed
 from mpical.jones import Entry, Matrix, accumulate, corrupt, power
 from mpical.kernels.program import Formulas, Program, Symbol
 from mpical.solve.samples import Layout
+from mpical.terms.base import Equation
 
 Element = tuple[int, ...]
 """(direction, row, column) of the gain, counting only the directions being solved. () is 1."""
@@ -51,7 +54,9 @@ class Form:
     fitted: tuple[Entry, ...]
     """The correlations of the data that count."""
     factors: FactorShapes
-    """Any of: outer, inner, pinned (the term's own present gain), and usable (0 under a flag)."""
+    """Any of: outer, inner, own (the term's present gain), and usable (0 under a flag)."""
+    equations: Callable[["Sample"], Iterable[Equation]] | None = None
+    """As `GainType.equations`."""
 
 
 class Factors:
@@ -101,61 +106,80 @@ def _collect(polynomial: dict[Key, Symbol], key: tuple[Monomial, Monomial], c: S
     accumulate(polynomial, key, c.real if is_real(key) else c)
 
 
+class Sample:
+    """One sample and the held terms, as symbols."""
+
+    def __init__(self, formulas: Formulas, layout: Layout, polarised: bool, form: Form) -> None:
+        self.form, self.fitted = form, form.fitted
+        self.factors = Factors(formulas, form.factors, layout.entries)
+        weights, self.data, models = layout.symbols(formulas, polarised)
+        self.weights = {entry: weight * self.factors.usable() for entry, weight in weights.items()}
+        self.models = [self.factors.apply("inner", d, model) for d, model in enumerate(models)]
+
+    def predicted(self, directions: Iterable[int] | None = None) -> Matrix:
+        """Return the model through the whole chain as it stands, summed over directions."""
+        return jones.add(
+            self.factors.apply("outer", d, self.factors.apply("own", d, self.models[d]))
+            for d in (range(len(self.models)) if directions is None else directions)
+        )
+
+    def undoing(self, name: str) -> list[Matrix]:
+        """Return the inverse of a factor of antenna p, and of antenna q, in direction 0."""
+        return [
+            {e: v * jones.determinant(own).reciprocal() for e, v in jones.adjugate(own).items()}
+            for own in self.factors.get(name, 0)
+        ]
+
+    def design(self, correlation: Entry) -> list[tuple[Element, Element, Any, Any]]:
+        """Return a row of A: for each x_k, its two elements, and A_k as an outer and inner part.
+
+        The parts stay apart because products of inner parts serve every correlation.
+        """
+        (a, b), form, models = correlation, self.form, self.models
+        groups = [[d] for d in form.directions] if form.directions else [list(range(len(models)))]
+        design: list[tuple[Element, Element, Any, Any]] = []
+        for (slot, directions), (i, c), (j, d) in product(
+            enumerate(groups), form.entries, form.entries
+        ):
+            parts = []
+            for direction in directions:
+                outer_p, outer_q = self.factors.get("outer", direction)
+                if (a, i) in outer_p and (b, j) in outer_q and (c, d) in models[direction]:
+                    outer = outer_p[a, i] * outer_q[b, j].conjugate()
+                    parts.append((outer, models[direction][c, d]))
+            if len(parts) > 1 and self.factors.varies("outer"):
+                parts = [(1, outer * inner) for outer, inner in parts]
+            if parts:
+                design.append(
+                    ((slot, i, c), (slot, j, d), parts[0][0], summed(m for _, m in parts))
+                )
+        return design
+
+
+def least_squares(sample: Sample) -> Iterator[Equation]:
+    for entry in sample.fitted:
+        yield entry, sample.weights[entry], sample.data[entry], sample.design(entry)
+
+
 @cache
 def from_samples(layout: Layout, polarised: bool, form: Form) -> Program:
     """Return the program that finds the coefficients of each sample."""
     formulas = Formulas()
-    factors = Factors(formulas, form.factors, layout.entries)
-    weights, data, models = layout.symbols(formulas, polarised)
-    models = [factors.apply("inner", d, model) for d, model in enumerate(models)]
-    groups = [[d] for d in form.directions] if form.directions else [list(range(len(models)))]
-    for d, model in enumerate(models):
-        if form.directions and d not in form.directions:
-            pinned = factors.apply("outer", d, factors.apply("pinned", d, model))
-            data = {entry: value - pinned.get(entry, 0) for entry, value in data.items()}
-
-    polynomial: dict[Key, Symbol] = {COUNT: weights[0, 0].is_positive() * factors.usable()}
-    for entry in form.fitted:
-        w, y = weights[entry] * factors.usable(), data[entry]
+    sample = Sample(formulas, layout, polarised, form)
+    solved = form.directions or range(len(sample.models))
+    pinned = sample.predicted(d for d in range(len(sample.models)) if d not in solved)
+    polynomial: dict[Key, Symbol] = {COUNT: sample.weights[0, 0].is_positive()}
+    for entry, w, datum, design in (form.equations or least_squares)(sample):
+        y = datum - pinned.get(entry, 0)
         accumulate(polynomial, PARALLEL if entry[0] == entry[1] else CROSS, w * power(y))
-        design = _design(entry, form.entries, groups, models, factors)
-        for i, j, outer, model in design:
-            _collect(
-                polynomial, ((i, ()), (j, ())), -2 * (w * outer.conjugate() * y) * model.conjugate()
-            )
+        for i, j, outer, inner in design:
+            b = w * outer.conjugate() * y * inner.conjugate()
+            _collect(polynomial, ((i, ()), (j, ())), -2 * b)
         for first, second in combinations_with_replacement(design, 2):
-            (i, j, outer, model), (i2, j2, outer2, model2) = first, second
-            h = w * (outer.conjugate() * outer2) * (model.conjugate() * model2)
+            (i, j, outer, inner), (i2, j2, outer2, inner2) = first, second
+            h = w * (outer.conjugate() * outer2) * (inner.conjugate() * inner2)
             _collect(polynomial, ((i, i2), (j, j2)), h if first is second else 2 * h)
     return formulas.compile(polynomial)
-
-
-def _design(
-    correlation: Entry,
-    entries: tuple[Entry, ...],
-    groups: list[list[int]],
-    models: list[Matrix],
-    factors: Factors,
-) -> list[tuple[Element, Element, Symbol, Symbol]]:
-    """Return one row of A: for each x_k, its two elements, and A_k as an outer and an inner part.
-
-    The parts stay apart because products of inner parts serve every correlation.
-    """
-    a, b = correlation
-    design = []
-    for (slot, directions), (i, c), (j, d) in product(enumerate(groups), entries, entries):
-        parts = []
-        for direction in directions:
-            outer_p, outer_q = factors.get("outer", direction)
-            if (a, i) in outer_p and (b, j) in outer_q and (c, d) in models[direction]:
-                parts.append((outer_p[a, i] * outer_q[b, j].conjugate(), models[direction][c, d]))
-        if not parts:
-            continue
-        if len(parts) > 1 and factors.varies("outer"):
-            parts = [(factors.identity[0, 0], outer * model) for outer, model in parts]
-        inner: Any = sum(model for _, model in parts)
-        design.append(((slot, i, c), (slot, j, d), parts[0][0], inner))
-    return design
 
 
 @cache
@@ -175,7 +199,7 @@ def from_sums(planes: tuple[tuple[Key, int], ...], form: Form) -> Program:
         d, a, c = element
         outer, inner = factors.get("outer", d)[side], factors.get("inner", d)[side]
         if form.directions and d not in form.directions:
-            held = jones.product(outer, factors.get("pinned", d)[side], inner)
+            held = jones.product(outer, factors.get("own", d)[side], inner)
             return {(): held[a, c]} if (a, c) in held else {}
         slot = form.directions.index(d) if form.directions else 0
         return {

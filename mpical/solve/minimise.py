@@ -25,22 +25,22 @@ class Outcome(NamedTuple):
     converged: Array
 
 
-def invert_blocks(hessian: Array) -> tuple[Array, Array]:
-    """Invert (n, n, ...) positive semi-definite matrices, and say which are singular.
+def invert_blocks(hessian: Array, least: Array | None = None) -> tuple[Array, Array]:
+    """Invert (n, n, ...) positive semi-definite matrices, and say which parameters are left out.
 
-    A parameter that adds nothing to the earlier ones is left out: its row and column are 0.
+    One is, with a row and column of 0, if it adds no more than `least` to the earlier ones.
     """
-    inverse, singular = hessian.copy(), np.zeros(hessian.shape[2:], bool)
+    inverse, left_out = hessian.copy(), np.zeros(hessian.shape[1:], bool)
     for k in range(len(hessian)):
-        usable = inverse[k, k] > 1e-13 * hessian[k, k]
-        singular |= ~usable
+        usable = inverse[k, k] > (1e-13 * hessian[k, k] if least is None else least[k])
+        left_out[k] = ~usable
         reciprocal = np.divide(1, inverse[k, k], out=np.zeros(usable.shape), where=usable)
         row, column = inverse[k] * reciprocal, inverse[:, k].copy()
         for other in np.flatnonzero(column.reshape(len(column), -1).any(axis=1)):
             inverse[other] -= column[other] * row
         inverse[k], inverse[:, k] = row, -column * reciprocal
         inverse[k, k] = reciprocal
-    return inverse, singular
+    return inverse, left_out
 
 
 def _times(blocks: Array, vector: Array) -> Array:

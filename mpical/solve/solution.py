@@ -1,16 +1,20 @@
 """One term's parameters, gains and flags over one task."""
 
+from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpical.arrays import Array, owners, run_means, within
 from mpical.gains.reasons import Reason
 from mpical.jones import Matrix
-from mpical.plan.model import Task, TermGrid
+from mpical.plan.model import Setup, Task, TermGrid
 from mpical.solve.tally import Tally
 from mpical.terms.base import Cells
+from mpical.terms.polarisation import ParallacticAngle
+
+CHANGING = ("params", "reasons")
 
 
 class Batch(NamedTuple):
@@ -33,9 +37,13 @@ class Batch(NamedTuple):
 
 
 class Solution:
-    """Arrays end in (n_ant, n_dir, n_time, n_freq), by interval or by cell. Edges start at 0."""
+    """Arrays end in (n_ant, n_dir, n_time, n_freq), by interval or by cell. Edges start at 0.
 
-    def __init__(self, grid: TermGrid, task: Task, n_ant: int) -> None:
+    Parameters that all antennas share have one antenna.
+    """
+
+    def __init__(self, setup: Setup, task: Task, grid: TermGrid) -> None:
+        n_ant = len(setup.antennas)
         self.grid, self.maths, self.partition = grid, grid.maths, task.partition
         self.time_edges = within(grid.time_edges, task.times)
         self.freq_edges = within(grid.freq_edges, task.chans)
@@ -44,15 +52,31 @@ class Solution:
         self.time_s = run_means(task.integrations["TIME"], self.time_edges)
         self.freq_hz = run_means(task.partition.freq_hz[task.chans], self.cell_edges)
 
-        by_interval = (n_ant, grid.n_dir, len(self.time_s), len(self.freq_edges) - 1)
-        self.params = np.multiply.outer(self.maths.identity(), np.ones(by_interval))
+        self.interval_hz = run_means(task.partition.freq_hz[task.chans], self.freq_edges)
+
+        by_interval = (n_ant, grid.n_dir, len(self.time_s), len(self.interval_hz))
+        shared = (1 if grid.is_shared else n_ant, *by_interval[1:])
+        self.params = np.multiply.outer(self.maths.identity(), np.ones(shared))
+        self.variance = np.zeros_like(self.params)
         self.reasons = np.zeros((*by_interval[:3], len(self.freq_hz)), np.int8)
-        n_jhj = len(self.params) if self.maths.stores_parameters else len(task.partition.corrs)
-        self.jhj = np.zeros(
-            (n_jhj, *by_interval), float if self.maths.stores_parameters else complex
-        )
+        self.jhj = np.zeros_like(self.params)
+        if not self.maths.stores_parameters:
+            self.jhj = np.zeros((len(task.partition.corrs), *by_interval), complex)
+        self.chi2 = np.zeros((n_ant, 1, *by_interval[2:]))
+        self.reference = np.full(by_interval[1:], -1, np.int32)
         self.tally = Tally()
         self.n_turns = 0
+        if isinstance(self.maths, ParallacticAngle):
+            assert setup.feeds
+            field, spw = task.partition.keys["FIELD_ID"], task.partition.spw
+            self.params[0] = setup.feeds.angles(field, spw, self.time_s)[:, None, :, None]
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name: copy(value) for name, value in vars(self).items() if name in CHANGING}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        vars(self).update(snapshot)
+        self.changed()
 
     def batch(self, directions: tuple[int, ...], times: slice, freqs: slice) -> Batch:
         return Batch(directions, times, freqs, slice(*self.first_cells[[freqs.start, freqs.stop]]))
@@ -75,7 +99,7 @@ class Solution:
     def gains(self) -> Matrix:
         """The gain in each cell; the identity where it is flagged."""
         cells, flagged = self.cells(self.whole()), self.reasons > 0
-        params = cells.spread(self.params.reshape(*self.params.shape[:3], -1))
+        params = cells.spread(self.params.reshape(*self.params.shape[:3], len(cells.edges) - 1))
         in_line = flagged.reshape(*flagged.shape[:2], -1)
         return {
             (row, column): np.where(in_line, complex(row == column), value).reshape(flagged.shape)
@@ -92,6 +116,12 @@ class Solution:
         starts = self.first_cells[:-1]
         everywhere = np.minimum.reduceat(self.reasons, starts, axis=-1) > 0
         return np.maximum.reduceat(self.reasons, starts, axis=-1) * everywhere
+
+    @property
+    def is_solved(self) -> Array:
+        """Whether each set of parameters has a gain that is not flagged."""
+        solved = self.param_reasons == Reason.NONE
+        return solved.any(axis=0, keepdims=True) if self.grid.is_shared else solved
 
     @property
     def flags_data(self) -> bool:
@@ -114,15 +144,3 @@ class Solution:
 
     def gains_at(self, times: Array, chans: Array) -> Matrix:
         return {entry: self.at(value, times, chans) for entry, value in self.gains.items()}
-
-    def stored(self) -> dict[str, Array]:
-        """Return the arrays of the gain store, with axes (time, freq, antenna, direction, ...)."""
-        zero = np.zeros(self.reasons.shape, complex)
-        gains = np.array([self.gains.get(entry, zero) for entry in self.partition.entries])
-        arrays = {"gains": gains, "gain_flags": self.reasons > 0, "jhj": self.jhj}
-        if self.maths.stores_parameters:
-            arrays |= {"params": self.params, "param_flags": self.param_reasons > 0}
-        return {
-            name: values.transpose(-2, -1, -4, -3, *range(values.ndim - 4))
-            for name, values in arrays.items()
-        }

@@ -8,7 +8,7 @@ import numpy as np
 
 from mpical.arrays import Array, owners
 from mpical.kernels.program import Program
-from mpical.solve.factors import PackedFactors
+from mpical.solve.factors import FactorPacker
 from mpical.solve.formulas import Form, Key, from_sums, is_real
 from mpical.solve.samples import Rows
 
@@ -37,17 +37,19 @@ class Sums:
         shape = (len(antennas), 0, len(time_edges) - 1, len(freq_edges) - 1)
         self.planes: Array = np.zeros(shape, np.float64 if is_long else np.float32)
 
-    def add(self, source: Source, form: Form, factors: PackedFactors) -> None:
-        """Add the source's rows that lie in these cells. The factors start at the first of them."""
+    def add(self, source: Source, form: Form, packer: FactorPacker) -> None:
+        """Add the source's rows that lie in these cells."""
         program = source.program(form)
         out_planes = self._make_room(program)
         first, last = np.searchsorted(source.time_edges, self.time_edges[[0, -1]])
         which = np.flatnonzero((source.rows.time >= first) & (source.rows.time < last))
         ant1, ant2, time, baseline = source.rows.take(which)
-        cell = owners(self.time_edges)[source.time_edges[time] - self.time_edges[0]]
-        index = np.stack([which, ant1, ant2, factors.time_of[time - first], baseline, cell], axis=1)
+        integration = source.time_edges[time]
         edges = np.searchsorted(source.freq_edges, self.freq_edges)
-        program.run(source.planes, factors.planes, index, edges, self.planes, out_planes)
+        factors, factor_time = packer.pack(integration, source.freq_edges[edges[0] : edges[-1]])
+        cell = owners(self.time_edges)[integration - self.time_edges[0]]
+        index = np.stack([which, ant1, ant2, factor_time, baseline, cell], axis=1)
+        program.run(source.planes, factors, index, edges, self.planes, out_planes)
 
     def _make_room(self, program: Program) -> list[int]:
         """Return the plane of each output. More are needed once a model turns out polarised."""

@@ -1,136 +1,199 @@
-"""One term's turn on one batch of intervals: guess, iterate, flag and reference."""
+"""One term's turn on one batch of intervals: guess, iterate, flag, reference and record."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mpical import jones
 from mpical.arrays import Array, ratio
 from mpical.gains.reasons import Reason
-from mpical.jones import DIAGONAL, diagonal
+from mpical.jones import DIAGONAL
 from mpical.plan.model import Setup
+from mpical.solve import flags
 from mpical.solve.fit import Curvature, Fit, Point
 from mpical.solve.guess import first_guess
-from mpical.solve.minimise import invert_blocks, minimise
+from mpical.solve.minimise import Outcome, minimise
+from mpical.solve.quality import Quality, assess
+from mpical.solve.smooth import Window, solve_smoothly
 from mpical.solve.solution import Batch, Solution
 from mpical.solve.start import Guess
 from mpical.solve.tally import Tally
-
-SINGULAR = 1e-6
-RUNAWAY = 1e3
-"""Ratios of amplitude to the other antennas': at any time, and while still not converged."""
 
 ROUGH_STEPS, ROUGH = 10, 1e-2
 """The iterations and the tolerance of a fit that only serves as a first guess."""
 
 
-def take_turn(
-    setup: Setup, solution: Solution, batch: Batch, fit: Fit, guess: Guess, max_steps: int | None
-) -> Tally:
-    """Update a batch of the solution. With `max_steps` None, only guess."""
-    tally, tolerance = Tally(), setup.config.solver.convergence_criteria
-    params = batch.take(solution.params)
-    if solution.n_turns == 0:
-        tally.chi2_before, tally.n_before = _total_misfit(fit, fit.at(params))
-    if guess is not Guess.NONE:
-        params = _guess(fit, params, guess)
-    if guess is Guess.UNPINNED:
-        params = minimise(fit, params, np.ones(params.shape[1:], bool), ROUGH_STEPS, ROUGH).params
-        pinned = list(solution.grid.options.pinned_directions)
-        params = fit.term.relative(params, params[:, :, pinned[:1]])
-        params[:, :, pinned] = batch.take(solution.params)[:, :, pinned]
-    if max_steps is None:
-        batch.put(solution.params, params)
+class Orders(NamedTuple):
+    guess: Guess
+    max_steps: int | None
+    """None is only to guess."""
+    is_last: bool = False
+    """Weak solutions are flagged only then: until then, other terms' errors look like noise."""
+
+
+class Turn:
+    def __init__(self, setup: Setup, solution: Solution, batch: Batch, fit: Fit) -> None:
+        self.setup, self.solution, self.batch, self.fit = setup, solution, batch, fit
+        self.params = batch.take(solution.params)
+        self.reasons = batch.take(solution.reasons, in_cells=True)
+        self.window = None
+        if any(solution.grid.smoothing):
+            coordinates = solution.time_s[batch.times], solution.interval_hz[batch.freqs]
+            self.window = Window(coordinates, solution.grid.smoothing)
+
+    def take(self, orders: Orders) -> Tally:
+        fit, tally = self.fit, Tally()
+        start = fit.at(self.params)
+        if self.solution.n_turns == 0:
+            tally.chi2_before, tally.n_before = _totals(*fit.misfit(start))
+        if orders.guess is not Guess.NONE:
+            self._guess(start, orders.guess)
+        if orders.max_steps is None:
+            self.batch.put(self.solution.params, self.params)
+            return tally
+
+        outcome = self._iterate(orders.max_steps, is_rough=orders.guess is not Guess.NONE)
+        point = fit.at(outcome.params)
+        curvature = fit.curvature(point)
+        quality = assess(fit, point, curvature)
+        if self.window:
+            pool = self.window.pool
+            information, snr_squared = pool(quality.information), pool(quality.snr_squared)
+            is_open = np.zeros_like(quality.is_open)
+            quality = quality._replace(
+                information=information, snr_squared=snr_squared, is_open=is_open
+            )
+        self._flag(point, curvature, quality, outcome.converged, orders.is_last)
+        reference = self._record(point, curvature, quality)
+
+        has_gains = self._solved().any(axis=(0, 1))
+        tally.chi2_after, tally.n_after = _totals(quality.chi2, quality.n_data)
+        tally.signal = curvature.signal.sum() / 4
+        tally.chi2_change = abs(start.chi2 - point.chi2).sum()
+        tally.n_unknowns = int(np.count_nonzero(quality.information))
+        tally.iterations = [int(outcome.iterations.max())]
+        tally.n_intervals = int(has_gains.sum())
+        tally.n_converged = int((has_gains & outcome.converged).sum()) if orders.max_steps else 0
+        is_other = (reference >= 0) & (reference != self.setup.reference)
+        tally.n_other_reference = int(is_other.any(axis=0).sum())
         return tally
 
-    reasons = batch.take(solution.reasons, in_cells=True)
-    free = fit.cells.total(reasons == Reason.NONE) > 0
-    params, iterations, converged = minimise(fit, params, free, max_steps, tolerance)
-    point = fit.at(params)
-    curvature = fit.curvature(point)
-    tally.chi2_after, tally.n_after = _total_misfit(fit, point)
-
-    reasons = np.where(reasons > 0, reasons, _judge(fit, point, curvature, converged))
-    solved = fit.cells.total(reasons == Reason.NONE) > 0
-    params, reference = _refer(fit, params, solved, setup.reference)
-    params = np.where(solved, fit.term.wrapped(params), fit.term.identity()[:, None, None, None])
-
-    batch.put(solution.params, params)
-    batch.put(solution.reasons, reasons, in_cells=True)
-    batch.put(solution.jhj, _jhj(fit, curvature, solution.partition.entries))
-    for pinned in set(range(solution.grid.n_dir)) - set(batch.directions):
-        is_empty = fit.misfit(point)[1][:, None] == 0
-        batch._replace(directions=(pinned,)).put(
-            solution.reasons, is_empty * Reason.NO_DATA, in_cells=True
+    def rehearse(self) -> Tally:
+        """Measure how far another turn would go, and change nothing."""
+        start = self.fit.at(self.params)
+        chi2, n_data = _totals(*self.fit.misfit(start))
+        tally = Tally(
+            chi2_after=chi2, n_after=n_data, signal=self.fit.curvature(start).signal.sum() / 4
         )
+        outcome = self._iterate(2, is_rough=False)
+        tally.chi2_change = abs(start.chi2 - self.fit.at(outcome.params).chi2).sum()
+        tally.n_unknowns = len(self.params) * int(self._solved().sum())
+        return tally
 
-    has_gains = solved.any(axis=(0, 1))
-    tally.iterations = [int(iterations.max())]
-    tally.n_intervals = int(has_gains.sum())
-    tally.n_converged = int((has_gains & converged).sum()) if max_steps else 0
-    tally.n_other_reference = int(((reference >= 0) & (reference != setup.reference)).any(0).sum())
-    return tally
+    def _solved(self) -> Array:
+        """Return whether each block of parameters has any cell that is not flagged."""
+        return self.fit.gather(self.params, self.reasons == Reason.NONE) > 0
+
+    def _guess(self, start: Point, guess: Guess) -> None:
+        fit, guessed = self.fit, first_guess(self.fit, start)
+        # Intervals that will be smoothed together must all start in the same way.
+        if guess is not Guess.ALWAYS and not self.window:
+            guessed = np.where(fit.at(guessed).chi2 < start.chi2, guessed, start.params)
+        if guess is Guess.UNPINNED:
+            guessed = minimise(fit, guessed, self._solved(), ROUGH_STEPS, ROUGH).params
+            pinned = list(self.solution.grid.options.pinned_directions)
+            guessed = fit.term.relative(guessed, guessed[:, :, pinned[:1]])
+            guessed[:, :, pinned] = start.params[:, :, pinned]
+        self.params = guessed
+
+    def _iterate(self, max_steps: int, is_rough: bool) -> Outcome:
+        fit, free = self.fit, self._solved()
+        tolerance = self.setup.config.solver.convergence_criteria
+        if self.window:
+            return solve_smoothly(
+                fit, self.window, self.params, free, is_rough, max_steps, tolerance
+            )
+        return minimise(fit, self.params, free, max_steps, tolerance)
+
+    def _flag(
+        self, point: Point, curvature: Curvature, quality: Quality, converged: Array, is_last: bool
+    ) -> None:
+        fit, options, spread = self.fit, self.solution.grid.options, self.fit.cells.spread
+        measured = flags.has_data(fit, curvature)
+        if self.window:  # Smoothing bridges the gaps that it can reach across.
+            measured = spread(self.window.moment(fit.cells.total(measured * 1.0)) > 0)
+        found = flags.judge(fit, point, measured, quality.is_open, converged)
+        if options.min_baselines:
+            is_lonely = spread(flags.too_few_baselines(fit, options.min_baselines))
+            found[(found == Reason.NONE) & is_lonely] = Reason.FEW_BASELINES
+        if is_last and options.min_snr:
+            is_weak = spread(quality.snr_squared < options.min_snr**2)
+            found[(found == Reason.NONE) & is_weak] = Reason.LOW_SNR
+        self.reasons = np.where(self.reasons > 0, self.reasons, found)
+
+    def _record(self, point: Point, curvature: Curvature, quality: Quality) -> Array:
+        """Write the batch into the solution. Return the reference antennas."""
+        fit, solution, batch, solved = self.fit, self.solution, self.batch, self._solved()
+        variance = ratio(np.ones(1), quality.information)
+        params, variance, reference = _refer(
+            fit, point.params, variance, solved, self.setup.reference
+        )
+        identity = fit.term.identity()[:, None, None, None]
+        batch.put(solution.params, np.where(solved, fit.term.wrapped(params), identity))
+        batch.put(solution.variance, variance * solved)
+        batch.put(solution.reasons, self.reasons, in_cells=True)
+        batch.put(solution.jhj, _jhj(fit, curvature, solution.partition.entries))
+        batch.put(solution.reference, reference)
+        chi2 = ratio(np.maximum(quality.chi2, 0), quality.n_data)
+        batch._replace(directions=(0,)).put(solution.chi2, chi2[:, None])
+        for pinned in set(range(solution.grid.n_dir)) - set(batch.directions):
+            is_empty = (fit.misfit(point)[1][:, None] == 0) & (self.reasons > 0).all(
+                1, keepdims=True
+            )
+            batch._replace(directions=(pinned,)).put(
+                solution.reasons, is_empty * Reason.NO_DATA, True
+            )
+        return reference
 
 
-def _total_misfit(fit: Fit, point: Point) -> tuple[float, float]:
-    chi2, count = fit.misfit(point)
-    return max(0.0, chi2.sum() / 2), count.sum() / 2 * fit.n_fitted
+def _totals(chi2: Array, n_data: Array) -> tuple[float, float]:
+    """Each baseline is counted by both of its antennas."""
+    return max(0.0, chi2.sum() / 2), n_data.sum() / 2
 
 
-def _guess(fit: Fit, params: Array, guess: Guess) -> Array:
-    chi2 = fit.at(params).chi2
-    guessed = first_guess(fit, params)
-    if guessed is None or guess is Guess.ALWAYS:
-        return params if guessed is None else guessed
-    return np.where(fit.at(guessed).chi2 < chi2, guessed, params)
-
-
-def _judge(fit: Fit, point: Point, curvature: Curvature, converged: Array) -> Array:
-    """Return the reason to flag each cell, if there is one. Every test is free of scale."""
-    cells, gain = fit.cells, point.gain
-    has_data = np.ones(fit.shape, bool)
-    for entry in diagonal(gain):
-        has_data &= curvature.by_entry.get((entry, entry), np.zeros(1)).real > 0
-    reasons = np.zeros(fit.shape, np.int8)
-
-    if not fit.term.unitary:
-        n_hand = len(diagonal(gain))
-        largest = np.sqrt(sum(map(jones.power, gain.values())))
-        smallest = ratio(abs(jones.determinant(gain)), largest ** (n_hand - 1))
-        typical = _median(largest, has_data)
-        limit = np.where(cells.spread(converged), 1 / SINGULAR, RUNAWAY)
-        reasons[~((smallest * limit > typical) & (largest < typical * limit))] = Reason.DIVERGED
-    if fit.term.stores_parameters:
-        is_open = cells.spread(invert_blocks(curvature.hessian)[1])
-        reasons[np.broadcast_to(is_open, fit.shape)] = Reason.TOO_FEW_DATA
-    reasons[~has_data] = Reason.NO_DATA
-    return reasons
-
-
-def _median(values: Array, counts: Array) -> Array:
-    """Return the median over the first axis of the values that count."""
-    ordered = np.sort(np.where(counts, values, np.inf), axis=0)
-    return np.take_along_axis(ordered, counts.sum(axis=0, keepdims=True) // 2, axis=0)
-
-
-def _refer(fit: Fit, params: Array, solved: Array, preferred: int) -> tuple[Array, Array]:
-    """Return referenced parameters, and the antenna used in each direction and interval, or -1.
+def _refer(
+    fit: Fit, params: Array, variance: Array, solved: Array, preferred: int
+) -> tuple[Array, Array, Array]:
+    """Return referenced parameters, their variance, and the antenna used, or -1.
 
     Where the preferred antenna has no solution, the next one that has takes its place.
     """
-    if not fit.term.is_referenced:
-        return params, np.full(params.shape[2:], -1)
+    term = fit.term
+    if not term.is_referenced or params.shape[1] < fit.n_ant:
+        return params, variance, np.full(params.shape[2:], -1)
     order = np.roll(np.arange(fit.n_ant), -preferred)
     antenna = order[solved[order].argmax(axis=0)]
-    reference = np.take_along_axis(params, antenna[None, None], axis=1)
+    reference, its_variance = (
+        np.take_along_axis(a, antenna[None, None], 1) for a in (params, variance)
+    )
+    added = term.reference_variance(params, reference, its_variance)
+    variance = variance + np.where(np.arange(fit.n_ant)[:, None, None] == antenna, -added, added)
+    if term.unitary:  # Two antennas' blocks count the baseline between them as two.
+        variance *= 1 - ratio(np.ones(1), solved.sum(axis=0))
     if fit.couples_hands():
         # The data then measure the phase between the hands, and it must not be thrown away.
-        reference = fit.term.first_hand(reference)
-    return fit.term.relative(params, reference), np.where(solved.any(axis=0), antenna, -1)
+        reference = term.first_hand(reference)
+    return (
+        term.relative(params, reference),
+        variance.clip(0),
+        np.where(solved.any(axis=0), antenna, -1),
+    )
 
 
 def _jhj(fit: Fit, curvature: Curvature, correlations: tuple[jones.Entry, ...]) -> Array:
     """Return the diagonal of JᴴWJ; for a diagonal gain on four correlations, its 2×2 over hands."""
     if fit.term.stores_parameters:
         return np.einsum("aa...->a...", curvature.hessian) / 2
-    is_diagonal = fit.term.entries == diagonal(fit.term.entries)
+    is_diagonal = fit.term.is_diagonal
     pairs = [(DIAGONAL[a], DIAGONAL[b]) if is_diagonal else ((a, b),) * 2 for a, b in correlations]
     return np.array([curvature.by_entry.get(pair, np.zeros(fit.shape)) for pair in pairs])

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpical.arrays import Array, owners
-from mpical.jones import ENTRIES, FULL, Entry, Matrix, add, diagonal
+from mpical.jones import FULL, Entry, Matrix, diagonal
+from mpical.terms.maths import wrap
 
 
 @dataclass(frozen=True)
@@ -40,11 +41,39 @@ class Cells:
             return values
         return np.add.reduceat(values, self.edges[:-1], axis=-1)
 
+    def alike(self) -> Iterator[tuple[Array, Array]]:
+        """Yield intervals that have the same frequencies, and their (n_interval, n) cells."""
+        starts = self.edges[:-1]
+        for lowest in np.unique(self.freq_hz[starts]):
+            intervals = np.flatnonzero(self.freq_hz[starts] == lowest)
+            yield intervals, starts[intervals, None] + np.arange(np.diff(self.edges)[intervals[0]])
+
     def subset(self, intervals: Array) -> Cells:
         """Return the cells of the intervals that a mask picks."""
         kept = intervals[self.interval]
         edges = np.append(0, np.cumsum(np.diff(self.edges)[intervals]))
         return replace(self, time_s=self.time_s[kept], freq_hz=self.freq_hz[kept], edges=edges)
+
+
+class Context(NamedTuple):
+    """The data and options that a type is used with."""
+
+    n_corr: int
+    hands: tuple[str, ...]
+    """The names of the parallel hands."""
+    scalar: bool = False
+    per_array: bool = False
+
+    @property
+    def is_circular(self) -> bool:
+        return self.hands[0][0] in "RL"
+
+
+Equation = tuple[Entry, Any, Any, list[Any]]
+"""A correlation, its weight and datum, and a row of the design; see `solve.formulas.Sample`."""
+
+Probe = Callable[[Matrix], Array]
+"""Returns χ² in each cell, for some gains of one direction."""
 
 
 class GainType:
@@ -59,8 +88,11 @@ class GainType:
     start: Sequence[float] | None = None
     """The parameters for which the gain is the identity. None is all zeros."""
 
+    angles: Sequence[int] = ()
+    """The positions of the parameters that come round again after 2π."""
+
     stores_parameters = True
-    """If not, the parameters are the gain's own entries and the store holds only the gain."""
+    """If not, they are the real and imaginary parts of entries, and only the gain is stored."""
 
     per_channel = False
     """Whether the gain varies with frequency inside an interval."""
@@ -68,14 +100,19 @@ class GainType:
     unitary = False
     """Whether the gain only turns the signal, and so cannot match the data's flux scale."""
 
+    is_referenced = False
+    """Whether solutions are made relative to the reference antenna's."""
+
     searches = False
     """Whether `guess` searches among many minima. `initial_estimate` turns such a guess off."""
 
     has_offset = True
     """Whether the type can fit a constant phase beside what it searches for."""
 
-    is_referenced = False
-    """Whether solutions are made relative to the reference antenna's."""
+    needs_cross_hands = False
+
+    equations: Callable[[Any], Iterable[Equation]] | None = None
+    """A static method that says how a sample enters the sums, if the type does not minimise χ²."""
 
     def identity(self) -> Array:
         return np.array(self.start or [0.0] * len(self.parameters))
@@ -84,9 +121,9 @@ class GainType:
         """Return the (..., n_interval) parameters of the gain with the reference's phases out."""
         return params - reference if self.unitary else params
 
-    def wrapped(self, params: Array) -> Array:
-        """Return parameters of the same gain, with any angle between -π and π."""
-        return params
+    def reference_variance(self, params: Array, reference: Array, variance: Array) -> Array:
+        """Return what the variance of the reference adds to that of `relative`."""
+        return variance
 
 
 class Term(GainType):
@@ -94,6 +131,14 @@ class Term(GainType):
 
     entries: tuple[Entry, ...] = FULL
     """The entries that the gain has."""
+
+    needs_cross_hands = True
+
+    fits_cross_hands = False
+    """Whether a diagonal gain is measured by the cross-hands, and not the parallel hands."""
+
+    intervals: tuple[int, int] | None = None
+    """The integrations and channels in an interval, for a type that is known and not solved."""
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
         raise NotImplementedError
@@ -110,85 +155,34 @@ class Term(GainType):
         """
         return None
 
+    def guess_common(self, params: Array, probe: Probe, cells: Cells) -> Array:
+        """Improve (..., n_interval) parameters by what only polarisation shows: a common turn."""
+        return params
+
     def first_hand(self, params: Array) -> Array:
-        """Return the parameters of a gain whose hands are both this one's first, if it has hands."""
+        """Return the parameters of a gain whose hands are both this one's first."""
         return params
 
     def names(self, hands: Sequence[str]) -> list[str]:
         """Return the name in the store of each parameter, given the parallel hands' names."""
         return [name.format(hand=hands[0]) for name in self.parameters]
 
-    def for_data(self, n_corr: int, scalar: bool) -> Term:
-        """Return the term that the engine solves for data of so many correlations."""
+    def for_data(self, context: Context) -> Term:
+        """Return the term that the engine uses. Raises Unsuitable."""
+        if context.scalar:
+            raise Unsuitable("cannot be scalar: only types with a gain for each hand can. Unset it")
         return self
 
-
-class HandTerm(GainType):
-    """A diagonal type in which each hand has the same function of its own parameters.
-
-    The methods are those of `Term`, with one complex value in place of each matrix.
-    """
-
-    def gain(self, params: Array, cells: Cells) -> Array:
-        raise NotImplementedError
-
-    def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
-        raise NotImplementedError
-
-    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array] | None:
-        return None
-
-    def for_data(self, n_corr: int, scalar: bool) -> Term:
-        return Hands(self, n_corr, scalar)
-
-
-class Hands(Term):
-    """The matrix form of a HandTerm. The parameters of the first hand come first."""
-
-    def __init__(self, hand: HandTerm, n_corr: int, scalar: bool) -> None:
-        self.hand = hand
-        self.entries = diagonal(ENTRIES[n_corr])
-        self.groups = [self.entries] if scalar else [(entry,) for entry in self.entries]
-        self.parameters = [*hand.parameters] * len(self.groups)
-        self.start = [*hand.identity()] * len(self.groups)
-        for name, default in vars(GainType).items():
-            if isinstance(default, bool):
-                setattr(self, name, getattr(hand, name))
-
-    def split(self, params: Array) -> Array:
-        return params.reshape(len(self.groups), -1, *params.shape[1:])
-
-    def gain(self, params: Array, cells: Cells) -> Matrix:
-        return add(
-            dict.fromkeys(group, self.hand.gain(own, cells))
-            for group, own in zip(self.groups, self.split(params), strict=True)
-        )
-
-    def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
-        return [
-            dict.fromkeys(group, slope)
-            for group, own in zip(self.groups, self.split(params), strict=True)
-            for slope in self.hand.derivative(own, gain[group[0]], cells)
-        ]
-
-    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix] | None:
-        params, gain = [], {}
-        for group in self.groups:
-            pooled = (sum(matrix[entry] for entry in group) for matrix in (target, weight))
-            if (guessed := self.hand.guess(*pooled, cells)) is None:  # type: ignore[call-arg]
-                return None
-            params.append(guessed[0])
-            gain |= dict.fromkeys(group, guessed[1])
-        return np.concatenate(params), gain
-
-    def relative(self, params: Array, reference: Array) -> Array:
-        return np.concatenate(list(map(self.hand.relative, *map(self.split, (params, reference)))))
-
-    def first_hand(self, params: Array) -> Array:
-        return np.concatenate([self.split(params)[0]] * len(self.groups))
+    @property
+    def is_diagonal(self) -> bool:
+        return self.entries == diagonal(self.entries)
 
     def wrapped(self, params: Array) -> Array:
-        return np.concatenate([self.hand.wrapped(own) for own in self.split(params)])
+        """Return parameters of the same gain, with every angle between -π and π."""
+        result = params.copy()
+        result[list(self.angles)] = wrap(params[list(self.angles)])
+        return result
 
-    def names(self, hands: Sequence[str]) -> list[str]:
-        return [f"{name}_{hand}" for hand in hands for name in self.hand.parameters]
+
+class Unsuitable(Exception):
+    """Says why a type cannot be used as asked, in words that follow the type's name."""

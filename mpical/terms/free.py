@@ -1,12 +1,14 @@
-"""Types whose parameters are the entries of the gain itself."""
+"""Types whose parameters are entries of the gain itself."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.jones import DIAGONAL, FULL, Matrix
-from mpical.terms.base import Cells, HandTerm, Term
+from mpical.jones import DIAGONAL, FULL, Matrix, power
+from mpical.terms.base import Cells, Context, Equation, Term
+from mpical.terms.hands import HandTerm
 
 
 def amplitude_guess(modulus: Array, weight: Array) -> Array:
@@ -51,13 +53,17 @@ class DiagComplex(FreeHand):
 
     is_referenced = True
 
+    def reference_variance(self, params: Array, reference: Array, variance: Array) -> Array:
+        of_phase = ratio(variance.mean(axis=0), (reference**2).sum(axis=0))
+        return np.stack([(params**2).sum(axis=0) * of_phase / 2] * 2)
+
 
 class Complex(Term):
     """Any complex 2×2 matrix; diagonal if the data have no cross-hands."""
 
     parameters = tuple(f"{part}_{row}{col}" for row, col in FULL for part in ("real", "imag"))
     start = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0)
-    stores_parameters = False
+    stores_parameters = needs_cross_hands = False
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
         return dict(zip(FULL, params[0::2] + 1j * params[1::2], strict=True))
@@ -75,5 +81,45 @@ class Complex(Term):
         by_row = [reference[:2], reference[:2], reference[6:], reference[6:]]
         return np.concatenate(list(map(FreeHand().relative, np.split(params, 4), by_row)))
 
-    def for_data(self, n_corr: int, scalar: bool) -> Term:
-        return self if n_corr == 4 else FreeHand().for_data(n_corr, scalar)
+    def for_data(self, context: Context) -> Term:
+        term = super().for_data(context)
+        return term if context.n_corr == 4 else FreeHand().for_data(context)
+
+
+class Leakage(Term):
+    """[[1, a], [b, 1]], with a and b complex."""
+
+    parameters = ("real_01", "imag_01", "real_10", "imag_10")
+    stores_parameters = False
+
+    def gain(self, params: Array, cells: Cells) -> Matrix:
+        a, b = params[0::2] + 1j * params[1::2]
+        return {(0, 0): 1, (0, 1): a, (1, 0): b, (1, 1): 1}
+
+    def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
+        return [{entry: slope} for entry in ((0, 1), (1, 0)) for slope in (1, 1j)]
+
+
+class Amplitude(HandTerm):
+    """A real gain for each hand, fitted to the moduli of the data."""
+
+    parameters = ("amplitude",)
+    start = (1.0,)
+
+    def gain(self, params: Array, cells: Cells) -> Array:
+        return abs(params[0])
+
+    def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
+        return [np.sign(params[0])]
+
+    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array]:
+        return amplitude_guess(abs(target), weight)[None], np.ones(target.shape)
+
+    @staticmethod
+    def equations(sample: Any) -> Iterator[Equation]:
+        """Give each datum the phase of its model, so that only their moduli can differ."""
+        predicted = sample.predicted()
+        for entry in filter(predicted.__contains__, sample.fitted):
+            squared, model = power(sample.data[entry]), predicted[entry]
+            turned = squared * squared.inverse_root() * (model * power(model).inverse_root())
+            yield entry, sample.weights[entry], turned, sample.design(entry)

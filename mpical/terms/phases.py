@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, ratio, runs
-from mpical.terms.base import Cells, HandTerm
-from mpical.terms.maths import phasor, wrap
+from mpical.arrays import Array, ratio, runs, summed
+from mpical.terms.base import Cells
+from mpical.terms.hands import HandTerm
+from mpical.terms.maths import phasor
 from mpical.terms.search import search_slopes
 
 
@@ -14,6 +15,10 @@ class LinearPhase(HandTerm):
     """If `has_offset`, the first parameter is θ. The others go with `slopes`."""
 
     unitary = is_referenced = True
+
+    def __init__(self) -> None:
+        self.angles = (0,) if self.has_offset else ()
+        self.per_channel = self.searches = len(self.parameters) > self.has_offset
 
     def slopes(self, cells: Cells) -> list[Array]:
         """Return the phase, in each cell, of one unit of each parameter but θ."""
@@ -23,7 +28,7 @@ class LinearPhase(HandTerm):
         return [1.0] * self.has_offset + self.slopes(cells)
 
     def gain(self, params: Array, cells: Cells) -> Array:
-        return phasor(sum(p * basis for p, basis in zip(params, self.bases(cells), strict=True)))
+        return phasor(summed(p * basis for p, basis in zip(params, self.bases(cells), strict=True)))
 
     def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
         return [gain * (1j * basis) for basis in self.bases(cells)]
@@ -32,17 +37,14 @@ class LinearPhase(HandTerm):
         slopes = np.array(self.slopes(cells)).reshape(-1, len(cells.freq_hz))
         found = np.zeros((len(slopes), *target.shape[:-1], len(cells.edges) - 1))
         if self.searches:
-            for interval, own in enumerate(runs(cells.edges)):
-                found[..., interval] = search_slopes(target[..., own], slopes[:, own])
+            for intervals, own in cells.alike():
+                found[..., intervals] = search_slopes(target[..., own], slopes[:, own[0]])
         turn = phasor(np.einsum("k...c,kc->...c", cells.spread(found), slopes))
         offset = np.angle(cells.total(target * turn.conj()))
         gain = turn * cells.spread(phasor(offset))
         if self.has_offset:
             return np.concatenate([offset[None], found]), gain
         return found + _imitate_offset(slopes, cells)[:, None, None] * offset, gain
-
-    def wrapped(self, params: Array) -> Array:
-        return np.concatenate([wrap(params[:1]), params[1:]]) if self.has_offset else params
 
 
 def _imitate_offset(slopes: Array, cells: Cells) -> Array:
@@ -52,12 +54,12 @@ def _imitate_offset(slopes: Array, cells: Cells) -> Array:
     that phase apart. Near the middle it cannot, and the result is 0.
     """
     params = np.zeros((len(slopes), len(cells.edges) - 1))
-    for interval, own in enumerate(runs(cells.edges)):
-        design = slopes[:, own].T
+    for intervals, own in cells.alike():
+        design = slopes[:, own[0]].T
         scale = ratio(np.ones(len(slopes)), abs(design).max(axis=0))
         best = np.linalg.lstsq(design * scale, np.ones(len(design)))[0] * scale
         if (design @ best).mean() > 0.5:
-            params[:, interval] = best
+            params[:, intervals] = best[:, None]
     return params
 
 
@@ -72,18 +74,48 @@ class Phase(LinearPhase):
     parameters = ("phase",)
 
 
-class DelayAndOffset(LinearPhase):
-    """φ = θ + 2πτ(ν − ν_c)."""
+class Delay(LinearPhase):
+    """φ = 2πτ(ν − ν_c)."""
 
-    parameters: tuple[str, ...] = ("phase_offset", "delay")
-    per_channel = searches = True
+    parameters: tuple[str, ...] = ("delay",)
+    has_offset = False
 
     def slopes(self, cells: Cells) -> list[Array]:
         return [centred_delay(cells)]
 
 
-class Delay(DelayAndOffset):
-    """φ = 2πτ(ν − ν_c)."""
+class DelayAndOffset(Delay):
+    """φ = θ + 2πτ(ν − ν_c)."""
 
-    parameters = ("delay",)
+    parameters = ("phase_offset", "delay")
+    has_offset = True
+
+
+class DelayAndTec(LinearPhase):
+    """φ = 2πT(1/ν − the band's mean of 1/ν) + 2πτ(ν − ν_c)."""
+
+    parameters = ("tec", "delay")
     has_offset = False
+
+    def slopes(self, cells: Cells) -> list[Array]:
+        low, high = cells.band_hz
+        mean = np.log(high / low) / (high - low) if high > low else 1 / low
+        return [2 * np.pi * (1 / cells.freq_hz - mean), centred_delay(cells)]
+
+
+class TecAndOffset(LinearPhase):
+    """φ = θ + 2πT/ν."""
+
+    parameters = ("phase_offset", "TEC")
+
+    def slopes(self, cells: Cells) -> list[Array]:
+        return [2 * np.pi / cells.freq_hz]
+
+
+class DelayTecAndOffset(LinearPhase):
+    """φ = θ + 2πT/ν + 2πτν."""
+
+    parameters = ("offset", "tec", "delay")
+
+    def slopes(self, cells: Cells) -> list[Array]:
+        return [2 * np.pi / cells.freq_hz, 2 * np.pi * cells.freq_hz]

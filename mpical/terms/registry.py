@@ -1,21 +1,80 @@
-"""Gain types by name."""
+"""Gain types by name: ours, and those that other packages offer through an entry point."""
+
+from typing import Any
+
+import numpy as np
 
 from mpical.errors import ConfigError, suggest
-from mpical.terms import free, phases
-from mpical.terms.base import HandTerm, Term
+from mpical.terms import free, phases, polarisation
+from mpical.terms.base import Cells, Context, Term, Unsuitable
+from mpical.terms.hands import HandTerm
 
-BUILT_IN: dict[str, type[Term] | type[HandTerm]] = {
+ENTRY_POINTS = "mpical.terms"
+Kind = type[Term] | type[HandTerm]
+
+BUILT_IN: dict[str, Kind] = {
     "complex": free.Complex,
     "diag_complex": free.DiagComplex,
+    "leakage": free.Leakage,
+    "amplitude": free.Amplitude,
     "phase": phases.Phase,
     "delay": phases.Delay,
     "delay_and_offset": phases.DelayAndOffset,
+    "delay_and_tec": phases.DelayAndTec,
+    "tec_and_offset": phases.TecAndOffset,
+    "delay_tec_and_offset": phases.DelayTecAndOffset,
+    "rotation": polarisation.Rotation,
+    "rotation_measure": polarisation.RotationMeasure,
+    "crosshand_phase": polarisation.CrosshandPhase,
+    "crosshand_phase_null_v": polarisation.CrosshandPhaseNullV,
+    "parallactic_angle": polarisation.ParallacticAngle,
+    "feed_flip": polarisation.FeedFlip,
 }
 
 
-def find_type(term_name: str, type_name: str) -> Term | HandTerm:
-    if type_name not in BUILT_IN:
+def plug_ins() -> dict[str, Any]:
+    """Return the entry points, unloaded, so that a broken one harms only those who ask for it."""
+    from importlib.metadata import entry_points
+
+    return {own.name: own for own in entry_points(group=ENTRY_POINTS) if own.name not in BUILT_IN}
+
+
+def find_kind(type_name: str, option: str) -> Kind:
+    if type_name in BUILT_IN:
+        return BUILT_IN[type_name]
+    offered = plug_ins()
+    if type_name not in offered:
+        choices = [*BUILT_IN, *offered]
+        raise ConfigError(f"{option} cannot be {type_name!r}. {suggest(type_name, choices)}")
+    try:
+        kind = offered[type_name].load()
+        _try_out(kind)
+    except (Exception, SystemExit) as error:
         raise ConfigError(
-            f"{term_name}.type cannot be {type_name!r}. {suggest(type_name, BUILT_IN)}"
-        )
-    return BUILT_IN[type_name]()
+            f"The gain type {type_name} ({offered[type_name].value}) is broken: {error!r}. "
+            f"Repair or upgrade the package {offered[type_name].dist.name}."
+        ) from error
+    return kind
+
+
+def _try_out(kind: Any) -> None:
+    if not (isinstance(kind, type) and issubclass(kind, Term | HandTerm)):
+        raise TypeError("it is no subclass of mpical.terms.Term or HandTerm")
+    term = kind().for_data(Context(4, ("XX", "YY")))
+    cells = Cells(np.zeros(2), np.array([1e9, 2e9]), np.array([0, 2]), (1e9, 2e9))
+    params = np.multiply.outer(term.identity(), np.ones((3, 1, 2)))
+    gain = term.gain(params, cells)
+    if set(gain) != set(term.entries) or len(term.derivative(params, gain, cells)) != len(params):
+        raise ValueError("it must give each of its entries, and one derivative for each parameter")
+
+
+def make_term(name: str, kind: Kind, type_name: str, context: Context) -> Term:
+    try:
+        if kind.needs_cross_hands and context.n_corr < 4:
+            raise Unsuitable(
+                f"needs the cross-hands, but only {' and '.join(context.hands)} are selected. "
+                "Use all four correlations, or another type"
+            )
+        return kind().for_data(context)
+    except Unsuitable as reason:
+        raise ConfigError(f"{name}, of type {type_name}, {reason}.") from reason

@@ -1,27 +1,54 @@
-"""The first guess for delays: the peak of a Fourier transform over frequency."""
+"""The first guess for delay, TEC and rotation measure: a Fourier peak over frequency."""
 
 import numpy as np
 
-from mpical.arrays import Array, ratio
+from mpical.arrays import Array, ratio, slices
 
-PADDING = 4
+PADDING = 2
 MAX_BINS = 1 << 16
+MAX_TURNS = 50
+"""How far the trials reach, in turns across the interval."""
+TRIAL_VALUES = 1 << 17
+TRIAL_STEP = 0.5
+"""Radians, rms over the interval, between one trial and the next."""
 
 
 def search_slopes(signal: Array, slopes: Array) -> Array:
     """Return the p that makes |Σ signal exp(-i p·slopes)| greatest.
 
     signal : (..., n_chan), weighted, and so 0 in flagged channels
-    slopes : (1, n_chan)
-    result : (1, ...)
+    slopes : (1 or 2, n_chan); of two, the second is searched by transform and the first by trial
+    result : (1 or 2, ...)
     """
-    return fourier_peak(signal, slopes[0])[0][None]
+    if len(slopes) == 1:
+        return fourier_peak(_scaled(signal), slopes[0])[0][None]
+    # Only the part of the first slope that the second cannot imitate needs trials.
+    first, second = slopes - slopes.mean(axis=1, keepdims=True)
+    imitated = ratio(first @ second, second @ second)
+    bend = first - imitated * second
+    reach = ratio(np.array(2 * np.pi * MAX_TURNS), np.ptp(first))
+    n_steps = int(reach * bend.std() / TRIAL_STEP)
+    trials = np.arange(-n_steps, n_steps + 1) * reach / max(1, n_steps)
+    turns = np.exp(-1j * np.multiply.outer(trials, bend)).astype(np.complex64)
+    turns = turns.reshape(len(trials), *[1] * (signal.ndim - 1), -1)
+    scaled = _scaled(signal)
+    batches = slices(len(trials), max(1, TRIAL_VALUES // signal.size))
+    peaks = [fourier_peak(scaled * turns[batch], second) for batch in batches]
+    places, heights = np.concatenate(peaks, axis=1)
+    best = heights.argmax(axis=0)
+    found = np.where(signal.any(axis=-1), trials[best], 0)
+    return np.stack([found, np.take_along_axis(places, best[None], axis=0)[0] - found * imitated])
+
+
+def _scaled(signal: Array) -> Array:
+    """Return the signal in single precision, at a scale at which that cannot overflow."""
+    return (signal * ratio(np.ones(1), np.array(abs(signal).max()))).astype(np.complex64)
 
 
 def fourier_peak(signal: Array, x: Array) -> tuple[Array, Array]:
     """Return the p that makes |Σ signal exp(-i p x)| greatest, and that greatest value.
 
-    x may be in any order and need not be regular.
+    x may be in any order and need not be regular. The transform is in single precision.
     """
     gaps = np.diff(np.unique(x))
     if len(gaps) == 0:
@@ -32,12 +59,11 @@ def fourier_peak(signal: Array, x: Array) -> tuple[Array, Array]:
     fineness = 1 if np.allclose(position, np.rint(position), rtol=0, atol=0.05) else 4
     bins = np.rint(position * fineness).astype(int)
     n_fft = 1 << int(np.ceil(np.log2(PADDING * (bins.max() + 1))))
-    grid = np.zeros((*signal.shape[:-1], n_fft), np.complex64)
-    scaled = ratio(signal, abs(signal).max(axis=-1, keepdims=True))
+    grid: Array = np.zeros((*signal.shape[:-1], n_fft), np.complex64)
     if len(np.unique(bins)) == len(bins):
-        grid[..., bins] = scaled
+        grid[..., bins] = signal
     else:
-        np.add.at(grid, (..., bins), scaled)
+        np.add.at(grid.T, bins, signal.T)
     height = abs(np.fft.fft(grid, out=grid))
     if fineness > 1:  # Beyond this, p would turn neighbouring channels by over half a turn.
         height[..., n_fft // (2 * fineness) : -n_fft // (2 * fineness)] = 0
@@ -46,4 +72,4 @@ def fourier_peak(signal: Array, x: Array) -> tuple[Array, Array]:
     before, top, after = np.moveaxis(np.take_along_axis(height, around, axis=-1), -1, 0)
     vertex = peak + ratio(after - before, 2 * (2 * top - before - after))
     turns_per_bin = (vertex / n_fft + 0.5) % 1 - 0.5
-    return 2 * np.pi * turns_per_bin * fineness / step, top * abs(signal).max(axis=-1)
+    return 2 * np.pi * turns_per_bin * fineness / step, top

@@ -70,6 +70,6 @@ def test_blocks_are_inverted_at_any_scale_and_singular_ones_are_named():
     root[0, 2] = 1e18 * root[0, 0]
     blocks = root @ root.swapaxes(1, 2)
     inverse, singular = invert_blocks(np.moveaxis(blocks, 0, -1))
-    assert singular.tolist() == [True] + [False] * 5
+    assert np.argwhere(singular).tolist() == [[2, 0]]
     assert_allclose(np.moveaxis(inverse, -1, 0)[1:], np.linalg.inv(blocks[1:]), rtol=1e-9)
     assert_allclose(inverse[:2, :2, 0], np.linalg.inv(blocks[0, :2, :2]), rtol=1e-9)

@@ -25,12 +25,15 @@ def world():
 
 def test_the_store_has_quarticals_layout(world):
     delays = zarr.open_consolidated("gains.qc/K/K_0", mode="r")
-    assert {key: value for key, value in delays.attrs.items() if not key.startswith("__")} == {
-        **{"FIELD_ID": 0, "DATA_DESC_ID": 0, "SCAN_NUMBER": 1, "FIELD_NAME": "simulated"},
-        **{"NAME": "K", "TYPE": "delay", "GAIN_AXES": GAIN_AXES, "PARAM_AXES": PARAM_AXES},
-        "GAIN_SPEC": [[3, 1], [6, 4], [5], [1], [4]],
-        "PARAM_SPEC": [[3, 1], [2, 1], [5], [1], [2]],
-    }
+    assert (
+        dict(delays.attrs).items()
+        >= {
+            **{"FIELD_ID": 0, "DATA_DESC_ID": 0, "SCAN_NUMBER": 1, "FIELD_NAME": "simulated"},
+            **{"NAME": "K", "TYPE": "delay", "GAIN_AXES": GAIN_AXES, "PARAM_AXES": PARAM_AXES},
+            "GAIN_SPEC": [[3, 1], [6, 4], [5], [1], [4]],
+            "PARAM_SPEC": [[3, 1], [2, 1], [5], [1], [2]],
+        }.items()
+    )
     for name, dtype, dims in [
         ("gains", "c16", GAIN_AXES),
         ("gain_flags", "i1", GAIN_AXES[:4]),

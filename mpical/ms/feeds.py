@@ -1,0 +1,70 @@
+"""How each antenna's feed is turned against the sky."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpical.arrays import Array, ratio
+from mpical.errors import DataError
+from mpical.ms.base import MeasurementSet
+
+MJD_ZERO, DAY_S = 2_400_000.5, 86_400.0
+LIGHT_AU_PER_DAY = 173.1446
+
+
+@dataclass(frozen=True)
+class Feeds:
+    positions_m: Array
+    """(n_ant, 3) in the Earth's frame."""
+    mounts: list[str]
+    directions: Array
+    """(n_field, 2): right ascension and declination, taken as J2000."""
+    receptor_angles: dict[int, Array]
+    """(n_ant,) for each spectral window."""
+
+    def angles(self, field: int, spw: int, time_s: Array) -> Array:
+        """Return (n_ant, n_time): the position angle of the zenith, plus the receptor's angle.
+
+        The zenith is geocentric, as in casacore's AZEL frame. Taking UT1 as UTC spares any
+        table that could be stale, and moves the zenith by under 7e-5 rad.
+        """
+        import erfa
+
+        mjd = time_s / DAY_S
+        to_earth = erfa.c2t00b(MJD_ZERO, mjd, MJD_ZERO, mjd, 0.0, 0.0)
+        up = ratio(self.positions_m, np.linalg.norm(self.positions_m, axis=1, keepdims=True))
+        aberration = erfa.ufunc.epv00(MJD_ZERO, mjd.mean())[1]["v"] / LIGHT_AU_PER_DAY
+        zenith = np.einsum("tij,ai->atj", to_earth, up)
+        zenith -= aberration - zenith * (zenith @ aberration)[..., None]
+        parallactic = erfa.pap(erfa.s2c(*self.directions[field]), zenith)
+        return parallactic + self.receptor_angles[spw][:, None]
+
+
+def read_feeds(ms: MeasurementSet, spws: set[int]) -> Feeds:
+    positions, directions = ms.subtable("ANTENNA", "POSITION"), ms.subtable("FIELD", "PHASE_DIR")
+    if any(cell is None for cell in (*positions, *directions)):
+        raise DataError(f"Parallactic angles need POSITION and PHASE_DIR, which {ms.path} lacks.")
+    columns = ("ANTENNA_ID", "SPECTRAL_WINDOW_ID", "RECEPTOR_ANGLE")
+    rows = list(zip(*(ms.subtable("FEED", column) for column in columns), strict=True))
+    receptor_angles = {spw: np.zeros(len(positions)) for spw in spws}
+    # A row for one window overrides a row for all, which has the id -1.
+    for antenna, own_spw, angles in sorted(rows, key=lambda row: row[1]):
+        for spw in spws if own_spw == -1 else spws & {own_spw}:
+            if angles is not None and 0 <= antenna < len(positions):
+                receptor_angles[spw][antenna] = _feed_angle(ms, antenna, angles)
+    return Feeds(
+        np.array(positions, float),
+        [str(mount or "").strip().lower() for mount in ms.subtable("ANTENNA", "MOUNT")],
+        np.array([np.reshape(cell, (-1, 2))[0] for cell in directions], float),
+        receptor_angles,
+    )
+
+
+def _feed_angle(ms: MeasurementSet, antenna: int, angles: Array) -> float:
+    """Some observatories give both receptors the feed's angle; others set Y a right angle on."""
+    if not any(abs(np.exp(1j * (angles[-1] - angles[0])) - turn) < 1e-4 for turn in (1, 1j)):
+        raise DataError(
+            f"In the FEED table of {ms.path}, antenna {antenna} has RECEPTOR_ANGLEs {angles} that "
+            "describe no single turn of the feed. Correct them, or do without parallactic angles."
+        )
+    return float(angles[0])

@@ -1,0 +1,144 @@
+"""Types that turn the plane of polarisation, or one hand against the other."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.jones import DIAGONAL, ENTRIES, Matrix, corrupt, diagonal, product
+from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable
+from mpical.terms.maths import harmonic, phasor
+from mpical.terms.phases import LinearPhase, Phase
+
+LIGHT_SPEED = 299_792_458.0
+
+
+def rotation(turn: Any) -> Matrix:
+    """Return R(θ) from exp(iθ). As this is linear, it also takes derivative to derivative."""
+    return {(0, 0): turn.real, (0, 1): -turn.imag, (1, 0): turn.imag, (1, 1): turn.real}
+
+
+class Rotation(Term):
+    """R(θ) = [[cos θ, −sin θ], [sin θ, cos θ]]."""
+
+    parameters = ("rotation_angle",)
+    angles: tuple[int, ...] = (0,)
+    unitary = True
+    angle: LinearPhase = Phase()
+
+    def gain(self, params: Array, cells: Cells) -> Matrix:
+        return rotation(self.angle.gain(params, cells))
+
+    def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
+        return list(
+            map(rotation, self.angle.derivative(params, gain[0, 0] + 1j * gain[1, 0], cells))
+        )
+
+    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix]:
+        signal = (target[0, 0] + target[1, 1]).real + 1j * (target[1, 0] - target[0, 1]).real
+        params, turn = self.angle.guess(signal, weight[0, 0], cells)
+        return params, rotation(turn)
+
+    def guess_common(self, params: Array, probe: Probe, cells: Cells) -> Array:
+        # An unpolarised model leaves the common angle open. It then stays the least that will do.
+        middle = np.angle(phasor(params).sum(axis=1)) if self.angles else np.median(params, axis=1)
+        params = params - middle[:, None]
+        gain = self.gain(cells.spread(params), cells)
+        signal = harmonic(lambda angle: probe(product(gain, rotation(np.exp(1j * angle)))), order=2)
+        return params + self.angle.guess(signal[None, None], abs(signal), cells)[0] / 2
+
+
+class FaradayAngle(LinearPhase):
+    parameters = ("rotation_measure",)
+    has_offset = False
+
+    def slopes(self, cells: Cells) -> list[Array]:
+        return [(LIGHT_SPEED / cells.freq_hz) ** 2]
+
+
+class RotationMeasure(Rotation):
+    """R(RM c²/ν²)."""
+
+    parameters = ("rotation_measure",)
+    angles = ()
+    per_channel = searches = True
+    angle = FaradayAngle()
+
+
+class CrosshandPhase(Term):
+    """diag(exp(iθ), 1), the same for all antennas."""
+
+    parameters = ("crosshand_phase_{hand}",)
+    angles = (0,)
+    entries = DIAGONAL
+    unitary = fits_cross_hands = True
+    order = 1
+    """The times that the misfit repeats as θ goes once round."""
+
+    def gain(self, params: Array, cells: Cells) -> Matrix:
+        return {(0, 0): phasor(params[0]), (1, 1): 1}
+
+    def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
+        return [{(0, 0): 1j * gain[0, 0]}]
+
+    def guess_common(self, params: Array, probe: Probe, cells: Cells) -> Array:
+        signal = harmonic(lambda angle: probe({(0, 0): np.exp(1j * angle), (1, 1): 1}), self.order)
+        return np.angle(signal).reshape(params.shape) / self.order
+
+    def for_data(self, context: Context) -> Term:
+        if not context.per_array:
+            raise Unsuitable("is one phase for all antennas. Set solve_per=array")
+        return super().for_data(context)
+
+
+class CrosshandPhaseNullV(CrosshandPhase):
+    """As crosshand_phase, but needs no model: it minimises |XY − YX|² of the corrected data."""
+
+    order = 2
+
+    @staticmethod
+    def equations(sample: Any) -> Iterator[Equation]:
+        """Return conj(XY − YX) = 0, which is linear in this gain because its inverse is conj(G)."""
+        outer_p, outer_q = sample.undoing("outer")
+        inner_p, inner_q = sample.undoing("inner")
+        design = []
+        for (i, j), value in corrupt(outer_p, sample.data, outer_q).items():
+            corrected = corrupt(inner_p, {(i, j): value}, inner_q)
+            if difference := corrected.get((0, 1), 0) - corrected.get((1, 0), 0):
+                design.append(((0, i, i), (0, j, j), 1, difference.conjugate()))
+        yield (0, 1), sample.weights[0, 0].is_positive(), 0, design
+
+
+class ParallacticAngle(Term):
+    """The turn of the feed against the sky, from the antennas' positions. Not solved."""
+
+    parameters = ("parallactic_angle",)
+    angles = (0,)
+    per_channel = unitary = True
+    needs_cross_hands = False
+    intervals = (1, 0)
+
+    def gain(self, params: Array, cells: Cells) -> Matrix:
+        turn = phasor(-params[0])
+        if self.context.is_circular:
+            hands = [turn if hand == "RR" else turn.conj() for hand in self.context.hands]
+            return dict(zip(self.entries, hands, strict=True))
+        return {entry: rotation(turn)[entry] for entry in self.entries}
+
+    def for_data(self, context: Context) -> Term:
+        self.context, self.entries = context, ENTRIES[context.n_corr]
+        if context.is_circular:
+            self.entries = diagonal(self.entries)
+        return super().for_data(context)
+
+
+class FeedFlip(Term):
+    """[[0, 1], [1, 0]], which swaps the hands. Not solved."""
+
+    entries = ((0, 1), (1, 0))
+    stores_parameters = False
+    intervals = (0, 0)
+
+    def gain(self, params: Array, cells: Cells) -> Matrix:
+        return dict.fromkeys(self.entries, 1)

@@ -1,0 +1,67 @@
+"""QuartiCal 0.2.7 on the same data. It compiles for a minute or so for each type."""
+
+import numpy as np
+import pytest
+import quartical
+from formulas import plant
+from numpy.testing import assert_allclose, assert_array_equal
+from planting import World
+from running import options, solve, term
+
+from mpical.terms.registry import BUILT_IN
+
+pytestmark = pytest.mark.peers
+
+
+@pytest.mark.parametrize("kind", [name for name in BUILT_IN if name != "parallactic_angle"])
+def test_quartical_stores_the_same_solution(kind):
+    world = World(seed=1, n_time=4, n_chan=32, polarised=0.3)
+    if "null_v" in kind:
+        world.models = (world.models + world.models.swapaxes(-1, -2)) / 2
+    planted = "phase" if kind == "feed_flip" else kind
+    world.observe(plant(world, planted, 2, angle=0.3, delay_turns=0.1, tec_turns=0.03)[1], snr=30)
+    # QuartiCal rescales each sample of a phase-like term, which is least squares only at high S/N.
+    terms = {"G": term(kind, 2) | ({"solve_per": "array"} if "crosshand" in kind else {})}
+    path, more = (
+        world.write(),
+        ["solver.convergence_fraction=1", "solver.convergence_criteria=1e-7"],
+    )
+    (ours,) = solve(path, terms, *more, iterations=500)[0]["G"]
+    (theirs,) = quartical.solve(*options(path, terms, *more, iterations=500))["G"]
+
+    assert theirs.attrs.items() <= ours.attrs.items()
+    for name, values in theirs.variables.items():
+        if name != "jhj" or kind != "feed_flip":
+            assert (ours[name].dims, ours[name].dtype) == (values.dims, values.dtype), name
+        if name in theirs.coords and values.dtype.kind == "f":
+            assert_allclose(ours[name], values, rtol=1e-15)
+        elif name in theirs.coords or "flags" in name:
+            assert_array_equal(ours[name], values)
+
+    if "params" in ours:
+        difference, errors = (ours.params - theirs.params).values, ours.param_errors.values
+        is_angle = np.array(["offset" in name for name in ours.param_name.values])
+        difference = np.where(is_angle, np.angle(np.exp(1j * difference)), difference)
+        assert_allclose(ours.gains, theirs.gains, atol=3e-3)
+    else:
+        overlap = (theirs.gains * ours.gains.conj()).sum(["antenna", "correlation"])
+        common_phase = overlap / abs(overlap) if kind == "complex" else 1
+        difference, errors = (
+            (ours.gains * common_phase - theirs.gains).values,
+            ours.gain_errors.values,
+        )
+    worst = (abs(difference) / (errors + 1e-300))[errors > 0].max(initial=0)
+    print(f"{kind}: differs by at most {worst:.2f} standard errors")
+    assert worst < 1 and abs(difference[errors == 0]).max(initial=0) < 1e-9
+
+
+@pytest.mark.parametrize("kind", ["complex", "delay_and_offset"])
+def test_quartical_loads_our_store(kind):
+    world = World(seed=2, n_time=4, n_chan=32, n_scan=2, polarised=0.3)
+    path, terms = (
+        world.observe(plant(world, kind, 2, 16)[1], flagged=0).write(),
+        {"G": term(kind, 2, 16)},
+    )
+    ours = solve(path, terms, "input_ms.time_chunk=2")[0]["G"]
+    theirs = quartical.solve(*options(path, terms, "G.load_from=gains.qc/G", iterations=0))["G"]
+    assert_allclose(world.solved(theirs), world.solved(ours), atol=1e-6)
