@@ -7,6 +7,8 @@ from functools import reduce
 from pathlib import Path
 
 import numpy as np
+import zarr
+from casacore.tables import table
 
 from mpical.ms.create import write_casacore, write_zarr
 from mpical.simulate.observation import Observation
@@ -102,8 +104,9 @@ class World:
             "TIME": self.times.repeat(n_baseline),
             "INTERVAL": np.full(n_row, 8.0),
             "SCAN_NUMBER": self.scans.repeat(n_baseline).astype("i4"),
-            "FIELD_ID": np.zeros(n_row, "i4"),
-            "DATA_DESC_ID": np.zeros(n_row, "i4"),
+            **{
+                key: np.zeros(n_row, "i4") for key in ("FIELD_ID", "DATA_DESC_ID", "FEED1", "FEED2")
+            },
             "ANTENNA1": np.tile(self.ant1, self.n_time),
             "ANTENNA2": np.tile(self.ant2, self.n_time),
             "UVW": (uvw[:, self.ant2] - uvw[:, self.ant1]).reshape(-1, 3),
@@ -138,6 +141,15 @@ class World:
         misfit = self.predict(*(self.solved(store[name]) for name in terms)) - self.noiseless
         weights = self.weights * ~self.flags[..., None, None] * correlations
         return 2 * (weights * abs(misfit) ** 2).sum() / n_unknowns
+
+
+def stored(path, column):
+    """Return a whole column, read by python-casacore or by zarr."""
+    if str(path).endswith(".ms"):
+        with table(str(path), ack=False) as ms:
+            return ms.getcol(column)
+    groups = sorted(Path(path, "MAIN").glob("MAIN_*"), key=lambda group: int(group.name[5:]))
+    return np.concatenate([zarr.open_consolidated(str(own), mode="r")[column][:] for own in groups])
 
 
 def take_rows(columns, rows):

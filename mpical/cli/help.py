@@ -14,6 +14,9 @@ Gain calibration for radio interferometers, distributed with MPI.
   mpical plan FILE.yaml ... [--ranks N]                        check and show the work; run nothing
   mpical config [FILE.yaml]                                    write a commented configuration
   mpical help [SECTION ...]                                    explain options; also: gain, types
+  mpical fluxscale PRIMARY SECONDARY OUT                       put gains on a known flux scale
+  mpical backup MS FOLDER COLUMN                               save a column
+  mpical restore BACKUP MS COLUMN                              put it back
   mpical simulate OUT                                          make data with planted gains
   [mpirun -n N] mpical demo                                    simulate, calibrate and compare
 

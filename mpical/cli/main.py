@@ -11,7 +11,7 @@ from mpical.run import process
 from mpical.run.world import Reported, launched
 
 STARTED = time.monotonic()
-COMMANDS = ("plan", "config", "help", "simulate", "demo")
+COMMANDS = ("plan", "config", "help", "fluxscale", "backup", "restore", "simulate", "demo")
 """Each is a module of this package, with a function main(arguments)."""
 
 

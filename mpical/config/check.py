@@ -1,4 +1,6 @@
-"""Checks between options that need no data."""
+"""What options imply, and the checks between them that need no data."""
+
+import re
 
 from msgspec import Struct
 
@@ -7,35 +9,63 @@ from mpical.config.schema import (
     Config,
     InputModel,
     InputMs,
-    MadFlags,
-    Output,
-    Solver,
-    TermOptions,
 )
 from mpical.config.values import parse_recipe
-from mpical.errors import ConfigError
+from mpical.errors import ConfigError, suggest
 
-NOT_BUILT: dict[type[Struct], tuple[str, ...]] = {
-    InputMs: ("is_bda",),
-    InputModel: ("beam", "apply_p_jones"),
-    Output: (
-        "products",
-        "columns",
-        "apply_p_jones_inv",
-        "subtract_directions",
-        "net_gains",
-        "compute_baseline_corrections",
-        "apply_baseline_corrections",
-    ),
-    Solver: ("robust",),
-    MadFlags: ("enable",),
-    TermOptions: ("load_from",),
-}
+MODEL_PRODUCTS = ("residual", "corrected_residual", "model_data")
+NOT_BUILT: dict[type[Struct], tuple[str, ...]] = {InputMs: ("is_bda",), InputModel: ("beam",)}
 """QuartiCal's options that are refused unless they keep their defaults."""
+
+
+def held_terms(config: Config) -> list[str]:
+    """Return the terms that are loaded and given no iterations."""
+    caps, terms = config.solver.iter_recipe, config.terms
+    return [
+        name
+        for at, name in enumerate(terms)
+        if terms[name].load_from and not any(caps[at :: len(terms)])
+    ]
+
+
+def needs_residuals(config: Config) -> bool:
+    return (
+        config.solver.robust
+        or config.mad_flags.enable
+        or config.output.compute_baseline_corrections
+    )
+
+
+def needs_model(config: Config) -> bool:
+    unsolved = ("parallactic_angle", "feed_flip")
+    solves = any(
+        name not in held_terms(config) and own.type not in unsolved
+        for name, own in config.terms.items()
+    )
+    return (
+        solves
+        or needs_residuals(config)
+        or bool(set(config.output.products or []) & set(MODEL_PRODUCTS))
+    )
+
+
+def product_columns(config: Config) -> dict[str, str]:
+    """Return each product's column, and the dtype that it is made with."""
+    pairs = zip(config.output.columns or [], config.output.products or [], strict=True)
+    return {column: "<f4" if product.endswith("weight") else "<c8" for column, product in pairs}
+
+
+def net_lists(config: Config) -> list[list[str]]:
+    items = config.output.net_gains or []
+    names = [item for item in items if isinstance(item, str)]
+    if 0 < len(names) < len(items):
+        raise ConfigError("output.net_gains mixes terms and lists. Write [G, K], or [[G, K], [B]].")
+    return [names] if names else [item for item in items if isinstance(item, list) and item]
 
 
 def check_config(config: Config) -> None:
     _refuse_unbuilt(config)
+    _check_output(config)
     inputs, solver = config.input_ms, config.solver
     if inputs.path is None:
         raise ConfigError("input_ms.path is not set. Give it the Measurement Set to calibrate.")
@@ -56,6 +86,42 @@ def check_config(config: Config) -> None:
             f"solver.iter_recipe has {len(solver.iter_recipe)} entries for {len(solver.terms)} "
             f"terms. Give each term at least one, such as {[25] * len(solver.terms)}."
         )
+
+
+def _check_output(config: Config) -> None:
+    output, columns = config.output, config.output.columns or []
+    if len(columns) != len(output.products or []):
+        raise ConfigError(
+            f"output.products has {len(output.products or [])} entries and output.columns has "
+            f"{len(columns)}. Give each product one column."
+        )
+    for column in columns:
+        if not re.fullmatch(r"[A-Za-z_][\w-]*", column, re.ASCII) or column == "ROWID":
+            raise ConfigError(
+                f"output.columns: {column!r} cannot name a column. Use A-Z, 0-9 and _."
+            )
+        if columns.count(column) > 1:
+            raise ConfigError(f"output.columns has {column} twice. Give each product its own.")
+    for terms in net_lists(config):
+        if unknown := [name for name in terms if name not in config.terms]:
+            raise ConfigError(
+                f"output.net_gains has no term {unknown[0]}. {suggest(unknown[0], config.terms)}"
+            )
+    tables = [*config.terms, *("".join(terms) + "-net" for terms in net_lists(config)), "BLCORR"]
+    if repeated := [name for name in tables if tables.count(name) > 1]:
+        raise ConfigError(
+            f"The gain store would have two tables called {repeated[0]}. Rename a term."
+        )
+    if output.apply_baseline_corrections and not output.compute_baseline_corrections:
+        raise ConfigError(
+            "output.apply_baseline_corrections needs output.compute_baseline_corrections. Set it."
+        )
+    if (
+        config.mad_flags.enable
+        and config.mad_flags.whitening == "robust"
+        and not config.solver.robust
+    ):
+        raise ConfigError("mad_flags.whitening=robust needs solver.robust. Set it, or use native.")
 
 
 def _refuse_unbuilt(config: Config) -> None:

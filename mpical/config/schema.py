@@ -95,6 +95,9 @@ class Output(Struct):
 
     gain_directory: Annotated[str, doc("The gain store to make.")] = "gains.qc"
     log_directory: Annotated[str, doc("The folder for the log.")] = "logs.qc"
+    backup_directory: Annotated[
+        str, doc("The folder in which the old flags are saved before a run changes them.")
+    ] = "backups.qc"
     log_to_terminal: Annotated[bool, doc("Print the log as well as saving it.")] = True
     overwrite: Annotated[
         bool, doc("Replace an existing gain store, once the new one is complete.")

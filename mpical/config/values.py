@@ -1,12 +1,21 @@
-"""The small languages inside option values: lengths, channel ranges and model recipes."""
+"""The small languages inside option values: paths, lengths, channel ranges and model recipes."""
 
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from mpical.errors import ConfigError
 
 SECONDS = {"s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
 HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
+
+
+def local_path(option: str, text: str | None) -> Path:
+    assert text is not None
+    text = text.removeprefix("file://")
+    if "://" in text:
+        raise ConfigError(f"{option} is a URL, and mpical cannot use those yet. Give a local path.")
+    return Path(text.replace("::", "/")).expanduser()
 
 
 class Length(NamedTuple):

@@ -6,7 +6,7 @@ from pathlib import Path
 import xarray
 
 from mpical.errors import DataError
-from mpical.gains.store import check_readable
+from mpical.gains.checks import check_readable
 from mpical.storage.table import DASKMS, Group, group_paths
 
 

@@ -1,4 +1,4 @@
-"""The arrays and attributes of a gain store, as QuartiCal lays them out."""
+"""The arrays and attributes of a gain store: QuartiCal's layout, and some more arrays."""
 
 from pathlib import Path
 from typing import Any
@@ -7,65 +7,138 @@ import numpy as np
 
 from mpical.arrays import Array, run_means
 from mpical.gains.reasons import Reason
-from mpical.plan.model import Partition, Setup, TermGrid
-from mpical.storage.table import Group, Variable, create_group
+from mpical.plan.model import Partition, Setup, Task, TermGrid
+from mpical.storage.table import Variable, create_group, group_path, make_folder
 
 GAIN_AXES = ("gain_time", "gain_freq", "antenna", "direction", "correlation")
 PARAM_AXES = ("param_time", "param_freq", "antenna", "direction", "param_name")
 CHUNK_AXES = ("time_chunk", "freq_chunk")
+BASELINE_TABLE = "BLCORR"
+CHUNK_BYTES = 64 << 20
+
+Edges = tuple[Array, Array]
+"""In integrations, and in channels."""
 
 
-def create_term_group(
-    path: Path, setup: Setup, partition: Partition, term: TermGrid, task_edges: tuple[Array, Array]
-) -> Group:
-    """Write the metadata of one term on one partition, whose tasks start at the given edges."""
-    has_params = term.maths.stores_parameters
-    coordinates = {
-        "antenna": np.array(setup.antennas, str),
-        "direction": np.arange(term.n_dir, dtype=np.int32),
-        "correlation": np.array(partition.corr_names),
-        "time_chunk": np.arange(len(partition.time_chunks) - 1),
-        "freq_chunk": np.arange(len(partition.freq_chunks) - 1),
-    }
-    variables = {
-        "gains": Variable(GAIN_AXES, np.complex128),
-        "gain_flags": Variable(GAIN_AXES[:4], np.int8),
-        "jhj": Variable(PARAM_AXES, np.float64)
-        if has_params
-        else Variable(GAIN_AXES, np.complex128),
-        "conv_iter": Variable(CHUNK_AXES, np.int64),
-        "conv_perc": Variable(CHUNK_AXES, np.float64),
-    }
-    grids = {"gain": (GAIN_AXES, term.gain_freq_edges)}
-    if has_params:
-        coordinates["param_name"] = np.array(term.maths.names(partition.hand_names))
-        variables["params"] = Variable(PARAM_AXES, np.float64)
-        variables["param_flags"] = Variable(PARAM_AXES[:4], np.int8)
-        grids["param"] = (PARAM_AXES, term.freq_edges)
+class Design:
+    """Gathers the contents of one group. Tasks start at `task_starts`."""
 
-    axes = PARAM_AXES if has_params else GAIN_AXES
-    variables |= {
-        "param_errors" if has_params else "gain_errors": Variable(axes, np.float32),
-        "gain_flag_reasons": Variable(GAIN_AXES[:4], np.int8),
-        "chi2": Variable(axes[:3], np.float32),
-        "reference_antenna": Variable((*axes[:2], "direction"), np.int32),
-    }
+    def __init__(self, partition: Partition, task_starts: Edges, name: str) -> None:
+        self.partition, self.task_starts, self.name = partition, task_starts, name
+        self.attrs: dict[str, Any] = {**partition.keys, "FIELD_NAME": partition.field_name}
+        self.coordinates: dict[str, Array] = {}
+        self.variables: dict[str, Variable] = {}
+        self.chunks: dict[str, int] = {}
 
-    attrs: dict[str, Any] = {**partition.keys, "FIELD_NAME": partition.field_name}
-    attrs |= {"NAME": term.name, "TYPE": term.options.type}
-    attrs |= {"FLAG_REASONS": [reason.words for reason in Reason], "BAND_HZ": partition.band_hz}
-    chunks = {}
-    samples = (partition.integrations["TIME"], partition.freq_hz)
-    user_chunks = (partition.time_chunks, partition.freq_chunks)
-    for kind, (axes, freq_edges) in grids.items():
-        spec = []
-        for axis, edges in enumerate((term.time_edges, freq_edges)):
-            coordinates[axes[axis]] = run_means(samples[axis], edges)
-            spec.append(np.diff(np.searchsorted(edges, user_chunks[axis])).tolist())
-            # The largest regular chunks that no two tasks share.
-            starts = np.searchsorted(edges, task_edges[axis])
-            chunks[axes[axis]] = int(np.gcd.reduce(starts)) or len(edges) - 1
-        attrs[f"{kind.upper()}_AXES"] = list(axes)
-        attrs[f"{kind.upper()}_SPEC"] = spec + [[len(coordinates[axis])] for axis in axes[2:]]
-    sizes = {name: len(values) for name, values in coordinates.items()}
-    return create_group(path, attrs, sizes, chunks, variables, coordinates)
+    def add_grid(self, axes: tuple[str, ...], edges: Edges) -> None:
+        """Add the first two axes, given the others."""
+        partition, lengths = self.partition, [len(self.coordinates[axis]) for axis in axes[2:]]
+        samples = (partition.integrations["TIME"], partition.freq_hz)
+        spec: list[list[int]] = []
+        chunk_bytes = 16 * int(np.prod(lengths))
+        for axis, user_chunks in ((1, partition.freq_chunks), (0, partition.time_chunks)):
+            self.coordinates[axes[axis]] = run_means(samples[axis], edges[axis])
+            spec.insert(0, np.diff(np.searchsorted(edges[axis], user_chunks)).tolist())
+            self.chunks[axes[axis]] = self.step(edges[axis], axis, CHUNK_BYTES // chunk_bytes)
+            chunk_bytes *= self.chunks[axes[axis]]
+        kind = axes[0].removesuffix("_time").upper()
+        self.attrs |= {f"{kind}_AXES": list(axes), f"{kind}_SPEC": spec + [[n] for n in lengths]}
+
+    def step(self, edges: Array, axis: int, most: int) -> int:
+        """Return the longest regular chunk, up to a limit, that no two tasks share."""
+        common = int(np.gcd.reduce(np.searchsorted(edges, self.task_starts[axis])))
+        return next(n for n in range(max(1, min(most, len(edges) - 1)), 0, -1) if common % n == 0)
+
+    def add_gains(self, setup: Setup, type_name: str, n_dir: int, edges: Edges) -> None:
+        self.attrs |= {"NAME": self.name, "TYPE": type_name}
+        self.coordinates |= {
+            "antenna": np.array(setup.antennas, str),
+            "direction": np.arange(n_dir, dtype=np.int32),
+            "correlation": np.array(self.partition.corr_names),
+            "time_chunk": np.arange(len(self.partition.time_chunks) - 1),
+            "freq_chunk": np.arange(len(self.partition.freq_chunks) - 1),
+        }
+        self.add_grid(GAIN_AXES, edges)
+        self.variables["gains"] = Variable(GAIN_AXES, np.complex128)
+        self.variables["gain_flags"] = Variable(GAIN_AXES[:4], np.int8)
+
+    def add_term(self, setup: Setup, term: TermGrid) -> None:
+        self.add_gains(
+            setup, term.options.type, term.n_dir, (term.time_edges, term.gain_freq_edges)
+        )
+        has_params = term.maths.stores_parameters
+        axes = PARAM_AXES if has_params else GAIN_AXES
+        if has_params:
+            self.coordinates["param_name"] = np.array(term.maths.names(self.partition.hand_names))
+            self.add_grid(axes, (term.time_edges, term.freq_edges))
+            self.variables["params"] = Variable(axes, np.float64)
+            self.variables["param_flags"] = Variable(axes[:4], np.int8)
+        self.variables |= {
+            "jhj": Variable(axes, np.float64 if has_params else np.complex128),
+            "conv_iter": Variable(CHUNK_AXES, np.int64),
+            "conv_perc": Variable(CHUNK_AXES, np.float64),
+            "param_errors" if has_params else "gain_errors": Variable(axes, np.float64),
+            "gain_flag_reasons": Variable(GAIN_AXES[:4], np.int8),
+            "chi2": Variable(axes[:3], np.float64),
+            "reference_antenna": Variable((*axes[:2], "direction"), np.int32),
+        }
+        self.attrs["FLAG_REASONS"] = [reason.words for reason in Reason]
+        self.attrs["BAND_HZ"] = term.band_hz(self.partition)
+
+    def add_baselines(self, n_ant: int) -> None:
+        partition, n_baseline = self.partition, n_ant * (n_ant + 1) // 2
+        self.coordinates = {
+            "time": np.arange(len(partition.time_chunks) - 1),
+            "bl_id": np.arange(n_baseline),
+            "chan": partition.freq_hz,
+            "corr": np.array(partition.corr_names),
+        }
+        self.variables["bl_correction"] = Variable(tuple(self.coordinates), np.complex128)
+        self.variables |= dict.fromkeys(
+            ["antenna1", "antenna2"], Variable(("bl_id",), np.int64, True)
+        )
+        most = CHUNK_BYTES // (64 * n_baseline)
+        self.chunks = {"time": 1, "chan": self.step(np.arange(len(partition.chans) + 1), 1, most)}
+
+
+def create_groups(store: Path, setup: Setup, partition: Partition, task_starts: Edges) -> None:
+    """Write the metadata of every table for one partition."""
+
+    def create(design: Design) -> Any:
+        if not (store / design.name).exists():
+            make_folder(store / design.name)
+        path = group_path(store / design.name, partition.number)
+        sizes = {name: len(values) for name, values in design.coordinates.items()}
+        return create_group(
+            path, design.attrs, sizes, design.chunks, design.variables, design.coordinates
+        )
+
+    for term in partition.terms:
+        design = Design(partition, task_starts, term.name)
+        design.add_term(setup, term)
+        create(design)
+    for name in setup.net_tables:
+        design = Design(partition, task_starts, name)
+        every = np.arange(len(partition.integrations) + 1), np.arange(len(partition.chans) + 1)
+        design.add_gains(setup, "complex", setup.n_net_dir, every)
+        create(design)
+    if setup.config.output.compute_baseline_corrections:
+        design = Design(partition, task_starts, BASELINE_TABLE)
+        design.add_baselines(len(setup.antennas))
+        group = create(design)
+        for name, antenna in zip(
+            ("antenna1", "antenna2"), np.triu_indices(len(setup.antennas)), strict=True
+        ):
+            group[name].write(antenna)
+
+
+def corner(task: Task, table: str, dims: tuple[str, ...]) -> list[int]:
+    """Return where a task's region of an array starts."""
+    if table == BASELINE_TABLE:
+        return [task.chunk[0], 0, task.chans.start]
+    for term in task.partition.terms:
+        if term.name == table:
+            freq_edges = term.gain_freq_edges if dims[1] == "gain_freq" else term.freq_edges
+            starts = ((term.time_edges, task.times.start), (freq_edges, task.chans.start))
+            return [int(np.searchsorted(edges, start)) for edges, start in starts]
+    return [task.times.start, task.chans.start]

@@ -10,6 +10,7 @@ class Reason(IntEnum):
     DIVERGED = 3
     FEW_BASELINES = 4
     LOW_SNR = 5
+    NOT_IN_STORE = 6
 
     @property
     def words(self) -> str:

@@ -16,50 +16,11 @@ import numpy as np
 from mpical import __version__
 from mpical.arrays import Array
 from mpical.config.load import as_tree
-from mpical.errors import ConfigError, DataError
-from mpical.gains.layout import create_term_group
+from mpical.errors import ConfigError
+from mpical.gains.checks import FORMAT_VERSION, foreign_item, our_attrs, partial_path
+from mpical.gains.layout import corner, create_groups
 from mpical.plan.model import Partition, Plan, Task, TermGrid
-from mpical.storage.table import Group, group_path, group_paths, make_folder, read_json, write_json
-
-FORMAT_VERSION = 1
-HOUSEKEEPING = {".zgroup", ".zattrs", ".zattrs.new", ".zmetadata", ".DS_Store"}
-
-
-def partial_path(store: Path) -> Path:
-    return store.with_name(store.name + ".partial")
-
-
-def our_attrs(store: Path) -> dict[str, Any]:
-    """Return what mpical recorded of a store; nothing, if QuartiCal wrote it."""
-    return read_json(store / ".zattrs").get("mpical", {}) if (store / ".zattrs").is_file() else {}
-
-
-def check_readable(store: Path) -> None:
-    attrs = our_attrs(store)
-    if not attrs.get("complete", True) or (not store.exists() and partial_path(store).exists()):
-        raise DataError(f"The run that was writing {store} has not finished. Run it again.")
-    if not store.is_dir():
-        raise DataError(f"There is no gain store at {store}. Check the name.")
-    if attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-        raise DataError(f"{store} was written by mpical {attrs['version']}. Upgrade to read it.")
-
-
-def _foreign_item(store: Path) -> Path | None:
-    """Return something at the path that is no part of a gain store, if there is anything."""
-    if not store.is_dir():
-        return store
-    unfinished = not our_attrs(store).get("complete", True)
-    for table in (child for child in store.iterdir() if child.name not in HOUSEKEEPING):
-        groups = group_paths(table)
-        if not table.is_dir() or not (groups or unfinished):
-            return table
-        for child in table.iterdir():
-            holds_gains = any((child / name).is_dir() for name in ("gains", "bl_correction"))
-            if child.name not in HOUSEKEEPING and not (
-                child in groups and (holds_gains or unfinished)
-            ):
-                return child
-    return None
+from mpical.storage.table import Group, group_path, make_folder, write_json
 
 
 class GainStore:
@@ -78,7 +39,7 @@ class GainStore:
                     )
             if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
                 continue
-            if foreign := _foreign_item(folder):
+            if foreign := foreign_item(folder):
                 raise ConfigError(
                     f"{foreign} is no part of a gain store, so mpical will not replace {folder}. "
                     "Move it, or choose another output.gain_directory."
@@ -93,36 +54,29 @@ class GainStore:
         if not (parent.is_dir() and os.access(parent, os.W_OK)) or self.path.is_mount():
             raise ConfigError(f"Cannot make {self.path}. Choose another output.gain_directory.")
 
-    def create(self, plan: Plan) -> None:
-        """Write all the metadata. One rank does this, before any task is written."""
+    def begin(self, **attrs: Any) -> None:
         if self.partial.exists():
             shutil.rmtree(self.partial)
         make_folder(self.partial)
-        self._describe(complete=False, config=as_tree(plan.setup.config))
+        self._describe(complete=False, **attrs)
+
+    def create(self, plan: Plan) -> None:
+        """Write all the metadata. One rank does this, before any task is written."""
+        self.begin(config=as_tree(plan.setup.config))
         starts: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
         for task in plan.tasks:
             starts[task.partition].append((task.times.start, task.chans.start))
-        for name in plan.setup.config.terms:
-            make_folder(self.partial / name)
         for partition, corners in starts.items():
             times, chans = np.transpose(corners)
-            for term in partition.terms:
-                path = self._group_path(partition, term)
-                create_term_group(path, plan.setup, partition, term, (times, chans))
+            create_groups(self.partial, plan.setup, partition, (times, chans))
 
-    def write(self, task: Task, term: TermGrid, arrays: dict[str, Array]) -> None:
-        """Write a task's region of each array. It owns whole chunks of them."""
-        group = Group(self._group_path(task.partition, term))
-        time = int(np.searchsorted(term.time_edges, task.times.start))
-        for name, values in arrays.items():
-            by_cell = group.dims(name)[1] == "gain_freq"
-            edges = term.gain_freq_edges if by_cell else term.freq_edges
-            group[name].write(values, time, int(np.searchsorted(edges, task.chans.start)))
+    def region(self, task: Task) -> "Region":
+        return Region(self.partial, task)
 
     def write_convergence(
         self, partition: Partition, term: TermGrid, iterations: Array, fraction: Array
     ) -> None:
-        group = Group(self._group_path(partition, term))
+        group = Group(group_path(self.partial / term.name, partition.number))
         group["conv_iter"].write(iterations)
         group["conv_perc"].write(fraction)
 
@@ -140,5 +94,34 @@ class GainStore:
         ours = {"format_version": FORMAT_VERSION, "version": __version__} | attrs
         write_json(self.partial / ".zattrs", {"mpical": ours})
 
-    def _group_path(self, partition: Partition, term: TermGrid) -> Path:
-        return group_path(self.partial / term.name, partition.number)
+
+class Region:
+    """A task's part of each table, added in order of time and written in whole chunks."""
+
+    def __init__(self, store: Path, task: Task) -> None:
+        self.store, self.task = store, task
+        self._pending: dict[tuple[str, str], list[Array]] = defaultdict(list)
+        self._groups: dict[str, Group] = {}
+        self._corners: dict[tuple[str, str], list[int]] = {}
+
+    def add(self, table: str, arrays: dict[str, Array]) -> None:
+        if table not in self._groups:
+            self._groups[table] = Group(group_path(self.store / table, self.task.partition.number))
+        group = self._groups[table]
+        for name, values in arrays.items():
+            if (table, name) not in self._corners:
+                self._corners[table, name] = corner(self.task, table, group.dims(name))
+            self._pending[table, name].append(values)
+            n_ready, step = sum(map(len, self._pending[table, name])), group[name].chunks[0]
+            self._write(table, name, n_ready - n_ready % step)
+
+    def close(self) -> None:
+        for (table, name), parts in list(self._pending.items()):
+            self._write(table, name, sum(map(len, parts)))
+
+    def _write(self, table: str, name: str, n_times: int) -> None:
+        if n_times:
+            values = np.concatenate(self._pending[table, name])
+            self._groups[table][name].write(values[:n_times], *self._corners[table, name])
+            self._pending[table, name] = [values[n_times:].copy()]
+            self._corners[table, name][0] += n_times

@@ -15,7 +15,7 @@ from numba import types
 njit: Any = numba.njit  # Its type stubs know only some of its options.
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-u1, i4, i8 = types.uint8, types.int32, types.int64
+b1, u1, i8 = types.boolean, types.uint8, types.int64
 f4, f8, c16 = types.float32, types.float64, types.complex128
 
 LLVM_OPTIONS = {

@@ -1,10 +1,10 @@
-"""From columns as they are stored to planes: one real number per channel, channel innermost."""
+"""From columns as they are stored to planes of one real number per channel, and back."""
 
 import numpy as np
 from numba import prange
 
 from mpical.arrays import Array
-from mpical.kernels.jit import f4, helper, i8, kernel, reads, u1, writes
+from mpical.kernels.jit import b1, f4, helper, i8, kernel, reads, u1, writes
 
 USABLE, FLAGGED, EMPTY, INVALID = range(4)
 """What a sample is. EMPTY: a parallel hand has no weight or is 0. INVALID: see `screen`."""
@@ -63,7 +63,7 @@ def _test(weight: Array, real: Array, imag: Array, if_zero: int, state: Array) -
 
 @helper()
 def _screen_row(
-    planes: Array, flags: Array, layout: Array, state: Array, has_signal: Array
+    planes: Array, flags: Array, layout: Array, keep_weights: bool, state: Array, has_signal: Array
 ) -> None:
     state[:] = USABLE
     for index in range(len(layout)):
@@ -73,23 +73,22 @@ def _screen_row(
     for chan in range(len(state)):
         worst = max(worst, state[chan])
         state[chan] = FLAGGED if flags[chan] else state[chan]
-    if worst == INVALID:
-        for plane in range(len(planes)):
-            for chan in range(len(state)):
-                if not abs(planes[plane, chan]) < LARGEST:
-                    planes[plane, chan] = 0
     for index in range(len(layout)):
         weights, real = planes[layout[index, 0]], layout[index, 1]
-        for chan in range(len(state)):
+        for chan in range(len(state) if worst == INVALID else 0):
+            power = planes[real, chan] ** 2 + planes[real + 1, chan] ** 2
+            if not power < LARGEST:
+                planes[real, chan] = planes[real + 1, chan] = 0
+            if not 0 <= weights[chan] < LARGEST:
+                weights[chan] = 0
+        for chan in range(0 if keep_weights else len(state)):
             weights[chan] = weights[chan] if state[chan] == USABLE else np.float32(0)
-        if worst == INVALID:
-            for chan in range(len(state)):
-                if not planes[real, chan] ** 2 + planes[real + 1, chan] ** 2 < LARGEST:
-                    planes[real, chan] = planes[real + 1, chan] = 0
 
 
-@kernel((writes(f4, 3), reads(u1, 2), reads(i8, 2), writes(u1, 2), writes(u1, 2)))
-def screen(planes: Array, flags: Array, layout: Array, state: Array, has_signal: Array) -> None:
+@kernel((writes(f4, 3), reads(u1, 2), reads(i8, 2), b1, writes(u1, 2), writes(u1, 2)))
+def screen(
+    planes: Array, flags: Array, layout: Array, keep_weights: bool, state: Array, has_signal: Array
+) -> None:
     """Zero the weights of samples that must not be fitted, and any number that would spoil a sum.
 
     A sample is INVALID if a weight is negative, or any number is not finite or absurdly large.
@@ -97,8 +96,28 @@ def screen(planes: Array, flags: Array, layout: Array, state: Array, has_signal:
     flags      : (n_row, n_chan)
     layout     : for each correlation of the data and the models, the plane of its weights, the
                  plane of its real part, and the state of a sample in which it is 0
+    keep_weights : leave every weight that is itself valid
     state      : (n_row, n_chan), overwritten
     has_signal : (n_row, len(layout)), overwritten with whether the row holds anything but 0
     """
     for row in prange(len(planes)):
-        _screen_row(planes[row], flags[row], layout, state[row], has_signal[row])
+        _screen_row(planes[row], flags[row], layout, keep_weights, state[row], has_signal[row])
+
+
+@helper()
+def _scatter(values: Array, stride: int, place: int, cells: Array, is_bad: Array) -> None:
+    for chan in range(len(values)):
+        is_finite = abs(values[chan]) < np.inf
+        cells[np.uint64(chan * stride + place)] = values[chan] if is_finite else 0
+        is_bad[chan] |= not is_finite
+
+
+@kernel((reads(f4, 3), reads(i8, 1), writes(f4, 2), writes(u1, 2)))
+def pack(planes: Array, picks: Array, column: Array, is_bad: Array) -> None:
+    """The reverse of unpack. A number that is not finite becomes 0, and marks its sample as bad.
+
+    picks : the plane of each of a sample's numbers
+    """
+    for row in prange(len(column)):
+        for place in range(len(picks)):
+            _scatter(planes[row, picks[place]], len(picks), place, column[row], is_bad[row])

@@ -1,33 +1,23 @@
 """Writes a new Measurement Set, in either form."""
 
+import itertools
+import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from casacore import tables
 
 from mpical.arrays import Array
+from mpical.ms.dims import GROUP_KEYS, cell_dims
 from mpical.storage.table import PARTITION_SCHEMA, Variable, create_group, group_path, make_folder
 
 Columns = dict[str, Array]
 Subtables = dict[str, list[Columns]]
 """Each subtable as runs of rows; within a run, a column's cells have one shape."""
 
-GROUP_KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
 TILE_BYTES = 1 << 20
-SUBTABLE_DIMS = {
-    "POSITION": ("xyz",),
-    "OFFSET": ("xyz",),
-    "UVW": ("uvw",),
-    "CORR_PRODUCT": ("corr", "corrprod_idx"),
-    "CORR_TYPE": ("corr",),
-    "TIME_RANGE": ("obs-exts",),
-    "BEAM_OFFSET": ("receptors", "radec"),
-    "POL_RESPONSE": ("receptors", "receptors-2"),
-    **dict.fromkeys(["POLARIZATION_TYPE", "RECEPTOR_ANGLE"], ("receptors",)),
-    **dict.fromkeys(["CHAN_FREQ", "CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"], ("chan",)),
-    **dict.fromkeys(["PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"], ("field-poly", "field-dir")),
-}
 
 
 def write_zarr(path: Path, subtables: Subtables, main: Iterable[Columns], chunk_rows: int) -> None:
@@ -50,9 +40,9 @@ def _write_group(path: Path, columns: Columns, keys: list[str], chunk_rows: int)
     variables = {}
     for name, values in columns.items():
         if name not in keys:
-            cell_dims = SUBTABLE_DIMS.get(name, ("chan", "corr")[3 - values.ndim :])
             variables[name] = Variable(
-                ("row", *cell_dims), object if values.dtype.kind == "U" else values.dtype
+                ("row", *cell_dims(name, values.ndim - 1)),
+                object if values.dtype.kind == "U" else values.dtype,
             )
             sizes.update(zip(variables[name].dims, values.shape, strict=True))
     schema = {PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
@@ -66,7 +56,9 @@ def write_casacore(path: Path, subtables: Subtables, main: Iterable[Columns]) ->
         for number, columns in enumerate(main):
             for name, values in columns.items():
                 if number == 0 and (values.ndim == 3 or name not in ms.colnames()):
-                    _add_tiled_column(ms, name, values)
+                    if name in ms.colnames():
+                        ms.removecols(name)
+                    add_tiled_column(ms, name, values.shape[1:], values.dtype, is_fixed=False)
             _append(ms, columns)
     for name, groups in subtables.items():
         with tables.table(str(path / name), readonly=False, ack=False) as subtable:
@@ -81,14 +73,21 @@ def _append(table: tables.table, columns: Columns) -> None:
         table.putcol(name, values, start, n_rows)
 
 
-def _add_tiled_column(table: tables.table, name: str, like: Array) -> None:
-    if name in table.colnames():
-        table.removecols(name)
+def add_tiled_column(
+    table: tables.table, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], is_fixed: bool
+) -> None:
+    """Add a column whose cells all have a shape, and then read as 0, or have at most that one."""
     kind = {"c8": "complex", "c16": "dcomplex", "f4": "float", "f8": "double", "b1": "boolean"}
     description = tables.makearrcoldesc(
-        name, None, ndim=like.ndim - 1, valuetype=kind[like.dtype.str[1:]]
+        name, None, len(shape), list(shape) if is_fixed else [], valuetype=kind[dtype.str[1:]]
     )
-    tile = [*like.shape[:0:-1], max(1, TILE_BYTES // like[0].nbytes)]
-    spec = {"DEFAULTTILESHAPE": np.array(tile, "i4")}
-    manager = {"TYPE": "TiledShapeStMan", "NAME": f"Tiled{name}", "SPEC": spec}
+    tile = [*shape[::-1], max(1, TILE_BYTES // (math.prod(shape) * dtype.itemsize))]
+    taken = {manager["NAME"] for manager in table.getdminfo().values()}
+    manager = {
+        "TYPE": "TiledColumnStMan" if is_fixed else "TiledShapeStMan",
+        "NAME": next(
+            own for n in itertools.count() if (own := f"Tiled{name}{n or ''}") not in taken
+        ),
+        "SPEC": {"DEFAULTTILESHAPE": np.array(tile, "i4")},
+    }
     table.addcols(tables.maketabdesc(description), manager)

@@ -81,6 +81,13 @@ def merge_integrations(parts: Array, keys: tuple[str, ...]) -> Array:
     return merged
 
 
+def split_by(integrations: Array, keys: tuple[str, ...]) -> list[Array]:
+    """Return each partition's integrations, in the order in which partitions first appear."""
+    merged = merge_integrations(integrations, (*keys, "TIME"))
+    groups = np.split(merged, _changes([merged[key] for key in keys])[1:])
+    return sorted(groups, key=lambda group: (group["appearance"].min(), group["first_row"].min()))
+
+
 def _changes(columns: list[Array]) -> Array:
     """Return the start of each run in which no column changes."""
     changed = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])

@@ -29,7 +29,7 @@ class ZarrSet(MeasurementSet):
         return sorted(names | {key for key, _ in self.groups[0].attrs.get(PARTITION_SCHEMA, [])})
 
     def cell(self, column: str, row: int) -> Cell | None:
-        group, _ = self._locate(row)
+        group, _ = self.locate(row)
         return Cell(group[column].shape[1:], group[column].dtype) if column in group else None
 
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
@@ -45,7 +45,7 @@ class ZarrSet(MeasurementSet):
 
     def _read_close(self, column: str, rows: Array, chans: slice | None) -> Array:
         """Read rows that lie close together in one group."""
-        group, offset = self._locate(rows[0])
+        group, offset = self.locate(rows[0])
         if group is not self._current:
             self._current.release()
             self._current = group
@@ -59,7 +59,7 @@ class ZarrSet(MeasurementSet):
         )
         return values if is_one_run(rows) else values[rows - rows[0]]
 
-    def _locate(self, row: int) -> tuple[Group, int]:
+    def locate(self, row: int) -> tuple[Group, int]:
         """Return the group that holds a row, and the group's first row."""
         index = np.searchsorted(self.edges, row, side="right") - 1
         return self.groups[index], int(self.edges[index])

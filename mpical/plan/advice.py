@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from mpical.config.check import MODEL_PRODUCTS
 from mpical.plan.checks import lacks_channels
 from mpical.plan.model import Partition, Setup
 from mpical.plan.partitions import option_length
@@ -11,7 +12,9 @@ from mpical.plan.partitions import option_length
 
 def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     config = setup.config
-    if setup.n_dir > 1 and not any(term.direction_dependent for term in config.terms.values()):
+    if len(setup.recipe) > 1 and not any(
+        term.direction_dependent for term in config.terms.values()
+    ):
         yield (
             f"The model has {setup.n_dir} directions, but no term is direction_dependent. "
             "The solve will use their sum."
@@ -32,7 +35,7 @@ def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
                     f"{term.name}.smooth_{axis} does nothing, since each chunk has only one "
                     f"interval. Shorten {term.name}.{axis}_interval, or lengthen the chunks."
                 )
-        if not term.free_directions:
+        if not (term.free_directions or term.is_held):
             yield (
                 f"{term.name}.pinned_directions holds every direction of the model, so {term.name} "
                 "will not be solved. Add a direction to the recipe, or pin fewer."
@@ -43,6 +46,36 @@ def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
                     f"{term.name}.{axis}_interval is longer than any chunk, so each interval "
                     f"will be one whole chunk. Chunks end at input_ms.{axis}_chunk and partitions."
                 )
+
+
+def output_advice(setup: Setup) -> Iterator[str]:
+    config = setup.config
+    output, solver = config.output, config.solver
+    effects = {
+        config.input_ms.data_column: "calibrate data that are already changed",
+        config.input_ms.weight_column: "start from these weights, and change them again",
+        config.input_ms.sigma_column: "take these weights for sigmas",
+    } | {name: "take them for the model" for parts in setup.recipe for _, name in parts}
+    for column in filter(effects.__contains__, output.columns or []):
+        yield (
+            f"{column} is both an input and an output. Its values will be replaced, and a rerun "
+            f"would {effects[column]}. `mpical backup` can save it first."
+        )
+    if output.flags and config.mad_flags.enable:
+        yield "Flags compound: a rerun would start from the outliers flagged now, and flag more."
+    if config.mad_flags.enable and not output.flags:
+        yield "mad_flags will count outliers but not flag them, since output.flags is false."
+    if (
+        solver.robust
+        and len(solver.iter_recipe) < 2 * len(solver.terms)
+        and not solver.until_converged
+    ):
+        yield (
+            "solver.robust reweights between epochs, and solver.iter_recipe has only one, so it "
+            "will do nothing. Repeat the recipe, or set solver.until_converged."
+        )
+    if not setup.recipe and set(output.products or []) & set(MODEL_PRODUCTS):
+        yield "There is no input_model.recipe, so products will use a 1 Jy source at the centre."
 
 
 def _feed_advice(mounts: list[str], partitions: list[Partition]) -> Iterator[str]:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mpical.config.check import product_columns
 from mpical.errors import ConfigError, DataError, suggest
 from mpical.ms.base import MeasurementSet
 from mpical.plan.model import Partition, Setup, TermGrid
@@ -30,6 +31,11 @@ def find_antenna(option: str, text: str, antennas: list[str]) -> int:
 
 
 def check_directions(setup: Setup) -> None:
+    if (last := max(setup.config.output.subtract_directions or [0])) >= setup.n_dir:
+        raise ConfigError(
+            f"output.subtract_directions has {last}, but the model's directions are 0 to "
+            f"{setup.n_dir - 1}. Choose among those, or extend the recipe."
+        )
     for name, options in setup.config.terms.items():
         if options.direction_dependent and max(options.pinned_directions, default=0) >= setup.n_dir:
             raise ConfigError(
@@ -57,18 +63,26 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
             )
         for partition in partitions:
             _check_cells(ms, partition, option, column, kind)
+    for column, dtype in product_columns(setup.config).items():
+        for partition in partitions if column in available else []:
+            _check_cells(ms, partition, "output.columns", column, np.dtype(dtype).kind)
 
 
 def _check_cells(
     ms: MeasurementSet, partition: Partition, option: str, column: str, kind: str
 ) -> None:
-    shapes = [partition.cell_shape, partition.cell_shape[1:]][: 2 if kind == "f" else 1]
+    is_output = option == "output.columns"
+    shapes = [partition.cell_shape, partition.cell_shape[1:]][
+        : 2 if kind == "f" and not is_output else 1
+    ]
     contents = {"c": "complex visibilities", "f": "real numbers", "b": "flags"}[kind]
     for row in (
         partition.integrations["first_row"].min(),
         partition.integrations["last_row"].max(),
     ):
         cell = ms.cell(column, row)
+        if cell is None and is_output:
+            continue
         if cell is None:
             raise DataError(
                 f"{column} is empty for {partition.field_name} ({partition.label}), and {option} "
@@ -88,7 +102,13 @@ def lacks_channels(term: TermGrid) -> bool:
     return term.is_solved and term.maths.searches and np.diff(term.freq_edges).max() < n_needed
 
 
-def check_terms(partitions: list[Partition]) -> None:
+def check_terms(setup: Setup, partitions: list[Partition]) -> None:
+    for partition in partitions if setup.config.output.apply_p_jones_inv else []:
+        if len(partition.corrs) < 4 and partition.corr_names[0][0] not in "RL":
+            raise ConfigError(
+                "output.apply_p_jones_inv cannot turn linear feeds without the cross-hands. "
+                "Use all four correlations, or unset it."
+            )
     for at, term in enumerate(partitions[0].terms):
         described = f"{term.name}, of type {term.options.type},"
         if all(lacks_channels(partition.terms[at]) for partition in partitions):

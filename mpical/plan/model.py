@@ -1,13 +1,15 @@
 """What a plan is made of."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from mpical.arrays import Array
+from mpical.config.check import net_lists
 from mpical.config.schema import Config, TermOptions
 from mpical.config.values import Recipe
+from mpical.gains.sources import Source
 from mpical.jones import ENTRIES, Entry
 from mpical.ms.feeds import Feeds
 from mpical.plan.grid import shared_edges
@@ -26,14 +28,22 @@ class TermGrid:
     freq_edges: Array
     smoothing: tuple[float, float] = (0.0, 0.0)
     """Widths in seconds and hertz."""
+    is_held: bool = False
+    """Whether the term is loaded and given no iterations."""
+    sources: list[Source] = field(default_factory=list)
+
+    def band_hz(self, partition: "Partition") -> tuple[float, float]:
+        """Loaded slopes with no offset keep their own band: in another they would be other gains."""
+        keeps_own = self.sources and self.maths.per_channel and not self.maths.has_offset
+        return self.sources[0].band_hz if keeps_own else partition.band_hz
 
     @property
     def is_shared(self) -> bool:
-        return self.options.solve_per == "array" and self.maths.intervals is None
+        return self.options.solve_per == "array" and self.is_solved
 
     @property
     def is_solved(self) -> bool:
-        return self.maths.intervals is None and bool(self.free_directions)
+        return self.maths.intervals is None and bool(self.free_directions) and not self.is_held
 
     @property
     def gain_freq_edges(self) -> Array:
@@ -69,6 +79,15 @@ class Partition:
     time_chunks: Array
     freq_chunks: Array
     terms: list[TermGrid]
+    feed_turn: TermGrid | None
+    """Parallactic and feed angles, if they go onto the model or come off the output."""
+    turns_model: bool
+    needs_residuals: bool
+    """Whether weights, flags or corrections are drawn from the residuals of a whole chunk."""
+
+    @property
+    def chain(self) -> list[TermGrid]:
+        return [*self.terms, *([self.feed_turn] if self.feed_turn and self.turns_model else [])]
 
     @property
     def entries(self) -> tuple[Entry, ...]:
@@ -77,7 +96,7 @@ class Partition:
     @cached_property
     def time_cuts(self) -> Array:
         """The integrations at which the work can be cut without changing any result."""
-        if any(term.smoothing[0] for term in self.terms):
+        if self.needs_residuals or any(term.smoothing[0] for term in self.terms):
             return self.time_chunks
         return shared_edges([term.time_edges for term in self.terms])
 
@@ -134,12 +153,20 @@ class Setup:
     antennas: list[str]
     reference: int
     recipe: Recipe
+    """Empty for the unit model, and where no model is needed."""
+    n_dir: int = 1
     feeds: Feeds | None = None
     """Read only if parallactic angles are needed."""
 
     @property
-    def n_dir(self) -> int:
-        return max(1, len(self.recipe))
+    def net_tables(self) -> dict[str, list[str]]:
+        return {"".join(terms) + "-net": terms for terms in net_lists(self.config)}
+
+    @property
+    def n_net_dir(self) -> int:
+        return (
+            self.n_dir if any(own.direction_dependent for own in self.config.terms.values()) else 1
+        )
 
 
 @dataclass(frozen=True)
@@ -148,3 +175,5 @@ class Plan:
     partitions: list[Partition]
     tasks: list[Task]
     warnings: list[str]
+    integrations: Array
+    """Those selected, scan by scan."""

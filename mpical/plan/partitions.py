@@ -2,14 +2,16 @@
 
 import numpy as np
 
-from mpical.arrays import Array, runs
+from mpical.arrays import Array
+from mpical.config.check import held_terms, needs_residuals
 from mpical.config.schema import Config, InputMs, TermOptions
 from mpical.config.values import HERTZ, SECONDS, Length, parse_channels, parse_length
 from mpical.errors import ConfigError, DataError
-from mpical.ms.metadata import Metadata, Window, merge_integrations
+from mpical.ms.metadata import Metadata, Window, split_by
 from mpical.plan import grid
 from mpical.plan.model import Partition, Setup, TermGrid
 from mpical.terms.base import Context
+from mpical.terms.polarisation import ParallacticAngle
 from mpical.terms.registry import Kind, find_kind, make_term
 
 FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
@@ -19,15 +21,12 @@ def make_partitions(setup: Setup, metadata: Metadata) -> list[Partition]:
     """Return the selected partitions in the order in which they first appear in the data."""
     inputs = setup.config.input_ms
     keys = tuple(dict.fromkeys(inputs.group_by))
-    selected = merge_integrations(_select(inputs, metadata.integrations), (*keys, "TIME"))
-    edges = np.unique(np.concatenate([grid.changes(selected[key]) for key in keys]))
-    groups = [selected[span] for span in runs(edges)]
-    groups.sort(key=lambda group: (group["appearance"].min(), group["first_row"].min()))
+    groups = split_by(select_integrations(inputs, metadata.integrations), keys)
     kinds = {name: find_kind(own.type, f"{name}.type") for name, own in setup.config.terms.items()}
     return [_partition(setup, metadata, kinds, *numbered) for numbered in enumerate(groups)]
 
 
-def _select(inputs: InputMs, integrations: Array) -> Array:
+def select_integrations(inputs: InputMs, integrations: Array) -> Array:
     keep = np.ones(len(integrations), bool)
     for option, key in (("select_fields", "FIELD_ID"), ("select_ddids", "DATA_DESC_ID")):
         wanted, present = getattr(inputs, option), np.unique(integrations[key]).tolist()
@@ -61,7 +60,9 @@ def _partition(
     hands = tuple(name for name in corr_names if name[0] == name[-1])
 
     def lay_out(name: str, options: TermOptions) -> TermGrid:
+        is_held = name in held_terms(config)
         context = Context(len(corrs), hands, options.scalar, options.solve_per == "array")
+        context = Context(len(corrs), hands, is_held=True) if is_held else context
         maths = make_term(name, kinds[name], options.type, context)
         restarts = time_chunks
         if options.respect_scan_boundaries:
@@ -78,6 +79,14 @@ def _partition(
             grid.intervals(durations_s, duration, restarts),
             grid.intervals(widths_hz, width, freq_chunks),
             (_width(config, f"{name}.smooth_time"), _width(config, f"{name}.smooth_freq")),
+            is_held,
+        )
+
+    feed_turn = None
+    if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
+        maths = ParallacticAngle().for_data(Context(len(corrs), hands))
+        feed_turn = TermGrid(
+            "", TermOptions(), maths, 1, np.arange(len(integrations) + 1), freq_chunks
         )
 
     return Partition(
@@ -96,6 +105,9 @@ def _partition(
         time_chunks=time_chunks,
         freq_chunks=freq_chunks,
         terms=[lay_out(name, options) for name, options in config.terms.items()],
+        feed_turn=feed_turn,
+        turns_model=config.input_model.apply_p_jones,
+        needs_residuals=needs_residuals(config),
     )
 
 

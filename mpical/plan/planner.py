@@ -1,28 +1,20 @@
 """From a configuration and a Measurement Set to a plan."""
 
 from dataclasses import replace
-from pathlib import Path
 
-from mpical.config.check import check_config
+from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
-from mpical.config.values import parse_recipe
+from mpical.config.values import local_path, parse_recipe
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet, open_ms
 from mpical.ms.feeds import read_feeds
 from mpical.ms.metadata import read_metadata
 from mpical.plan import checks
-from mpical.plan.advice import advice
+from mpical.plan.advice import advice, output_advice
+from mpical.plan.loading import attach_sources, loading_advice
 from mpical.plan.model import Plan, Setup
-from mpical.plan.partitions import make_partitions
+from mpical.plan.partitions import make_partitions, select_integrations
 from mpical.plan.tasks import cut_tasks
-
-
-def local_path(option: str, text: str | None) -> Path:
-    assert text is not None
-    text = text.removeprefix("file://")
-    if "://" in text:
-        raise ConfigError(f"{option} is a URL, and mpical cannot use those yet. Give a local path.")
-    return Path(text).expanduser()
 
 
 def open_input(config: Config) -> MeasurementSet:
@@ -37,14 +29,18 @@ def make_plan(config: Config) -> Plan:
         metadata = read_metadata(ms)
         option, antennas = "solver.reference_antenna", metadata.antennas
         reference = checks.find_antenna(option, config.solver.reference_antenna, antennas)
-        setup = Setup(config, antennas, reference, recipe)
-        if any(term.type == "parallactic_angle" for term in config.terms.values()):
+        setup = Setup(
+            config, antennas, reference, recipe if needs_model(config) else [], len(recipe) or 1
+        )
+        turns = config.input_model.apply_p_jones or config.output.apply_p_jones_inv
+        if turns or any(term.type == "parallactic_angle" for term in config.terms.values()):
             spws = {window.spw for window in metadata.windows.values()}
             setup = replace(setup, feeds=read_feeds(ms, spws))
         checks.check_directions(setup)
         partitions = make_partitions(setup, metadata)
-        checks.check_terms(partitions)
+        checks.check_terms(setup, partitions)
         checks.check_columns(setup, partitions, ms)
+    attach_sources(setup, partitions)
     tasks = cut_tasks(partitions)
     if (only := config.mpi.only_task) is not None:
         if only >= len(tasks):
@@ -53,4 +49,10 @@ def make_plan(config: Config) -> Plan:
                 "`mpical plan` lists them."
             )
         tasks = [tasks[only]]
-    return Plan(setup, partitions, tasks, list(advice(setup, partitions)))
+    warnings = [
+        *advice(setup, partitions),
+        *output_advice(setup),
+        *loading_advice(setup, partitions),
+    ]
+    selected = select_integrations(config.input_ms, metadata.integrations)
+    return Plan(setup, partitions, tasks, warnings, selected)

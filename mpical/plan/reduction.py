@@ -13,6 +13,9 @@ from mpical.plan.model import Partition, Setup, Task
 CACHE_BYTES = 12 << 20
 """Work is cut to about this size where intervals allow, so that it stays in the CPU's cache."""
 
+ROW_BYTES = 100
+"""For what is known of each row: its number, antennas, time and baseline."""
+
 
 @dataclass(frozen=True)
 class Reduction:
@@ -61,8 +64,9 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     fitted = tuple(
         e for e in correlations if any(e in fitted_correlations(partition, at) for at in solved)
     )
-    is_diagonal = fitted == diagonal(fitted) and all(t.maths.is_diagonal for t in partition.terms)
-    needed = diagonal(correlations) if is_diagonal else correlations
+    is_diagonal = fitted == diagonal(fitted) and all(t.maths.is_diagonal for t in partition.chain)
+    is_robust = setup.config.solver.robust
+    needed = diagonal(correlations) if is_diagonal and not is_robust else correlations
 
     n_rows = task.integrations["n_rows"]
     samples = n_rows * freq_edges[-1] * len(needed) * (3 + 2 * len(setup.recipe))
@@ -71,7 +75,7 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     # Sums of χ² cannot serve a term that minimises something else, unless they are its alone.
     is_plain = not any(t.maths.equations and t.is_solved for t in terms)
     can_sum = is_plain or (len(terms) == n_dir == 1 and not revisits(partition, span.start))
-    keeps_samples = bool(sums.sum() > samples.sum()) or not can_sum
+    keeps_samples = bool(sums.sum() > samples.sum()) or is_robust or not can_sum
     n_bytes = 4 * (samples if keeps_samples else sums)
     return Reduction(
         span, time_edges, freq_edges, entries, n_dir, fitted, needed, keeps_samples, n_bytes
@@ -91,5 +95,7 @@ def revisits(partition: Partition, at: int) -> bool:
 def pieces(setup: Setup, task: Task) -> list[Task]:
     """Cut a task in time into parts that are solved one after another."""
     cuts = within(task.partition.time_cuts, task.times)
-    edges = grid.coarsen(cuts, choose_reduction(setup, task).bytes_per_integration, CACHE_BYTES)
+    n_bytes = choose_reduction(setup, task).bytes_per_integration
+    n_bytes = n_bytes + ROW_BYTES * task.integrations["n_rows"]
+    edges = grid.coarsen(cuts, n_bytes, CACHE_BYTES)
     return [replace(task, times=span) for span in runs(edges + task.times.start)]

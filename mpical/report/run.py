@@ -1,6 +1,7 @@
 """Tells the user of a run as it goes, and sums it up."""
 
 import time
+from collections import Counter
 
 import numpy as np
 import yaml
@@ -8,9 +9,9 @@ import yaml
 from mpical import __version__
 from mpical.config.load import as_tree
 from mpical.config.schema import Config, Dask
+from mpical.config.values import local_path
 from mpical.gains.reasons import Reason
 from mpical.plan.model import Plan, Task
-from mpical.plan.planner import local_path
 from mpical.report.log import Log
 from mpical.report.plan import overview
 from mpical.report.text import count, percent, size, table
@@ -19,7 +20,7 @@ from mpical.run.records import RankRecord, TaskRecord
 from mpical.run.startup import Site
 from mpical.solve.tally import Tally
 
-STAGES = ("start-up", "read", "reduce", "solve", "write", "other")
+STAGES = ("start-up", "read", "reduce", "solve", "apply", "write", "waiting", "other")
 NEARLY_ALL = 0.9
 BIASED = 0.01
 """The noise power, over the signal's, that raises an amplitude by a quarter of a percent."""
@@ -30,6 +31,7 @@ class RunReport:
         self.config, self.started = config, started
         self.log = Log(config.output.log_to_terminal)
         self.counts = np.zeros(4, np.int64)
+        self.lost: Counter[str] = Counter()
         self.n_done = self.n_unsettled = 0
 
     def say(self, message: str) -> None:
@@ -50,8 +52,6 @@ class RunReport:
         log.say(f"{config.input_ms.path}: {overview(plan, placement)}")
         if config.dask != Dask():
             log.say("The dask section is ignored: use mpirun -n and mpi.threads.")
-        if config.output.flags:
-            log.say("output.flags is true, but FLAG is not written yet.")
         if site.n_threads > max(1, site.n_cores):
             log.warn(
                 "A rank has more threads than cores, which is slow. Lower mpi.threads, or give "
@@ -64,6 +64,7 @@ class RunReport:
     def task_done(self, record: TaskRecord) -> None:
         self.counts += record.counts
         self.n_done += 1
+        self.lost += record.lost
         self.n_unsettled += not record.has_settled
         self.log.progress(self.n_done, len(self.plan.tasks))
 
@@ -88,6 +89,7 @@ class RunReport:
             )
         for name, tallies in by_term.items():
             self._warn_of_term(name, totals[name], tallies)
+        self._report_flags()
         if self.n_unsettled:
             repeats = config.solver.until_converged
             log.warn(
@@ -101,6 +103,26 @@ class RunReport:
         log.say(f"Finished in {time.monotonic() - self.started:.1f} s. {outcome}.")
         log.close()
 
+    def _report_flags(self) -> None:
+        output, lost = self.config.output, self.lost.copy()
+        left = Counter() if output.flags else lost.copy()
+        if not self.config.solver.propagate_flags:
+            left["flagged gains"] = lost["flagged gains"]
+
+        def listed(counts: Counter[str]) -> str:
+            return ", ".join(f"{n:,} {cause}" for cause, n in (+counts).items())
+
+        if output.flags:
+            self.log.say(f"Samples newly flagged: {listed(lost - left) or 'none'}.")
+        elif lost["outliers"]:
+            self.log.say(f"Outliers found: {lost['outliers']:,}.")
+        if output.products and +left:
+            option = "solver.propagate_flags" if output.flags else "output.flags"
+            self.log.warn(
+                f"Some samples of {', '.join(output.columns or [])} are not right, and are not "
+                f"flagged because {option} is false: {listed(left)}."
+            )
+
     def _terms_table(self, totals: dict[str, Tally]) -> str:
         def per_datum(chi2: float, n: float) -> str:
             return f"{chi2 / n:.5g}" if n else "-"
@@ -110,7 +132,7 @@ class RunReport:
                 name,
                 self.config.terms[name].type,
                 sum(tally.iterations),
-                percent(tally.n_converged, tally.n_intervals),
+                percent(tally.n_converged, tally.n_intervals) if any(tally.iterations) else "-",
                 per_datum(tally.chi2_before, tally.n_before),
                 per_datum(tally.chi2_after, tally.n_after),
                 _causes(tally) or "none",

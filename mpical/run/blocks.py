@@ -1,6 +1,7 @@
 """Reads a task's rows from the Measurement Set, in blocks that fit the CPU's cache."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,43 +10,55 @@ from mpical.errors import DataError
 from mpical.jones import Entry
 from mpical.kernels.unpack import EMPTY, INVALID, USABLE, screen, unpack
 from mpical.ms.base import MeasurementSet
-from mpical.ms.metadata import SLAB_ROWS
+from mpical.ms.rows import find_rows
 from mpical.plan.model import Setup, Task
 from mpical.solve.samples import DATA, Block, Layout, Rows, number_baselines
 
 BLOCK_BYTES = 4 << 20
 
 
-class TaskRows:
-    """The rows of a task that take part in the solve, in their stored order."""
+class TaskRows(NamedTuple):
+    """Rows of a task, in their stored order."""
 
-    def __init__(self, ms: MeasurementSet, setup: Setup, task: Task) -> None:
-        span = task.rows
-        slabs = [
-            _select(ms, setup, task, np.arange(slab.start, slab.stop) + span.start)
-            for slab in slices(len(span), SLAB_ROWS)
-        ]
-        self.numbers, ant1, ant2, time, self.flagged = map(np.concatenate, zip(*slabs, strict=True))
-        self.antennas, baseline = number_baselines(ant1, ant2)
-        self.rows = Rows(ant1, ant2, time, baseline)
+    numbers: Array
+    rows: Rows
+    flagged: Array
+    place: Array
+    """Among the rows that are fitted; -1 for autocorrelations and rows outside the uv range."""
+    antennas: Array
+    """The pair of each baseline that is fitted."""
+
+    @classmethod
+    def read(cls, ms: MeasurementSet, setup: Setup, task: Task) -> "TaskRows":
+        numbers, time = find_rows(ms, task.partition.keys, task.integrations)
+        ant1, ant2, flagged = (
+            np.array(ms.read(name, numbers)) for name in ("ANTENNA1", "ANTENNA2", "FLAG_ROW")
+        )
+        is_fitted = ant1 != ant2
+        shortest, longest = setup.config.input_ms.select_uv_range
+        if shortest or longest:
+            length = np.hypot(*ms.read("UVW", numbers).T[:2])
+            is_fitted &= (length > (shortest or -np.inf)) & (length < (longest or np.inf))
+        baseline, place = np.full((2, len(numbers)), -1)
+        antennas, baseline[is_fitted] = number_baselines(ant1[is_fitted], ant2[is_fitted])
+        place[is_fitted] = np.arange(is_fitted.sum())
+        return cls(numbers, Rows(ant1, ant2, time, baseline), flagged.astype(bool), place, antennas)
+
+    def take(self, which: slice | Array) -> "TaskRows":
+        parts = self.numbers[which], self.rows.take(which), self.flagged[which], self.place[which]
+        return TaskRows(*parts, self.antennas)
+
+    def fitted(self) -> "TaskRows":
+        return self.take(self.place >= 0)
 
 
-def _select(ms: MeasurementSet, setup: Setup, task: Task, numbers: Array) -> list[Array]:
-    times = task.integrations["TIME"]
-    stored_times = ms.read("TIME", numbers)
-    time = np.searchsorted(times, stored_times).clip(max=len(times) - 1)
-    keep = times[time] == stored_times
-    if len(task.rows) > task.integrations["n_rows"].sum():
-        for key, value in task.partition.keys.items():
-            keep &= ms.read(key, numbers) == value
-    ant1, ant2 = ms.read("ANTENNA1", numbers), ms.read("ANTENNA2", numbers)
-    keep &= ant1 != ant2
-    shortest, longest = setup.config.input_ms.select_uv_range
-    if shortest or longest:
-        length = np.hypot(*ms.read("UVW", numbers).T[:2])
-        keep &= (length > (shortest or -np.inf)) & (length < (longest or np.inf))
-    flagged = ms.read("FLAG_ROW", numbers).astype(bool)
-    return [column[keep] for column in (numbers, ant1, ant2, time, flagged)]
+class Read(NamedTuple):
+    rows: TaskRows
+    block: Block
+    state: Array
+    """(n_row, n_chan): USABLE, FLAGGED, EMPTY or INVALID."""
+    is_all_flagged: Array
+    """Where FLAG is set in every selected correlation."""
 
 
 class BlockReader:
@@ -53,7 +66,7 @@ class BlockReader:
 
     def __init__(self, ms: MeasurementSet, setup: Setup, task: Task) -> None:
         self.ms, self.inputs, self.recipe = ms, setup.config.input_ms, setup.recipe
-        self.partition = task.partition
+        self.partition, self.chans = task.partition, task.chans
         self.layout = layout = Layout(task.partition.entries, len(setup.recipe))
         self.stored: dict[Entry, int] = dict(zip(layout.entries, task.partition.corrs, strict=True))
         chans = task.partition.chans[task.chans]
@@ -80,16 +93,28 @@ class BlockReader:
             ]
         )
 
-    def blocks(self, task_rows: TaskRows) -> Iterator[Block]:
-        # Even with no rows there is one block, so that a solve finds that it has no data.
-        for part in slices(max(1, len(task_rows.numbers)), len(self.planes)):
-            numbers = task_rows.numbers[part]
-            planes = self.planes[: len(numbers)]
-            polarised = len(numbers) > 0 and self._fill(planes, numbers, task_rows.flagged[part])
-            yield Block(task_rows.rows.take(part), planes, polarised)
+    def reads(self, rows: TaskRows, keep_weights: bool = False) -> Iterator[Read]:
+        """Samples that must not be fitted lose their weights and are counted, unless told not to."""
+        for part in slices(len(rows.numbers), len(self.planes)):
+            own = rows.take(part)
+            planes = self.planes[: len(own.numbers)]
+            self._fill(planes, own.numbers)
+            flags, is_all_flagged = self._flags(own)
+            state = np.empty(flags.shape, np.uint8)
+            has_signal = np.empty((len(planes), len(self.checks)), np.uint8)
+            screen(planes, flags, self.checks, keep_weights, state, has_signal)
+            if not keep_weights:
+                self.counts += [np.count_nonzero(state == kind) for kind in range(len(self.counts))]
+            polarised = bool(has_signal[:, self.is_cross_model].any())
+            yield Read(own, Block(own.rows, planes, polarised), state, is_all_flagged)
 
-    def _fill(self, planes: Array, numbers: Array, flagged_rows: Array) -> bool:
-        """Fill and screen the planes. Return whether any model has cross-hands."""
+    def flags_alone(self, rows: TaskRows) -> Iterator[Read]:
+        """As reads, but the blocks hold no samples, and FLAG is taken to mark all that are bad."""
+        for part in slices(len(rows.numbers), 8 * len(self.planes)):
+            own = rows.take(part)
+            yield Read(own, Block(own.rows, self.planes[:0], False), *self._flags(own))
+
+    def _fill(self, planes: Array, numbers: Array) -> None:
         self._unpack(self._read(self.inputs.data_column, numbers), planes, DATA, sign=0)
         columns: dict[str, Array] = {}
         for direction, parts in enumerate(self.recipe):
@@ -99,12 +124,6 @@ class BlockReader:
                 values = -columns[name] if position == 0 and sign < 0 else columns[name]
                 self._unpack(values, planes, direction, sign if position else 0)
         self._fill_weights(planes, numbers)
-
-        state = np.empty(planes.shape[::2], np.uint8)
-        has_signal = np.empty((len(planes), len(self.checks)), np.uint8)
-        screen(planes, self._flags(numbers, flagged_rows), self.checks, state, has_signal)
-        self.counts += [np.count_nonzero(state == kind) for kind in range(len(self.counts))]
-        return bool(has_signal[:, self.is_cross_model].any())
 
     def _read(self, column: str, numbers: Array) -> Array:
         values = self.ms.read(column, numbers, self.span)
@@ -140,15 +159,19 @@ class BlockReader:
         else:
             unpack(weights.reshape(len(planes), -1), moves, 0, planes)
 
-    def _flags(self, numbers: Array, flagged_rows: Array) -> Array:
-        """Return 1 for each sample that is flagged in any selected correlation, or by row."""
-        stored = np.ascontiguousarray(self._read("FLAG", numbers))
+    def _flags(self, rows: TaskRows) -> tuple[Array, Array]:
+        """Return 1 where any selected correlation or the row is flagged, and where all of them are."""
+        stored = np.ascontiguousarray(self._read("FLAG", rows.numbers))
         n_corr = stored.shape[2]
-        selected = np.isin(np.arange(n_corr), self.partition.corrs)
+        selected = np.array([corr in self.partition.corrs for corr in range(n_corr)])
         if n_corr in (1, 2, 4):  # A sample's flags are then one integer, and tested at once.
             word = f"u{n_corr}"
-            flags = (stored.view(word)[..., 0] & selected.view(word)) != 0
+            found = stored.view(word)[..., 0] & selected.view(word)
+            flags, is_all_flagged = found != 0, found == selected.view(word)
         else:
-            flags = stored[..., selected].any(axis=2)
-        flags[flagged_rows] = True
-        return flags.view(np.uint8)
+            flags, is_all_flagged = (
+                stored[..., selected].any(axis=2),
+                stored[..., selected].all(axis=2),
+            )
+        flags[rows.flagged] = True
+        return flags.view(np.uint8), is_all_flagged

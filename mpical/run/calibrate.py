@@ -1,7 +1,7 @@
 """A calibration run: plan on rank 0, scatter, solve each rank's tasks, and finalise."""
 
+import shlex
 from collections import defaultdict
-from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
@@ -9,9 +9,13 @@ import numpy as np
 
 from mpical.config.schema import Config
 from mpical.gains.store import GainStore
+from mpical.ms.backup import Backup
+from mpical.ms.base import MeasurementSet
+from mpical.ms.writer import Writer
 from mpical.plan.model import Plan, Setup, Task
-from mpical.plan.planner import local_path, make_plan, open_input
+from mpical.plan.planner import open_input
 from mpical.plan.tasks import place
+from mpical.run.destinations import backup_folder, open_ms_writer, open_store, validated_plan
 from mpical.run.records import RankRecord, Stopwatch, TaskRecord
 from mpical.run.startup import Site
 from mpical.run.world import World
@@ -32,11 +36,10 @@ class Observer(Protocol):
 
 def calibrate(config: Config, world: World, observer: Observer, started: float) -> None:
     """Collective: every rank must call it, with the same configuration."""
-    clock = Stopwatch(started)
-    site = Site(world, config)
+    clock, site = Stopwatch(started), Site(world, config)
     plan = world.on_root(lambda: validated_plan(config))
     site.compile(observer.say if plan else lambda _: None)
-    store = open_store(config)
+    store, writer = open_store(config), open_ms_writer(config)
     placement = place(plan.tasks, world.size) if plan else []
 
     def begin() -> None:
@@ -44,49 +47,53 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
         observer.planned(plan, placement, site)
         if store:
             store.create(plan)
+        if writer:
+            writer.prepare()
 
     world.on_root(begin)
     setup, tasks = world.comm.scatter([(plan.setup, own) for own in placement] if plan else None)
     root = Root(plan, world, observer) if plan else None
     report = root.hear if root else world.tell_root
-    if tasks:
-        _run_tasks(setup, tasks, store, clock, report)
-    report(clock.record())
-    if root:
-        root.finalise(store)
-    world.finish_telling()
-    world.wait()
+    with open_input(config) as ms:
+        if writer:
+            world.wait()  # casacore cannot open a table while another process writes its headers.
+        for task in tasks:
+            report(_run_task(setup, task, ms, store, writer, clock))
+        if root:
+            root.await_tasks()
+        world.finish_telling()
+        world.wait()
+        if writer:
+            with clock.stage("write"):
+                writer.merge(world.rank, world.size)
+                _save_flags(ms, world, root)
+    records = world.comm.gather(clock.record())
+    world.on_root(lambda: root.finalise(store, writer, records or []) if root else None)
 
 
-def open_store(config: Config) -> GainStore | None:
-    if config.mpi.only_task is not None:
-        return None
-    return GainStore(local_path("output.gain_directory", config.output.gain_directory))
-
-
-def validated_plan(config: Config) -> Plan:
-    plan = make_plan(config)
-    if store := open_store(config):
-        ms_path = local_path("input_ms.path", config.input_ms.path)
-        logs = local_path("output.log_directory", config.output.log_directory)
-        store.check_destination(config.output.overwrite, [Path.cwd(), ms_path, logs])
-    return plan
-
-
-def _run_tasks(
+def _run_task(
     setup: Setup,
-    tasks: list[Task],
+    task: Task,
+    ms: MeasurementSet,
     store: GainStore | None,
+    writer: Writer | None,
     clock: Stopwatch,
-    report: Callable[[TaskRecord], None],
-) -> None:
+) -> TaskRecord:
     # Imported only now: this loads the kernels, which the site has made ready.
-    from mpical.run.task import run_task
+    from mpical.run.task import TaskRunner
 
     clock.switch("other")
-    with open_input(setup.config) as ms:
-        for task in tasks:
-            report(run_task(setup, task, ms, store, clock))
+    record = TaskRunner(setup, task, ms, store, writer, clock).run()
+    clock.switch("waiting")
+    return record
+
+
+def _save_flags(ms: MeasurementSet, world: World, root: "Root | None") -> None:
+    """Collective. All ranks help to back up FLAG, if it is about to change."""
+    backup = world.comm.bcast(world.on_root(lambda: root and root.begin_backup(ms.path)))
+    if backup:
+        backup.save(ms, world.rank, world.size)
+    world.wait()
 
 
 class Root:
@@ -96,32 +103,51 @@ class Root:
         self.plan, self.world, self.observer = plan, world, observer
         self.tasks = {task.number: task for task in plan.tasks}
         self.chunks: ChunkTallies = defaultdict(lambda: [Tally() for _ in plan.setup.config.terms])
-        self.ranks: list[RankRecord] = []
+        self.n_done, self.changes_flags = 0, False
+        self.backup: Backup | None = None
 
-    def hear(self, record: TaskRecord | RankRecord) -> None:
+    def hear(self, record: TaskRecord) -> None:
         """Note a record, and any that other ranks have sent meanwhile."""
         self._note(record)
         while self.world.has_message():
             self._note(self.world.receive())
 
-    def _note(self, record: TaskRecord | RankRecord) -> None:
-        if isinstance(record, RankRecord):
-            self.ranks.append(record)
-            return
+    def await_tasks(self) -> None:
+        while self.n_done < len(self.tasks):
+            self._note(self.world.receive())
+
+    def begin_backup(self, ms_path: Path) -> Backup | None:
+        if self.changes_flags:
+            folder = backup_folder(self.plan.setup.config)
+            self.backup = Backup.plan(ms_path, folder, "FLAG", self.plan.integrations)
+            self.backup.begin()
+        return self.backup
+
+    def finalise(
+        self, store: GainStore | None, writer: Writer | None, ranks: list[RankRecord]
+    ) -> None:
+        """The gains and the old flags are safe before the Measurement Set is touched."""
+        if store:
+            self._write_convergence(store)
+            store.complete()
+        if self.backup and writer:
+            self.backup.end()
+            command = shlex.join(
+                ["mpical", "restore", str(self.backup.path), str(writer.path), "FLAG"]
+            )
+            self.observer.say(f"FLAG is about to change. To get the old flags back: {command}")
+        if writer:
+            writer.commit()
+        self.observer.finished(self.chunks, ranks)
+
+    def _note(self, record: TaskRecord) -> None:
         task = self.tasks[record.number]
         tallies = self.chunks[task.partition.number, *task.chunk]
         for at, tally in enumerate(record.tallies):
             tallies[at] += tally
+        self.n_done += 1
+        self.changes_flags |= record.changes_flags
         self.observer.task_done(record)
-
-    def finalise(self, store: GainStore | None) -> None:
-        # A rank's own record follows those of all its tasks, so these are then all written.
-        while len(self.ranks) < self.world.size:
-            self._note(self.world.receive())
-        if store:
-            self._write_convergence(store)
-            store.complete()
-        self.observer.finished(self.chunks, self.ranks)
 
     def _write_convergence(self, store: GainStore) -> None:
         for partition in self.plan.partitions:

@@ -3,7 +3,7 @@
 import resource
 import sys
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
@@ -20,6 +20,9 @@ class TaskRecord(NamedTuple):
     """Samples that were usable, flagged, empty and invalid."""
     tallies: list[Tally]
     has_settled: bool
+    changes_flags: bool
+    lost: Counter[str]
+    """Samples that came unflagged and should not stay so, by cause."""
 
 
 class RankRecord(NamedTuple):

@@ -1,48 +1,122 @@
-"""One task, from the disk to its region of the gain store."""
+"""One task, from the disk to its regions of the gain store and of the Measurement Set."""
+
+from collections import Counter
 
 import numpy as np
 
+from mpical.apply.evaluate import Evaluator
+from mpical.apply.net import net_gains
+from mpical.apply.robust import Reweighter
+from mpical.gains.layout import BASELINE_TABLE
 from mpical.gains.reasons import Reason
-from mpical.gains.store import GainStore
+from mpical.gains.store import GainStore, Region
+from mpical.kernels.unpack import EMPTY
 from mpical.ms.base import MeasurementSet
+from mpical.ms.writer import Writer
 from mpical.plan.model import Setup, Task
 from mpical.plan.reduction import pieces
 from mpical.run.blocks import BlockReader, TaskRows
+from mpical.run.outputs import Outputs
 from mpical.run.records import Stopwatch, TaskRecord
 from mpical.solve.chain import Chain
 from mpical.solve.epochs import Epochs
+from mpical.solve.loaded import load
+from mpical.solve.samples import Block
 from mpical.solve.solution import Solution
 from mpical.solve.stored import stored_arrays
 from mpical.solve.tally import Tally
 
 
-def run_task(
-    setup: Setup, task: Task, ms: MeasurementSet, store: GainStore | None, clock: Stopwatch
-) -> TaskRecord:
-    terms = task.partition.terms
-    reader = BlockReader(ms, setup, task)
-    tallies = [Tally() for _ in terms]
-    results, n_unsettled = [], 0
-    for piece in pieces(setup, task):
+class TaskRunner:
+    def __init__(
+        self,
+        setup: Setup,
+        task: Task,
+        ms: MeasurementSet,
+        store: GainStore | None,
+        writer: Writer | None,
+        clock: Stopwatch,
+    ) -> None:
+        self.setup, self.task, self.ms, self.writer, self.clock = setup, task, ms, writer, clock
+        self.region: Region | None = store.region(task) if store else None
+        self.reader = BlockReader(ms, setup, task)
+        self.tallies = [Tally() for _ in task.partition.terms]
+        self.lost: Counter[str] = Counter()
+        self.has_settled, self.changes_flags = True, False
+
+    def run(self) -> TaskRecord:
+        for piece in pieces(self.setup, self.task):
+            self._run_piece(piece)
+        with self.clock.stage("write"):
+            if self.region:
+                self.region.close()
+            if self.writer:
+                self.writer.flush()
+        return TaskRecord(
+            self.task.number,
+            self.reader.counts,
+            self.tallies,
+            self.has_settled,
+            self.changes_flags,
+            self.lost,
+        )
+
+    def _run_piece(self, piece: Task) -> None:
+        setup, partition, clock = self.setup, piece.partition, self.clock
         with clock.stage("read"):
-            rows = TaskRows(ms, setup, piece)
-        with clock.stage("reduce"):
-            chain = Chain(
-                setup, piece, [Solution(setup, piece, term) for term in terms], rows.antennas
+            rows = TaskRows.read(self.ms, setup, piece)
+            terms = [Solution(setup, piece, grid) for grid in partition.terms]
+            feed_turn = Solution(setup, piece, partition.feed_turn) if partition.feed_turn else None
+            for term in terms:
+                if term.grid.sources:
+                    load(term, setup.antennas)
+        is_solved = any(grid.is_solved for grid in partition.terms)
+        n_bad_before = self.reader.counts[EMPTY:].sum()
+        reweighted = self._solve(piece, rows, terms, feed_turn) if is_solved else None
+        for at, term in enumerate(terms):
+            term.tally.reasons = np.bincount(term.reasons.ravel(), minlength=len(Reason))
+            self.tallies[at] += term.tally
+        with clock.stage("write"):
+            self._store(terms)
+
+        config = setup.config
+        if config.output.flags or config.output.products or partition.needs_residuals:
+            with clock.stage("apply"):
+                evaluate = Evaluator(setup, terms, feed_turn)
+                outputs = Outputs(setup, self.reader, rows, evaluate, reweighted, clock)
+                is_clean = is_solved and self.reader.counts[EMPTY:].sum() == n_bad_before
+                outputs.write(self.writer, is_clean)
+                self.lost += outputs.lost
+                self.changes_flags |= outputs.changes_flags
+                if self.region and outputs.corrections:
+                    self.region.add(
+                        BASELINE_TABLE, {"bl_correction": outputs.corrections.values[None]}
+                    )
+
+    def _solve(
+        self, piece: Task, rows: TaskRows, terms: list[Solution], feed_turn: Solution | None
+    ) -> Block | None:
+        """Return the samples, if their weights were replaced."""
+        setup, fitted = self.setup, rows.fitted()
+        turned = [feed_turn] if feed_turn and setup.config.input_model.apply_p_jones else []
+        with self.clock.stage("reduce"):
+            chain = Chain(setup, piece, terms + turned, rows.antennas)
+            reads = self.clock.timed("read", self.reader.reads(fitted))
+            samples = chain.absorb(fitted.rows, (read.block for read in reads))
+        with self.clock.stage("solve"):
+            reweighter = Reweighter(samples) if samples and setup.config.solver.robust else None
+            reweight = (
+                (lambda: reweighter(Evaluator(setup, terms, feed_turn))) if reweighter else None
             )
-            if any(term.is_solved for term in terms):
-                chain.absorb(rows.rows, clock.timed("read", reader.blocks(rows)))
-        with clock.stage("solve"):
-            n_unsettled += not Epochs(chain).run()
-        with clock.stage("write"):
-            results.append([stored_arrays(solution) for solution in chain.solutions])
-        for at, solution in enumerate(chain.solutions):
-            solution.tally.reasons = np.bincount(solution.reasons.ravel(), minlength=len(Reason))
-            tallies[at] += solution.tally
-        del chain  # Or two pieces would be in memory at once.
-    if store:
-        with clock.stage("write"):
-            for term, parts in zip(terms, zip(*results, strict=True), strict=True):
-                joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-                store.write(task, term, joined)
-    return TaskRecord(task.number, reader.counts, tallies, n_unsettled == 0)
+            self.has_settled &= Epochs(chain, reweight).run()
+        return samples if reweighter else None
+
+    def _store(self, terms: list[Solution]) -> None:
+        if not self.region:
+            return
+        by_name = {term.grid.name: term for term in terms}
+        for name, term in by_name.items():
+            self.region.add(name, stored_arrays(term))
+        for name, factors in self.setup.net_tables.items():
+            for arrays in net_gains([by_name[own] for own in factors], self.setup.n_net_dir):
+                self.region.add(name, arrays)

@@ -7,10 +7,10 @@ import numpy as np
 from mpical import jones
 from mpical.arrays import Array, owners
 from mpical.config.schema import Config
-from mpical.config.values import parse_recipe
+from mpical.config.values import local_path, parse_recipe
 from mpical.jones import FULL, Matrix
 from mpical.plan.model import Partition
-from mpical.plan.planner import local_path, make_plan, open_input
+from mpical.plan.planner import make_plan, open_input
 from mpical.simulate.make import observe, planted_path
 from mpical.storage.table import Group, group_path
 

@@ -1,8 +1,8 @@
 """A chain of terms on one task: takes in the samples, and folds them into any term's sums."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from functools import partial
-from itertools import product
 
 import numpy as np
 
@@ -44,12 +44,13 @@ class Chain:
     def is_solved(self, at: int) -> bool:
         return self.solutions[at].grid.is_solved
 
-    def absorb(self, rows: Rows, blocks: Iterable[Block]) -> None:
-        """Take in the blocks that hold these rows, in order."""
+    def absorb(self, rows: Rows, blocks: Iterable[Block]) -> Block | None:
+        """Take in the blocks that hold these rows, in order. Return the samples, if they are kept."""
         reduction, span = self.reduction, self.reduction.span
         if reduction.keeps_samples:
-            self.source = self._samples(self._keep(rows, blocks))
-            return
+            samples = self._keep(rows, blocks)
+            self.source = self._samples(samples)
+            return samples
         outer, inner = self.solutions[: span.start], self.solutions[span.stop :]
         packer = FactorPacker({"outer": outer, "inner": inner}, outer + inner, self.n_ant)
         directions = tuple(range(reduction.n_dir)) if reduction.n_dir > 1 else None
@@ -58,11 +59,14 @@ class Chain:
             reduction.entries, directions, reduction.fitted, packer.shapes, first.maths.equations
         )
         sums = Sums(self.antennas, reduction.time_edges, reduction.freq_edges)
-        for block in blocks:
+        # An empty block first, so that the sums have their planes even if no row is fitted.
+        empty = Block(rows.take(slice(0)), np.empty((0, 0, 0), np.float32), False)
+        for block in itertools.chain([empty], blocks):
             sums.add(self._samples(block), form, packer)
         # A lone term's sums are those of the chain.
         is_lone = not others and len(first.free_directions) == first.n_dir
         self.source = sums.finish() if is_lone else sums.finish().as_source()
+        return None
 
     def turn(self, at: int, orders: Orders) -> None:
         solution = self.solutions[at]
@@ -138,7 +142,7 @@ class Chain:
         smooth_time, smooth_freq = solution.grid.smoothing
         time_step = n_time if smooth_time else max(1, n_at_once // n_freq)
         freq_step = n_freq if smooth_freq else max(1, n_at_once // time_step)
-        for times, freqs in product(slices(n_time, time_step), slices(n_freq, freq_step)):
+        for times, freqs in itertools.product(slices(n_time, time_step), slices(n_freq, freq_step)):
             yield solution.batch(directions, times, freqs)
 
     def _keep(self, rows: Rows, blocks: Iterable[Block]) -> Block:

@@ -10,6 +10,8 @@ from mpical.arrays import Array
 from mpical.solve.solution import Solution
 
 MEMORY = 6
+LONGEST = 100
+"""A jump, in epochs."""
 
 
 class Drift:
@@ -27,6 +29,8 @@ class Drift:
         if len(self.steps) > 1:
             *earlier, latest = self.steps
             shares = np.linalg.lstsq(np.transpose([latest - s for s in earlier]), latest, 1e-6)[0]
+            # Steps that do not shrink, as along a true degeneracy, would point to infinity.
+            shares /= max(1, (abs(shares) @ np.arange(len(shares), 0, -1)) / LONGEST)
             for share, other in zip(shares, self.ends, strict=False):
                 for solution, change in zip(
                     self.solutions, self._differences(other, end), strict=True

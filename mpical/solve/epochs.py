@@ -1,5 +1,7 @@
 """Gives each term its turns, epoch by epoch, and judges whether the chain has settled."""
 
+from collections.abc import Callable
+
 from mpical.solve.chain import Chain
 from mpical.solve.drift import Drift
 from mpical.solve.start import Guess, head_starts, may_guess, opening_guess
@@ -14,7 +16,8 @@ Epoch = dict[int, int]
 
 
 class Epochs:
-    def __init__(self, chain: Chain) -> None:
+    def __init__(self, chain: Chain, reweight: Callable[[], None] | None = None) -> None:
+        self.reweight = reweight
         self.chain, self.options = chain, chain.setup.config.solver
         n_terms, caps = len(chain.setup.config.terms), self.options.iter_recipe
         self.recipe: list[Epoch] = [
@@ -36,7 +39,10 @@ class Epochs:
             self.chain.turn(at, Orders(guess, None))
         last_epoch = {at: number for number, epoch in enumerate(self.recipe) for at in epoch}
         repeats = self.options.until_converged
+        n_full = len(self.options.iter_recipe) // len(self.chain.setup.config.terms)
         for number, epoch in enumerate(self.recipe):
+            if self.reweight and 0 < number < n_full:
+                self.reweight()
             self._epoch(
                 epoch, set() if repeats else {at for at in epoch if last_epoch[at] == number}
             )
@@ -44,6 +50,8 @@ class Epochs:
             return self._has_settled()
         n_epochs = len(self.recipe)
         while not self._is_calm() and n_epochs < self.options.max_epochs:
+            if self.reweight:
+                self.reweight()
             self._epoch(self.extra, set())
             n_epochs += 1
         is_calm = self._is_calm()
@@ -52,7 +60,7 @@ class Epochs:
         return is_calm or self._has_settled()
 
     def _is_calm(self) -> bool:
-        if len(self.extra) == 1 and self.latest.converged_fraction == 1:
+        if len(self.extra) == 1 and self.latest.converged_fraction == 1 and not self.reweight:
             return True
         return self.latest.movement(self.options.convergence_criteria) < SETTLED
 
@@ -65,7 +73,11 @@ class Epochs:
 
     def _epoch(self, epoch: Epoch, lasts: set[int]) -> None:
         moving = [at for at, cap in epoch.items() if cap]
-        is_whole = len(moving) > 1 and moving == list(self.extra)
+        # A jump is judged by χ², so every turn must minimise the same one.
+        is_plain = not (
+            self.reweight or any(self.chain.solutions[at].maths.equations for at in moving)
+        )
+        is_whole = len(moving) > 1 and moving == list(self.extra) and is_plain
         drift = self.drift if is_whole and not self._is_calm() else None
         has_jumped = drift is not None and drift.jump()
         if is_whole and not drift and self.latest.iterations:

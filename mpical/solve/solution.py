@@ -45,6 +45,7 @@ class Solution:
     def __init__(self, setup: Setup, task: Task, grid: TermGrid) -> None:
         n_ant = len(setup.antennas)
         self.grid, self.maths, self.partition = grid, grid.maths, task.partition
+        self.band_hz = grid.band_hz(task.partition)
         self.time_edges = within(grid.time_edges, task.times)
         self.freq_edges = within(grid.freq_edges, task.chans)
         self.cell_edges = within(grid.gain_freq_edges, task.chans)
@@ -92,7 +93,7 @@ class Solution:
             np.repeat(time_s, len(freq_hz)),
             np.tile(freq_hz, len(time_s)),
             np.append(0, np.cumsum(lengths)),
-            self.partition.band_hz,
+            self.band_hz,
         )
 
     @cached_property
@@ -129,10 +130,13 @@ class Solution:
         is_dependent = self.grid.options.direction_dependent
         return not is_dependent and bool((self.reasons > Reason.NO_DATA).any())
 
+    def interval_of(self, times: Array) -> Array:
+        return owners(self.time_edges)[times]
+
     def at(self, values: Array, times: Array, chans: Array) -> Array:
         """Pick values by cell at some integrations and channels."""
         for axis, index in (
-            (-2, owners(self.time_edges)[times]),
+            (-2, self.interval_of(times)),
             (-1, owners(self.cell_edges)[chans]),
         ):
             first, span = index[0], index[-1] - index[0] + 1

@@ -15,12 +15,13 @@ class Guess(Enum):
 
 
 def may_guess(term: TermGrid) -> bool:
-    return not term.maths.searches or term.options.initial_estimate is not False
+    wish = term.options.initial_estimate if term.maths.searches else None
+    return not term.sources if wish is None else wish
 
 
 def opening_guess(term: TermGrid) -> Guess:
     """χ² cannot judge a delay that has no offset while the phases are still wrong."""
-    return Guess.IF_BETTER if term.maths.has_offset else Guess.ALWAYS
+    return Guess.IF_BETTER if term.maths.has_offset or term.sources else Guess.ALWAYS
 
 
 def head_starts(terms: dict[int, TermGrid]) -> Iterator[tuple[int, Guess]]:

@@ -84,7 +84,20 @@ class ZarrArray:
             encoded: Any = np.asarray(chunk, self.dtype, order=self.metadata["order"])
             for codec in self.codecs:
                 encoded = numcodecs.get_codec(codec).encode(encoded)
-            self._chunk_path(index).write_bytes(encoded)
+            path = self._chunk_path(index)
+            if path.parent != self.path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(encoded)
+
+    def has_row(self, row: int) -> bool:
+        """Whether the first chunk of a row has been written."""
+        return self._chunk_path((row // self.chunks[0], *[0] * (len(self.shape) - 1))).exists()
+
+    def is_whole(self) -> bool:
+        """Whether every chunk can be read."""
+        chunks = self._overlaps([(0, length) for length in self.shape])
+        has_fill = self.metadata["fill_value"] is not None
+        return has_fill or all(self._chunk_path(index).exists() for index, _, _ in chunks)
 
     def _overlaps(
         self, bounds: list[tuple[int, int]]

@@ -53,6 +53,7 @@ def group_paths(table: Path) -> list[Path]:
 class Variable(NamedTuple):
     dims: tuple[str, ...]
     dtype: Any
+    is_coordinate: bool = False
 
 
 class Group:
@@ -105,11 +106,11 @@ def create_group(
         ".zattrs": attrs | {DASKMS: {"chunks": lengths}},
     }
     axes = {name: Variable((name,), values.dtype) for name, values in coordinates.items()}
-    for name, (dims, dtype) in (variables | axes).items():
+    for name, (dims, dtype, is_coordinate) in (variables | axes).items():
         (path / name).mkdir(parents=True)
         shape, chunk = [sizes[dim] for dim in dims], [steps[dim] for dim in dims]
         files[f"{name}/.zarray"] = describe_array(shape, shape if name in axes else chunk, dtype)
-        files[f"{name}/.zattrs"] = _array_attrs(name, dims)
+        files[f"{name}/.zattrs"] = array_attrs(name, dims, is_coordinate or name == "ROWID")
     path.mkdir(parents=True, exist_ok=True)
     files[".zmetadata"] = {"metadata": dict(files), "zarr_consolidated_format": 1}
     for name, contents in files.items():
@@ -120,8 +121,18 @@ def create_group(
     return group
 
 
-def _array_attrs(name: str, dims: Sequence[str]) -> dict[str, Any]:
+def array_attrs(name: str, dims: Sequence[str], is_coordinate: bool = False) -> dict[str, Any]:
     is_axis = name in dims
     kind = "numpy.ndarray" if is_axis else "dask.array.core.Array"
-    daskms = {"dims": list(dims), "coordinate": is_axis or name == "ROWID", "array_type": kind}
+    daskms = {"dims": list(dims), "coordinate": is_axis or is_coordinate, "array_type": kind}
     return {"_ARRAY_DIMENSIONS": list(dims), DASKMS: daskms}
+
+
+def consolidate(group: Group) -> None:
+    """Bring `.zmetadata`, which dask-ms prefers to the arrays' own files, up to date."""
+    names = [f"{name}/{file}" for name in group.names() for file in (".zarray", ".zattrs")]
+    present = [name for name in (".zgroup", ".zattrs", *names) if (group.path / name).exists()]
+    files = {name: read_json(group.path / name) for name in present}
+    path = group.path / ".zmetadata"
+    if not path.exists() or read_json(path)["metadata"].keys() != files.keys():
+        write_json(path, {"metadata": files, "zarr_consolidated_format": 1})

@@ -63,6 +63,7 @@ class Context(NamedTuple):
     """The names of the parallel hands."""
     scalar: bool = False
     per_array: bool = False
+    is_held: bool = False
 
     @property
     def is_circular(self) -> bool:

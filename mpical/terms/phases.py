@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, ratio, runs, summed
+from mpical.arrays import Array, ratio, summed
 from mpical.terms.base import Cells
 from mpical.terms.hands import HandTerm
 from mpical.terms.maths import phasor

@@ -87,7 +87,7 @@ class CrosshandPhase(Term):
         return np.angle(signal).reshape(params.shape) / self.order
 
     def for_data(self, context: Context) -> Term:
-        if not context.per_array:
+        if not (context.per_array or context.is_held):
             raise Unsuitable("is one phase for all antennas. Set solve_per=array")
         return super().for_data(context)
 

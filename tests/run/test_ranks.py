@@ -93,7 +93,7 @@ import os, time, mpical.run.calibrate as run
 def work(*arguments):
     1 / (os.environ["PMI_RANK"] != "{rank}")
     time.sleep(1000)
-run._run_tasks = work
+run._run_task = work
 """
     run = launch(*options(world.write(), TERMS, *CHUNKS), ranks=3, program=script(fault))
     assert run.code != 0

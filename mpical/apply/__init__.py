@@ -1,0 +1,1 @@
+"""What is done with the gains: products, flags, reweighting and net gains."""

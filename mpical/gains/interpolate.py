@@ -1,0 +1,98 @@
+"""Interpolates stored solutions in time and frequency, reading only the rows that it needs.
+
+Flagged solutions are never used. Beyond the last solution on either axis, that one is held.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpical.arrays import Array, ratio, runs
+from mpical.gains.sources import Source
+from mpical.plan.grid import changes
+from mpical.storage.table import Group
+
+SPLINE_MARGIN = 24
+"""A point's pull on a cubic spline falls by 3.7 for each point between, so by 1e-13 over these."""
+SEARCH_ROWS = 64
+
+
+def interpolate(
+    sources: list[Source],
+    to_quantities: Callable[[Source, Array], Array],
+    time_s: Array,
+    freq_hz: Array,
+    is_cubic: bool,
+) -> tuple[Array, Array]:
+    """Return (n_time, n_freq, n_ant, n_dir, n) quantities, and (n_ant, n_dir) which exist.
+
+    to_quantities : turns stored values into real numbers that can be interpolated
+    """
+    in_time = []
+    for source in sources:
+        rows = _rows_needed(source, time_s, SPLINE_MARGIN if is_cubic else 0)
+        values = _read(source, source.variable, rows)
+        is_good = (_read(source, source.flags, rows) == 0) & np.isfinite(values).all(axis=-1)
+        quantities = to_quantities(source, np.where(is_good[..., None], values, 0))
+        in_time.append(_along(source.time_s[rows], quantities, is_good, time_s, is_cubic))
+    known_hz, order = np.unique(np.concatenate([own.freq_hz for own in sources]), return_index=True)
+    values = np.concatenate([own for own, _ in in_time], axis=1)[:, order].swapaxes(0, 1)
+    is_good = np.concatenate([own for _, own in in_time])[order]
+    result, exists = _along(known_hz, values, is_good[:, None], freq_hz, is_cubic)
+    return result.swapaxes(0, 1), exists[0]
+
+
+def _along(
+    x: Array, values: Array, is_good: Array, new_x: Array, is_cubic: bool
+) -> tuple[Array, Array]:
+    """Interpolate along the first axis, after filling gaps linearly. Say which series have data."""
+    position = np.arange(len(x)).reshape(-1, *[1] * (is_good.ndim - 1))
+    if not is_good.all():
+        before = np.maximum.accumulate(np.where(is_good, position, -1))
+        after = np.minimum.accumulate(np.where(is_good, position, len(x))[::-1])[::-1]
+        before, after = (
+            np.where(before < 0, after, before),
+            np.where(after == len(x), before, after),
+        )
+        before, after = before.clip(0, len(x) - 1), after.clip(0, len(x) - 1)
+        share = ratio(x[position] - x[before], x[after] - x[before])[..., None]
+        low, high = (np.take_along_axis(values, at[..., None], axis=0) for at in (before, after))
+        values = low + share * (high - low)
+    new_x, exists = new_x.clip(x[0], x[-1]), np.array(is_good.any(axis=0))
+    if is_cubic and len(x) > 2:
+        from scipy.interpolate import CubicSpline
+
+        return CubicSpline(x - x[0], values)(new_x - x[0]), exists
+    after = np.searchsorted(x, new_x)
+    before = (after - 1).clip(0)
+    share = ratio(new_x - x[before], x[after] - x[before]).reshape(-1, *[1] * (values.ndim - 1))
+    return values[before] * (1 - share) + values[after] * share, exists
+
+
+def _rows_needed(source: Source, time_s: Array, margin: int) -> Array:
+    """Return the rows around some times, and beyond them the nearest good one of every series."""
+    n_rows = len(source.time_s)
+    first = max(0, int(np.searchsorted(source.time_s, time_s[0], "right")) - 1 - margin)
+    last = min(n_rows - 1, int(np.searchsorted(source.time_s, time_s[-1])) + margin)
+    needed = list(range(first, last + 1))
+    for outwards in (np.arange(first, -1, -1), np.arange(last, n_rows)):
+        is_wanted, n_seen = source.is_ever_solved.copy(), 0
+        while n_seen < len(outwards) and is_wanted.any():
+            rows = np.sort(outwards[n_seen : n_seen + min(n_seen + 1, SEARCH_ROWS)])
+            is_good = dict(zip(rows, _read(source, source.flags, rows) == 0, strict=True))
+            for row in outwards[n_seen : n_seen + len(rows)]:
+                if (is_wanted & is_good[row]).any():
+                    needed.append(row)
+                    is_wanted &= ~is_good[row]
+            n_seen += len(rows)
+    return np.unique(needed)
+
+
+def _read(source: Source, name: str, rows: Array) -> Array:
+    group, row = source.places[rows].T
+    edges = np.union1d(changes(group), changes(row - np.arange(len(row))))
+    arrays = {at: Group(source.groups[at])[name] for at in np.unique(group)}
+    spans = [
+        (group[own.start], slice(row[own.start], row[own.stop - 1] + 1)) for own in runs(edges)
+    ]
+    return np.concatenate([arrays[at].read(span) for at, span in spans])

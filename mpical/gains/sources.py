@@ -1,0 +1,134 @@
+"""Finds the stored solutions that a term loads, and checks that they fit."""
+
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpical.arrays import Array, slices
+from mpical.errors import ConfigError, DataError, suggest
+from mpical.gains.checks import check_readable
+from mpical.storage.table import Group, group_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A stored term's solutions in one spectral window, over all its fields and scans."""
+
+    groups: list[Path]
+    ddid: int
+    variable: str
+    """`params` or `gains`."""
+    names: list[str]
+    """Those of the variable's last axis."""
+    time_s: Array
+    """Ascending."""
+    places: Array
+    """(n_time, 2): the group and the row there of each time."""
+    freq_hz: Array
+    covered_hz: tuple[float, float]
+    band_hz: tuple[float, float]
+    antennas: list[str]
+    is_ever_solved: Array
+    """(n_freq, n_ant, n_dir)"""
+
+    @property
+    def flags(self) -> str:
+        return self.variable.removesuffix("s") + "_flags"
+
+
+def open_term(path: Path) -> list[Group]:
+    """Return the groups of `STORE/TERM`, if the store is whole."""
+    path = path.resolve()
+    if (path / ".zgroup").exists() and not group_paths(path):
+        check_readable(path)
+        terms = [child.name for child in sorted(path.iterdir()) if group_paths(child)]
+        raise ConfigError(
+            f"{path} is not one term of a gain store. Add /TERM to it. {suggest('', terms)}"
+        )
+    check_readable(path.parent)
+    if not group_paths(path):
+        terms = [child.name for child in sorted(path.parent.iterdir()) if group_paths(child)]
+        raise ConfigError(f"{path.parent} has no term {path.name}. {suggest(path.name, terms)}")
+    groups = [Group(group) for group in group_paths(path)]
+    if not all("gains" in group and "TYPE" in group.attrs for group in groups):
+        raise DataError(f"{path} holds no gains. Give a term of a gain store, such as gains.qc/G.")
+    return groups
+
+
+def read_sources(option: str, path: Path, type_name: str, has_params: bool) -> list[Source]:
+    groups = open_term(path)
+    if (stored_type := groups[0].attrs["TYPE"]) != type_name:
+        raise ConfigError(
+            f"{option} holds gains of type {stored_type}, not {type_name}. Set the term's type to that."
+        )
+    prefix = "param" if has_params else "gain"
+    windows: dict[tuple[int, bytes], list[Group]] = {}
+    for group in groups:
+        # QuartiCal marks nothing as finished, but a run of it that was cut short lacks chunks.
+        if not all(group[f"{prefix}{ending}"].is_whole() for ending in ("s", "_flags")):
+            raise DataError(f"{group.path} lacks chunks: its run has not finished. Run it again.")
+        key = group.attrs.get("DATA_DESC_ID", 0), group[f"{prefix}_freq"].read().tobytes()
+        windows.setdefault(key, []).append(group)
+    return [_source(ddid, own, prefix) for (ddid, _), own in windows.items()]
+
+
+def _source(ddid: int, groups: list[Group], prefix: str) -> Source:
+    first = groups[0]
+    times = [group[f"{prefix}_time"].read() for group in groups]
+    places = np.array([(at, row) for at, own in enumerate(times) for row in range(len(own))])
+    time_s, firsts = np.unique(np.concatenate(times), return_index=True)
+    is_ever_solved = np.zeros(first[f"{prefix}_flags"].shape[1:], bool)
+    for group in groups:
+        flags = group[f"{prefix}_flags"]
+        for rows in slices(flags.shape[0], flags.chunks[0]):
+            is_ever_solved |= (flags.borrow(rows) == 0).any(axis=0)
+        group.release()
+    channels = first["gain_freq"].read()
+    covered_hz = float(channels.min()), float(channels.max())
+    return Source(
+        groups=[group.path for group in groups],
+        ddid=ddid,
+        variable=f"{prefix}s",
+        names=[
+            str(name) for name in first["param_name" if prefix == "param" else "correlation"].read()
+        ],
+        time_s=time_s,
+        places=places[firsts],
+        freq_hz=first[f"{prefix}_freq"].read(),
+        covered_hz=covered_hz,
+        band_hz=tuple(first.attrs.get("BAND_HZ", covered_hz)),
+        antennas=[str(name) for name in first["antenna"].read()],
+        is_ever_solved=is_ever_solved,
+    )
+
+
+def choose_sources(sources: list[Source], ddid: int, freq_hz: Array) -> list[Source]:
+    """Return the stored windows that serve some channels: those that overlap them, or the nearest.
+
+    Each window has its own electronics, so its neighbours are not drawn in.
+    """
+
+    def overlap(source: Source) -> float:
+        return min(source.covered_hz[1], freq_hz.max()) - max(source.covered_hz[0], freq_hz.min())
+
+    touching = sorted((own for own in sources if overlap(own) >= 0), key=lambda own: own.covered_hz)
+    are_apart = all(
+        a.covered_hz[1] < b.covered_hz[0] for a, b in zip(touching, touching[1:], strict=False)
+    )  # noqa: RUF007
+    same = [own for own in touching if own.band_hz == (freq_hz.min(), freq_hz.max())]
+    if touching and are_apart and not same:
+        return touching
+    candidates = same or [own for own in touching if own.ddid == ddid] or touching or sources
+    return [max(candidates, key=lambda own: (own.ddid == ddid and bool(same), overlap(own)))]
+
+
+def match_antennas(ours: list[str], theirs: list[str]) -> Array:
+    """Return the place among theirs of each of our antennas, or -1."""
+    ours, theirs = ([name.strip() for name in names] for names in (ours, theirs))
+    if ours == theirs:  # The same array, even if some of its names are blank or repeated.
+        return np.arange(len(ours))
+    counts = Counter(ours) + Counter(theirs)
+    places = {name: at for at, name in enumerate(theirs) if name and counts[name] == 2}
+    return np.array([places.get(name, -1) for name in ours])

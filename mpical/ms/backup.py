@@ -1,0 +1,170 @@
+"""Backups of one column, in QuartiCal's format: a group for each field, window and scan."""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array, runs, slices
+from mpical.errors import ConfigError, DataError, suggest
+from mpical.ms.base import MeasurementSet, open_ms
+from mpical.ms.dims import GROUP_KEYS, cell_dims
+from mpical.ms.metadata import merge_integrations, split_by
+from mpical.ms.rows import find_rows, read_in_any_order
+from mpical.ms.writer import Job, Part, finish_interrupted_commit, open_writer
+from mpical.storage.table import (
+    PARTITION_SCHEMA,
+    Group,
+    Variable,
+    create_group,
+    group_path,
+    make_folder,
+    read_json,
+    write_json,
+)
+
+FORMAT_VERSION = 1
+CHUNK_BYTES = 32 << 20
+
+
+def require_column(ms: MeasurementSet, column: str) -> None:
+    if column not in ms.columns():
+        raise ConfigError(f"{ms.path} has no column {column}. {suggest(column, ms.columns())}")
+
+
+class Backup(NamedTuple):
+    """One rank begins and ends it; any may save groups in between."""
+
+    path: Path
+    column: str
+    partitions: list[Array]
+    """The integrations of each group."""
+
+    @classmethod
+    def plan(
+        cls, ms_path: Path, folder: Path, column: str, integrations: Array, label: str | None = None
+    ) -> "Backup":
+        stamp, number = label or time.strftime("%Y%m%d-%H%M%S"), 1
+        while (path := folder / f"{stamp}-{ms_path.resolve().name}-{column}.bkp.qc").exists():
+            if label:
+                raise ConfigError(f"{path} exists. Give another label.")
+            number += 1
+            stamp = f"{stamp.partition('_')[0]}_{number}"
+        return cls(path, column, split_by(integrations, GROUP_KEYS))
+
+    @property
+    def partial(self) -> Path:
+        return self.path.with_name(self.path.name + ".partial")
+
+    def begin(self) -> None:
+        if not (self.path.parent / ".zgroup").exists():
+            make_folder(self.path.parent)
+        if self.partial.exists():
+            raise ConfigError(f"{self.partial} is an unfinished backup. Remove it.")
+        make_folder(self.partial)
+
+    def save(self, ms: MeasurementSet, rank: int = 0, n_ranks: int = 1) -> None:
+        for number in range(rank, len(self.partitions), n_ranks):
+            self._save_group(ms, self.partial / group_path(self.path, number).name, number)
+
+    def end(self) -> None:
+        write_json(self.partial / ".zattrs", {"mpical": {"format_version": FORMAT_VERSION}})
+        self.partial.rename(self.path)
+
+    def _save_group(self, ms: MeasurementSet, path: Path, number: int) -> None:
+        integrations = self.partitions[number]
+        keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
+        rows, place = find_rows(ms, keys, integrations)
+        original = np.array(ms.original_rows(rows))
+        order = np.lexsort([original, place])
+        rows = rows[order]
+        if (cell := ms.cell(self.column, rows[0])) is None:
+            raise DataError(f"{self.column} is empty for {keys}. Pick a field with --field-id.")
+        # Putting FLAG back would not bring a row back while its FLAG_ROW stayed set.
+        cells = {self.column: cell} | ({"FLAG_ROW": ((), bool)} if self.column == "FLAG" else {})
+        variables = {
+            name: Variable(("row", *cell_dims(name, len(shape))), dtype)
+            for name, (shape, dtype) in (cells | {"ROWID": ((), np.int32)}).items()  # type: ignore[dict-item]
+        }
+        sizes = dict(zip(variables[self.column].dims, (len(rows), *cell.shape), strict=True))
+        step = max(1, CHUNK_BYTES // max(1, cell.dtype.itemsize * int(np.prod(cell.shape))))
+        attrs = {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
+        group = create_group(path, attrs, sizes, {"row": step}, variables)
+        group["ROWID"].write(original[order])
+        for name in cells:
+            for chunk in slices(len(rows), step):
+                group[name].write(read_in_any_order(ms, name, rows[chunk]), chunk.start)
+
+
+def restore(backup: Path, ms_path: Path, column: str, integrations: Array) -> list[str]:
+    """Put a backup into a column. Groups are paired by key, and rows by ROWID.
+
+    Return the columns that were written.
+    """
+    groups = _open_groups(backup)
+    names = [name for name in groups[0].names() if name != "ROWID"]
+    saved = column if column in names else names[0]
+    sources = {column: saved} | (
+        {"FLAG_ROW": "FLAG_ROW"} if column == "FLAG" and len(names) > 1 else {}
+    )
+    finish_interrupted_commit(ms_path)
+    with open_ms(ms_path) as ms:
+        require_column(ms, column)
+        for group in groups:  # Every group is checked before any is written.
+            cell = ms.cell(column, _stored_rows(ms, group, integrations)[0])
+            shape, dtype = group[saved].shape[1:], group[saved].dtype
+            if cell and (cell.shape != shape or not np.can_cast(dtype, cell.dtype)):
+                raise ConfigError(
+                    f"{group.path} holds {dtype} of shape {shape}, but {column} holds {cell.dtype} "
+                    f"of shape {cell.shape}. Choose another column."
+                )
+        dtypes = {name: groups[0][source].dtype.str for name, source in sources.items()}
+        writer = open_writer(ms_path, Job("mpical restore", dtypes, column, inputs=tuple(sources)))
+        writer.check()
+        writer.prepare()
+        for group in groups:
+            rows = _stored_rows(ms, group, integrations)
+            for name, source in sources.items():
+                for chunk in runs(
+                    np.append(np.arange(0, len(rows), group[source].chunks[0]), len(rows))
+                ):
+                    order = np.argsort(rows[chunk])
+                    writer.put(name, Part(rows[chunk][order], group[source].read(chunk)[order]))
+                writer.flush()
+            group.release()
+    writer.merge(0, 1)
+    writer.commit()
+    return list(sources)
+
+
+def _open_groups(backup: Path) -> list[Group]:
+    if backup.suffix == ".partial":
+        raise DataError(f"{backup} is an unfinished backup, and cannot be restored.")
+    # The groups keep the name that the backup had when it was made.
+    paths = [own for own in sorted(backup.glob("*_[0-9]*")) if (own / "ROWID").is_dir()]
+    if not paths:
+        raise DataError(f"There is no backup at {backup}. Give a folder named like *.bkp.qc.")
+    attrs = read_json(backup / ".zattrs") if (backup / ".zattrs").exists() else {}
+    if attrs.get("mpical", {}).get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+        raise DataError(f"{backup} was written by a later mpical. Upgrade to read it.")
+    return [Group(path) for path in paths]
+
+
+def _stored_rows(ms: MeasurementSet, group: Group, integrations: Array) -> Array:
+    """Return the row of the Measurement Set that each row of a group came from."""
+    keys = {key: group.attrs[key] for key in GROUP_KEYS if key in group.attrs}
+    for key, value in keys.items():
+        integrations = integrations[integrations[key] == value]
+    saved = group["ROWID"].read()
+    if len(integrations):
+        rows, _ = find_rows(ms, keys, merge_integrations(integrations, ("TIME",)))
+        original = ms.original_rows(rows)
+        if np.array_equal(np.sort(original), np.sort(saved)):
+            return rows[np.argsort(original, kind="stable")][
+                np.argsort(np.argsort(saved, kind="stable"))
+            ]
+    raise DataError(
+        f"The rows of {group.path} are not those that {ms.path} has for {keys}. "
+        "Restore into the Measurement Set that the backup was made from."
+    )

@@ -1,0 +1,86 @@
+"""Pairs each partition with the stored solutions that its terms load."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mpical.config.values import local_path
+from mpical.errors import ConfigError
+from mpical.gains.sources import Source, choose_sources, match_antennas, read_sources
+from mpical.plan.model import Partition, Setup, TermGrid
+
+
+def attach_sources(setup: Setup, partitions: list[Partition]) -> None:
+    for at, term in enumerate(partitions[0].terms):
+        if term.options.load_from is None:
+            continue
+        option = f"{term.name}.load_from"
+        if term.maths.intervals:
+            raise ConfigError(f"{term.name} is worked out afresh for any data. Unset {option}.")
+        path = local_path(option, term.options.load_from)
+        described = f"{option}, {path},"
+        sources = read_sources(described, path, term.options.type, term.maths.stores_parameters)
+        if (match_antennas(setup.antennas, sources[0].antennas) < 0).all():
+            raise ConfigError(
+                f"{described} has no antenna in common with the data: it has "
+                f"{sources[0].antennas[:3]}..., and they have {setup.antennas[:3]}.... Load gains "
+                "from the same array."
+            )
+        n_stored = sources[0].is_ever_solved.shape[-1]
+        if n_stored not in (1, term.n_dir) and (
+            setup.recipe or not term.options.direction_dependent
+        ):
+            raise ConfigError(
+                f"{described} has {n_stored} directions, but {term.name} has {term.n_dir}. Set "
+                f"{term.name}.direction_dependent, with a recipe of {n_stored} directions."
+            )
+        for partition in partitions:
+            chosen = choose_sources(sources, partition.keys["DATA_DESC_ID"], partition.freq_hz)
+            _check_window(described, partition, partition.terms[at], chosen)
+            partition.terms[at] = replace(partition.terms[at], sources=chosen)
+
+
+def _check_window(
+    described: str, partition: Partition, term: TermGrid, chosen: list[Source]
+) -> None:
+    maths, hands = term.maths, partition.hand_names
+    needed = maths.names(hands) if maths.stores_parameters else hands
+    for source in chosen:
+        if missing := [name for name in needed if name not in source.names]:
+            raise ConfigError(
+                f"{described} lacks {missing[0]}; it has {', '.join(source.names)}. Load gains for "
+                "the same feeds, or narrow input_ms.select_corr."
+            )
+    if len(chosen) > 1 and maths.per_channel:
+        raise ConfigError(
+            f"{described} has {len(chosen)} spectral windows within the one of {partition.label}, "
+            "and slopes cannot be joined across them. Use input_ms.select_channels to take one "
+            "at a time."
+        )
+
+
+def loading_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
+    for at, term in enumerate(partitions[0].terms):
+        sources = list(dict.fromkeys(own for part in partitions for own in part.terms[at].sources))
+        if not sources:
+            continue
+        theirs = match_antennas(setup.antennas, sources[0].antennas)
+        solved = np.logical_or.reduce([own.is_ever_solved.any(axis=(0, 2)) for own in sources])
+        lacking = np.flatnonzero((theirs < 0) | ~solved[theirs])
+        if len(lacking):
+            names = ", ".join(
+                setup.antennas[antenna].strip() or str(antenna) for antenna in lacking
+            )
+            outcome = (
+                "They start from the identity" if term.is_solved else "Their gains are flagged"
+            )
+            yield f"{term.name}.load_from has no solutions for the antennas {names}. {outcome}."
+        for part in partitions:
+            low, high = part.terms[at].sources[0].band_hz[0], part.terms[at].sources[-1].band_hz[1]
+            if part.band_hz[1] < low or part.band_hz[0] > high:
+                yield (
+                    f"{term.name}.load_from has no solution within the band of {part.label}. "
+                    "The nearest in frequency is used."
+                )
+                break
