@@ -32,6 +32,11 @@ def runs(edges: Array) -> list[slice]:
     return [slice(int(start), int(stop)) for start, stop in pairwise(edges)]
 
 
+def consecutive_runs(numbers: Array) -> list[slice]:
+    """Return the stretches in which each number is one more than the one before."""
+    return runs(np.concatenate([[0], np.flatnonzero(np.diff(numbers) != 1) + 1, [len(numbers)]]))
+
+
 def within(edges: Array, span: slice) -> Array:
     """Return the edges that lie in a span, ends included, counted from its start."""
     first, last = np.searchsorted(edges, [span.start, span.stop])

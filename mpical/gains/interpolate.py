@@ -7,9 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpical.arrays import Array, ratio, runs
+from mpical.arrays import Array, consecutive_runs, ratio
 from mpical.gains.sources import Source
-from mpical.plan.grid import changes
 from mpical.storage.table import Group
 
 SPLINE_MARGIN = 24
@@ -90,9 +89,7 @@ def _rows_needed(source: Source, time_s: Array, margin: int) -> Array:
 
 def _read(source: Source, name: str, rows: Array) -> Array:
     group, row = source.places[rows].T
-    edges = np.union1d(changes(group), changes(row - np.arange(len(row))))
     arrays = {at: Group(source.groups[at])[name] for at in np.unique(group)}
-    spans = [
-        (group[own.start], slice(row[own.start], row[own.stop - 1] + 1)) for own in runs(edges)
-    ]
+    stretches = consecutive_runs(row + group * (row.max() + 2))
+    spans = [(group[own.start], slice(row[own.start], row[own.stop - 1] + 1)) for own in stretches]
     return np.concatenate([arrays[at].read(span) for at, span in spans])

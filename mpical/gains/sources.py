@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -114,9 +115,7 @@ def choose_sources(sources: list[Source], ddid: int, freq_hz: Array) -> list[Sou
         return min(source.covered_hz[1], freq_hz.max()) - max(source.covered_hz[0], freq_hz.min())
 
     touching = sorted((own for own in sources if overlap(own) >= 0), key=lambda own: own.covered_hz)
-    are_apart = all(
-        a.covered_hz[1] < b.covered_hz[0] for a, b in zip(touching, touching[1:], strict=False)
-    )  # noqa: RUF007
+    are_apart = all(a.covered_hz[1] < b.covered_hz[0] for a, b in pairwise(touching))
     same = [own for own in touching if own.band_hz == (freq_hz.min(), freq_hz.max())]
     if touching and are_apart and not same:
         return touching

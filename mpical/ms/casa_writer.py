@@ -12,9 +12,8 @@ from pathlib import Path
 import numpy as np
 from casacore.tables import table
 
-from mpical.arrays import Array, slices
+from mpical.arrays import Array, consecutive_runs, slices
 from mpical.errors import DataError
-from mpical.ms.base import is_one_run
 from mpical.ms.casa import explained, open_table
 from mpical.ms.create import add_tiled_column
 from mpical.ms.writer import Part, Writer
@@ -90,27 +89,26 @@ class CasaWriter(Writer):
         with explained(f"write to {self.path}"):
             ms = table(str(self.path), readonly=False, lockoptions="usernoread", ack=False)
             with ms:
-                try:
+                with contextlib.suppress(RuntimeError):
                     ms.lock(write=True, nattempts=LOCK_ATTEMPTS)
-                finally:
-                    if not ms.haslock(write=True):
-                        raise DataError(
-                            f"Cannot lock {self.path} for writing. Close any program that has it "
-                            "open. On Lustre, the file system must be mounted with flock."
-                        )
+                if not ms.haslock(write=True):
+                    raise DataError(
+                        f"Cannot lock {self.path} for writing. Close any program that has it "
+                        "open. On Lustre, the file system must be mounted with flock."
+                    )
                 yield ms
                 ms.unlock()
 
     def _write(self, ms: table, column: str, part: Part) -> None:
-        with _selected(ms, part.rows) as (rows, span):
-            shape = np.shape(rows.getcell(column, span[0])) if part.chans is not None else None
-            values = part.values
-            if shape and not part.fills(shape):
-                values = rows.getcol(column, *span)
-                part.put_into(values, np.arange(len(values)))
-            rows.putcol(column, values, *span)
+        # Run by run, because a selection of rows would give up the table's lock.
+        for span in consecutive_runs(part.rows):
+            values, where = part.values[span], (int(part.rows[span.start]), span.stop - span.start)
+            if part.chans is not None and not part.fills(ms.getcell(column, where[0]).shape):
+                run, values = part._replace(values=values), ms.getcol(column, *where)
+                run.put_into(values, np.arange(len(values)))
+            ms.putcol(column, values, *where)
             if column == "FLAG" and self.job.sets_flag_row:
-                rows.putcol("FLAG_ROW", rows.getcol("FLAG_ROW", *span) | values.all((1, 2)), *span)
+                ms.putcol("FLAG_ROW", ms.getcol("FLAG_ROW", *where) | values.all((1, 2)), *where)
 
     def _add_column(self, ms: table, column: str, dtype: str) -> None:
         shapes = {shape for _, shape in self._windows(ms)}
@@ -132,13 +130,3 @@ class CasaWriter(Writer):
         for ddid in np.unique(ddids):
             numbers = np.flatnonzero(ddids == ddid)
             yield numbers, ms.getcell("FLAG", int(numbers[0])).shape
-
-
-@contextlib.contextmanager
-def _selected(ms: table, numbers: Array) -> Iterator[tuple[table, tuple[int, int]]]:
-    """Yield a table in which the rows are one run, and that run's start and length."""
-    if is_one_run(numbers):
-        yield ms, (int(numbers[0]), len(numbers))
-    else:
-        with ms.selectrows(numbers) as selection:
-            yield selection, (0, len(numbers))

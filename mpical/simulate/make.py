@@ -13,7 +13,7 @@ from mpical.errors import ConfigError
 from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.ms.create import Columns, write_casacore, write_zarr
 from mpical.simulate.observation import INTEGRATION_S, Observation
-from mpical.simulate.scenes import SCENES, Planter, Scene, Sky
+from mpical.simulate.scenes import SCENES, Planter, Scene
 
 CHUNK_BYTES = 64 << 20
 FLAG_RUN = 4
@@ -29,14 +29,13 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
         raise ConfigError(f"{path} exists. Remove it, or give another name.")
     path.parent.mkdir(parents=True, exist_ok=True)
     scene = SCENES[scene_name]
-    sky = scene.sky(np.random.default_rng(observation.seed))
     planted: dict[str, Array] = {}
     unknowns = []
 
     def partitions() -> Iterator[Columns]:
         for scan, window in product(range(observation.n_scan), range(observation.n_window)):
             rng = np.random.default_rng([observation.seed, scan, window])
-            planter = Planter(rng, observation, observation.freq_hz(window))
+            planter = Planter(rng, observation, scan, window)
             gains = [
                 {e: np.broadcast_to(v, planter.shape).astype(np.complex64) for e, v in gain.items()}
                 for gain in scene.plant(planter)
@@ -44,14 +43,15 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
             unknowns.append(planter.n_unknowns)
             dense = [[gain.get(entry, 0 * gain[0, 0]) for entry in FULL] for gain in gains]
             planted[f"scan{scan + 1}_ddid{window}"] = np.array(dense)
-            yield _partition(rng, observation, scene, sky, gains, scan, window)
+            yield _partition(rng, observation, scene, gains, scan, window)
 
+    subtables = observation.subtables(list(scene.skies))
     if as_zarr:
         n_baseline = len(observation.baselines[0])
         n_time = max(1, CHUNK_BYTES // (32 * observation.n_chan * n_baseline))
-        write_zarr(path, observation.subtables(), partitions(), n_time * n_baseline)
+        write_zarr(path, subtables, partitions(), n_time * n_baseline)
     else:
-        write_casacore(path, observation.subtables(), partitions())
+        write_casacore(path, subtables, partitions())
     np.savez(planted_path(path), recipe=scene.recipe, n_unknowns=sum(unknowns), **planted)  # type: ignore[arg-type]
 
 
@@ -73,11 +73,12 @@ def _partition(
     rng: np.random.Generator,
     observation: Observation,
     scene: Scene,
-    sky: Sky,
     gains: list[Matrix],
     scan: int,
     window: int,
 ) -> Columns:
+    field = scene.schedule[scan % len(scene.schedule)]
+    sky = scene.skies[field](np.random.default_rng(observation.seed))
     ant1, ant2 = observation.baselines
     times, freq_hz, recipe = (
         observation.time_s(scan),
@@ -96,7 +97,7 @@ def _partition(
         models = {}
         for name in names:
             stokes_i = sky.predict(uvw[at], freq_hz, sources[name])[ant1, ant2]
-            cubes[name][at, ..., 0] = cubes[name][at, ..., 3] = stokes_i
+            cubes[name][at, ..., 0] = cubes[name][at, ..., 3] = stokes_i if sky.is_known else 1
             models[name] = dict.fromkeys(DIAGONAL, stokes_i)
         now = [{entry: value[at] for entry, value in gain.items()} for gain in gains]
         for entry, value in observe(recipe, models, now, ant1, ant2).items():
@@ -108,7 +109,12 @@ def _partition(
     if not observation.row_weights:
         cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight, shape)
     n_rows = len(times) * len(ant1)
-    ids = {"FIELD_ID": 0, "DATA_DESC_ID": window, "SCAN_NUMBER": scan + 1, "STATE_ID": -1}
+    ids = {
+        "FIELD_ID": list(scene.skies).index(field),
+        "DATA_DESC_ID": window,
+        "SCAN_NUMBER": scan + 1,
+        "STATE_ID": -1,
+    }
     ids |= dict.fromkeys(["ARRAY_ID", "OBSERVATION_ID", "PROCESSOR_ID", "FEED1", "FEED2"], 0)
     return {
         **dict.fromkeys(["TIME", "TIME_CENTROID"], times.repeat(len(ant1))),

@@ -1,5 +1,6 @@
 """A simulated telescope: its antennas, times, channels, and the subtables that describe them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -60,13 +61,13 @@ class Observation:
         u = np.sin(hour_angle) * x + np.cos(hour_angle) * y
         return np.stack([u, cos * z - sin * towards, cos * towards + sin * z], axis=1)
 
-    def subtables(self) -> Subtables:
+    def subtables(self, fields: Sequence[str] = ("simulated",)) -> Subtables:
         n_ant, n_window = self.n_ant, self.n_window
         centre = EARTH_RADIUS_M * np.array([np.cos(LATITUDE), 0, np.sin(LATITUDE)])
         x, y, z = (centre + self.offsets_m).T
         turned = (x + 1j * y) * np.exp(1j * LONGITUDE)
         names = np.array([f"A{ant:03d}" for ant in range(n_ant)])
-        direction = np.array([[[RIGHT_ASCENSION, DECLINATION]]])
+        direction = np.array([[[RIGHT_ASCENSION, DECLINATION]]] * len(fields))
         hands = ["R", "L"] if self.circular else ["X", "Y"]
         antenna = {
             "NAME": names,
@@ -101,7 +102,10 @@ class Observation:
         return {
             "ANTENNA": [antenna],
             "FEED": feeds,
-            "FIELD": [field | {"NAME": np.array(["simulated"]), "SOURCE_ID": _ints(0)}],
+            "FIELD": [
+                field
+                | {"NAME": np.array(list(fields)), "SOURCE_ID": np.arange(len(fields), dtype="i4")}
+            ],
             "SPECTRAL_WINDOW": [self._window(window) for window in range(n_window)],
             "POLARIZATION": [polarisation],
             "DATA_DESCRIPTION": [description],

@@ -9,7 +9,7 @@ import numpy as np
 from mpical import jones
 from mpical.arrays import Array
 from mpical.jones import DIAGONAL, FULL, Matrix
-from mpical.simulate.observation import Observation
+from mpical.simulate.observation import BAND_HZ, Observation
 
 LIGHT_SPEED = 299_792_458.0
 
@@ -20,13 +20,15 @@ class Sky(NamedTuple):
     lm: Array
     flux_jy: Array
     spectral_index: float
+    is_known: bool = True
+    """If not, MODEL_DATA holds 1 Jy at the centre."""
 
     def predict(self, uvw: Array, freq_hz: Array, sources: slice = slice(None)) -> Array:
         """Return (n_ant, n_ant, n_chan) visibilities, given each antenna's (n_ant, 3) metres."""
         lm = self.lm[sources]
         lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1)) - 1])
         phase = 2 * np.pi / LIGHT_SPEED * np.multiply.outer(freq_hz, uvw @ lmn.T)
-        flux = np.outer((freq_hz / freq_hz.mean()) ** self.spectral_index, self.flux_jy[sources])
+        flux = np.outer((freq_hz / np.mean(BAND_HZ)) ** self.spectral_index, self.flux_jy[sources])
         voltage = (np.sqrt(flux)[:, None] * np.exp(-1j * phase)).astype(np.complex64)
         return np.moveaxis(voltage @ voltage.conj().swapaxes(1, 2), 0, -1)
 
@@ -40,12 +42,19 @@ def calibrator(rng: np.random.Generator) -> Sky:
     return Sky(np.zeros((1, 2)), np.array([5.0]), -0.7)
 
 
+def secondary(rng: np.random.Generator) -> Sky:
+    return Sky(np.zeros((1, 2)), np.array([2.0]), -0.4, is_known=False)
+
+
 class Planter:
     """Draws the gains of one scan and window, and counts the real numbers that data can measure."""
 
-    def __init__(self, rng: np.random.Generator, observation: Observation, freq_hz: Array) -> None:
-        self.rng, self.freq_hz = rng, freq_hz
-        self.shape = (observation.n_time, observation.n_ant, len(freq_hz))
+    def __init__(
+        self, rng: np.random.Generator, observation: Observation, scan: int, window: int
+    ) -> None:
+        self.rng, self.observation, self.scan, self.window = rng, observation, scan, window
+        self.freq_hz = observation.freq_hz(window)
+        self.shape = (observation.n_time, observation.n_ant, observation.n_chan)
         self.n_unknowns = 0
 
     def delays(self, delay_s: float = 1e-10, phase: float = 0.3, per_scan: bool = False) -> Matrix:
@@ -84,40 +93,66 @@ def _peeling(planter: Planter) -> list[Matrix]:
     return [delays, jones.product(delays, planter.scatter((16, 128), 0.15))]
 
 
+def _track(planter: Planter) -> list[Matrix]:
+    """One bandpass and a slow drift throughout; on the target, also fast phases and a poor source."""
+    observation, n_ant = planter.observation, planter.shape[1]
+    rng = np.random.default_rng([observation.seed, planter.window])
+    bandpass = Planter(rng, observation, planter.scan, planter.window).bandpass()
+    rates = rng.normal(0, 0.03, (2, 1, n_ant, 1)) + 1j * rng.normal(0, 1, (2, 1, n_ant, 1))
+    hours = (observation.time_s(planter.scan) - observation.time_s(0)[0])[:, None, None] / 3600
+    steady = jones.product(dict(zip(DIAGONAL, np.exp(rates * hours), strict=True)), bandpass)
+    if TRACK[planter.scan % len(TRACK)] != "target":
+        return [steady, steady]
+    return [jones.product(steady, own) for own in _peeling(planter)]
+
+
+TRACK = ("primary", "secondary", "target", "secondary", "target", "secondary")
+
+
 @dataclass(frozen=True)
 class Scene:
     meaning: str
-    sky: Callable[[np.random.Generator], Sky]
+    skies: dict[str, Callable[[np.random.Generator], Sky]]
+    """By the name of each field."""
     plant: Callable[[Planter], list[Matrix]]
     """Returns the net gain in each direction."""
     recipe: str = "MODEL_DATA"
+    schedule: tuple[str, ...] = ("simulated",)
+    """The field of each scan, over and over."""
 
 
 SCENES = {
     "calibrator": Scene(
         "5 Jy at the centre; amplitude, delay, phase and bandpass for each scan",
-        calibrator,
+        {"simulated": calibrator},
         lambda planter: [planter.bandpass()],
     ),
     "delays": Scene(
         "13 points; a delay and a phase for each integration",
-        field,
+        {"simulated": field},
         lambda planter: [planter.delays()],
     ),
     "selfcal": Scene(
         "as delays; the brightest point, in column PEEL, has its own gain for each 16 × 128",
-        field,
+        {"simulated": field},
         _peeling,
         "MODEL_DATA~PEEL:PEEL",
     ),
     "jones": Scene(
         "13 points; a full Jones matrix for each 4 × 32",
-        field,
+        {"simulated": field},
         lambda planter: [planter.scatter((4, 32), 0.15, 0.05)],
     ),
     "polarised": Scene(
         "delays times jones",
-        field,
+        {"simulated": field},
         lambda planter: [jones.product(planter.delays(), planter.scatter((4, 32), 0.15, 0.05))],
+    ),
+    "track": Scene(
+        "six scans: a primary, a 2 Jy secondary modelled as 1 Jy, and the selfcal field as target",
+        {"primary": calibrator, "secondary": secondary, "target": field},
+        _track,
+        "MODEL_DATA~PEEL:PEEL",
+        TRACK,
     ),
 }

@@ -1,6 +1,7 @@
 """Runs the workloads in configs/workloads with mpical and QuartiCal, and prints their ratios."""
 
 import argparse
+import compileall
 import contextlib
 import shutil
 import statistics
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from measure import Cost, measure
 
+import mpical
 from mpical.config.load import load_config
 from mpical.config.values import parse_recipe
 from mpical.report.text import size, table
@@ -89,6 +91,9 @@ def run_workload(name: str, arguments: argparse.Namespace) -> list[list[str]]:
         measure(command, small.parent, NUMBA_CACHE_DIR=cache)
         n_runs = arguments.repeats if program == "mpical" else 1
         results[program] = (median(command, n_runs, NUMBA_CACHE_DIR=cache), error())
+        if program == "mpical" and len(config.solver.iter_recipe) > len(config.terms):
+            cost = median([*command, "solver.until_converged=true"], n_runs, NUMBA_CACHE_DIR=cache)
+            results["mpical, until_converged"] = (cost, error())
         shutil.rmtree(folder / config.output.gain_directory)
     if not arguments.keep:
         planted_path(data).unlink()
@@ -113,6 +118,8 @@ def main() -> None:
     arguments = parse_arguments()
     if not arguments.no_peers:
         subprocess.run([ROOT / "tools/install", QUARTICAL, "quartical==0.2.7"], check=True)
+    # As an installation from a wheel has it, even where Python is told to write no bytecode.
+    compileall.compile_dir(Path(mpical.__file__).parent, quiet=1)
     rows = []
     for name in arguments.workloads or WORKLOADS:
         print(f"Running {name}", file=sys.stderr, flush=True)

@@ -1,0 +1,33 @@
+"""mpical fluxscale"""
+
+import argparse
+import math
+from pathlib import Path
+
+from mpical.gains.fluxscale import scale_fluxes
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        "mpical fluxscale",
+        description="Measure a secondary calibrator's flux, and scale its gains to the primary's.",
+    )
+    parser.add_argument("primary", type=Path, help="STORE/TERM, solved against the true flux")
+    parser.add_argument(
+        "secondary", type=Path, help="STORE/TERM, solved against 1 Jy; may be the same"
+    )
+    parser.add_argument("out", type=Path, help="a new gain store, for the secondary's scaled gains")
+    parser.add_argument("--primary-field", help="a name or an id, if the term holds several fields")
+    parser.add_argument(
+        "--secondary-field", action="append", default=[], help="default: all others"
+    )
+    parsed = parser.parse_args(arguments)
+    paths = parsed.primary, parsed.secondary, parsed.out
+    for flux in scale_fluxes(*paths, parsed.primary_field, parsed.secondary_field):
+        index = f"spectral index {flux.index:.3f} ± {flux.index_error:.3f}"
+        print(
+            f"{flux.field}: {flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy at {flux.freq_hz / 1e6:.1f} MHz, "
+            f"{'no spectral index from one frequency' if math.isnan(flux.index) else index} "
+            f"({flux.n_antennas} antennas)"
+        )
+    print(f"The scaled gains are in {parsed.out / parsed.secondary.resolve().name}")

@@ -1,0 +1,165 @@
+"""Finds a secondary calibrator's flux from its gains, and scales them to the primary's.
+
+Solved against a 1 Jy model, the secondary's gains are too large by the root of its flux. Each
+antenna measures that on its own, so the errors are taken from the scatter between antennas.
+"""
+
+import shutil
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.errors import ConfigError, DataError, suggest
+from mpical.gains.sources import match_antennas, open_term
+from mpical.gains.store import GainStore
+from mpical.storage.table import Group, group_path, make_folder
+
+TYPES = ("diag_complex", "complex", "amplitude")
+POWERS = {"gains": 1, "gain_errors": 1, "params": 1, "param_errors": 1, "jhj": -2}
+"""How each array goes with the amplitude of the gains."""
+OUTLYING = 5.0
+"""An antenna this many standard deviations from the others is left out."""
+
+
+class Flux(NamedTuple):
+    field: str
+    freq_hz: float
+    flux_jy: float
+    flux_error: float
+    index: float
+    index_error: float
+    """Both are NaN if there is only one frequency."""
+    n_antennas: int
+
+
+def scale_fluxes(
+    primary: Path,
+    secondary: Path,
+    out: Path,
+    primary_field: str | None,
+    secondary_fields: list[str],
+) -> list[Flux]:
+    """Write a store with the scaled gains of the secondaries. Return the flux of each."""
+    known, unknown = _by_field(primary), _by_field(secondary)
+    if primary_field is None and len(known) > 1:
+        raise ConfigError(f"{primary} holds {len(known)} fields. Name one with --primary-field.")
+    reference = _pick(known, primary_field, primary) if primary_field else next(iter(known))
+    is_same = primary.resolve() == secondary.resolve()
+    fields = [_pick(unknown, name, secondary) for name in secondary_fields]
+    fields = list(dict.fromkeys(fields)) or [
+        own for own in unknown if not (is_same and own == reference)
+    ]
+    if not fields:
+        raise ConfigError(
+            f"{secondary} holds only the primary. Solve the term on both calibrators."
+        )
+    measured = [_measure(known[reference], unknown[field]) for field in fields]
+
+    store = GainStore(out)
+    store.check_destination(False, [Path.cwd(), primary, secondary])
+    store.begin(
+        fluxes=[{k: v for k, v in flux._asdict().items() if v == v} for flux, _ in measured]
+    )
+    table = store.partial / secondary.resolve().name
+    make_folder(table)
+    scaled = [
+        (g, fluxes)
+        for field, (_, fluxes) in zip(fields, measured, strict=True)
+        for g in unknown[field]
+    ]
+    for number, (group, fluxes) in enumerate(scaled):
+        copy = Group(shutil.copytree(group.path, group_path(table, number)))
+        factor = (
+            np.array([fluxes[freq] for freq in copy["gain_freq"].read()])[:, None, None] ** -0.5
+        )
+        factor = np.where(copy["gain_flags"].read(), 1, factor)[..., None]
+        for name in filter(copy.__contains__, POWERS):
+            copy[name].write(copy[name].read() * factor ** POWERS[name])
+    store.complete()
+    return [flux for flux, _ in measured]
+
+
+def _by_field(path: Path) -> dict[int, list[Group]]:
+    fields: dict[int, list[Group]] = {}
+    for group in open_term(path):
+        if group.attrs["TYPE"] not in TYPES or group["gains"].shape[3] > 1:
+            raise ConfigError(
+                f"{path} is of type {group.attrs['TYPE']} with {group['gains'].shape[3]} "
+                f"direction(s). A flux needs one direction, and one of {', '.join(TYPES)}."
+            )
+        fields.setdefault(group.attrs["FIELD_ID"], []).append(group)
+    return fields
+
+
+def _pick(fields: dict[int, list[Group]], text: str, path: Path) -> int:
+    names = {str(groups[0].attrs["FIELD_NAME"]).strip(): field for field, groups in fields.items()}
+    choices = names | {str(field): field for field in fields}
+    if text.strip() not in choices:
+        raise ConfigError(f"{path} has no field {text}. {suggest(text, choices)}")
+    return choices[text.strip()]
+
+
+def _log_amplitudes(groups: list[Group]) -> dict[float, Array]:
+    """Return, by frequency, each antenna's median ln |g| over time, as a mean over its hands."""
+    series: dict[float, list[Array]] = {}
+    for group in groups:
+        gains = group["gains"].read()[:, :, :, 0]
+        # Each row of a matrix keeps its norm under the unitary factor that data leave open.
+        rows = gains.reshape(*gains.shape[:3], min(2, gains.shape[3]), -1)
+        logs = np.log(np.linalg.norm(rows, axis=-1)).mean(axis=-1)
+        logs[(group["gain_flags"].read()[..., 0] > 0) | ~np.isfinite(logs)] = np.nan
+        for freq, own in zip(group["gain_freq"].read(), logs.swapaxes(0, 1), strict=True):
+            series.setdefault(freq, []).append(own)
+    return {freq: np.nanmedian(np.concatenate(own), axis=0) for freq, own in series.items()}
+
+
+def _measure(primary: list[Group], secondary: list[Group]) -> tuple[Flux, dict[float, float]]:
+    """Return the spectrum, and the flux at each of the secondary's frequencies."""
+    field = str(secondary[0].attrs["FIELD_NAME"])
+    theirs = match_antennas(
+        *([str(n) for n in own[0]["antenna"].read()] for own in (secondary, primary))
+    )
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of no values.
+        known, unknown = _log_amplitudes(primary), _log_amplitudes(secondary)
+        if absent := [freq for freq in unknown if freq not in known]:
+            raise ConfigError(
+                f"The primary has no solution at {absent[0] / 1e6:.6g} MHz, and {field} has. "
+                "Solve both with the same channels and freq_interval."
+            )
+        freq_hz = np.array(list(unknown))
+        log_flux = 2 * np.array([unknown[freq] - known[freq][theirs] for freq in unknown])
+        log_flux[:, theirs < 0] = np.nan
+        offset = np.nanmean(log_flux - np.nanmedian(log_flux, axis=1, keepdims=True), axis=0)
+        deviation = abs(offset - np.nanmedian(offset))
+        log_flux = log_flux[:, deviation <= OUTLYING * 1.4826 * np.nanmedian(deviation) + 1e-9]
+        mean = np.nanmean(log_flux, axis=1)
+    if log_flux.shape[1] < 2:
+        raise DataError(
+            f"Under two antennas have gains on both the primary and {field}. Check their flags."
+        )
+
+    centre_hz = float(np.exp(np.log(freq_hz[np.isfinite(mean)]).mean()))
+    x = np.log(freq_hz / centre_hz)
+
+    def line(values: Array) -> Array:
+        """Return ln flux at the centre, and the spectral index."""
+        good = np.isfinite(values)
+        return (
+            np.polyfit(x[good], values[good], 1)[::-1]
+            if good.sum() > 1
+            else np.array([values[good][0], np.nan])
+        )
+
+    (level, index), n = line(mean), log_flux.shape[1]
+    # A jackknife, since an antenna's error is much the same at all frequencies.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        without = np.array(
+            [line(np.nanmean(np.delete(log_flux, at, 1), axis=1)) for at in range(n)]
+        )
+    level_error, index_error = np.sqrt(n - 1) * without.std(axis=0)
+    flux = Flux(field, centre_hz, np.exp(level), np.exp(level) * level_error, index, index_error, n)
+    fluxes = np.exp(np.where(np.isfinite(mean), mean, level + np.nan_to_num(index) * x))
+    return flux, dict(zip(freq_hz, fluxes, strict=True))
