@@ -22,6 +22,12 @@ def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(params=["data.zarr", "data.ms"])
+def name(request):
+    """A name for a Measurement Set of each form."""
+    return request.param
+
+
 @pytest.fixture
 def real_data():
     """The folder of observatory data. Once it is named, a file that is missing is a failure."""

@@ -12,6 +12,19 @@ import mpical
 from mpical.cli.main import main
 
 BIN = Path(sys.executable).parent
+PRODUCTS = [
+    "corrected_data",
+    "corrected_residual",
+    "residual",
+    "weight",
+    "corrected_weight",
+    "model_data",
+]
+ALL_PRODUCTS = [
+    f"output.products={PRODUCTS}",
+    f"output.columns={[p.upper() + '_OUT' for p in PRODUCTS]}",
+]
+CORRECTED = ["output.products=[corrected_data]", "output.columns=[CORRECTED_DATA]"]
 
 
 class Run(NamedTuple):

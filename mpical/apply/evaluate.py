@@ -71,7 +71,7 @@ class Evaluator:
         return out
 
     def under_flagged_gains(self, rows: Rows) -> Array:
-        """Return (n_row, n_chan). A direction-dependent gain counts only if none could be loaded."""
+        """Return (n_row, n_chan). A direction-dependent gain counts only if none was loaded."""
         flagged = np.zeros((len(rows.time), self.chans[-1]), bool)
         for term in self.terms:
             is_lost = (

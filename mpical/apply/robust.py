@@ -1,4 +1,4 @@
-"""Reweights a chunk for noise that follows Student's t distribution, by expectation-maximisation."""
+"""Reweights a chunk for noise of Student's t distribution, by expectation-maximisation."""
 
 import numpy as np
 

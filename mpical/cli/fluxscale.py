@@ -24,10 +24,11 @@ def main(arguments: list[str]) -> None:
     parsed = parser.parse_args(arguments)
     paths = parsed.primary, parsed.secondary, parsed.out
     for flux in scale_fluxes(*paths, parsed.primary_field, parsed.secondary_field):
-        index = f"spectral index {flux.index:.3f} ± {flux.index_error:.3f}"
+        index = f"spectral index {flux.alpha:.3f} ± {flux.alpha_error:.3f}"
         print(
-            f"{flux.field}: {flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy at {flux.freq_hz / 1e6:.1f} MHz, "
-            f"{'no spectral index from one frequency' if math.isnan(flux.index) else index} "
+            f"{flux.field}: {flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy "
+            f"at {flux.freq_hz / 1e6:.1f} MHz, "
+            f"{'no spectral index from one frequency' if math.isnan(flux.alpha) else index} "
             f"({flux.n_antennas} antennas)"
         )
     print(f"The scaled gains are in {parsed.out / parsed.secondary.resolve().name}")

@@ -50,6 +50,11 @@ def _dispatch(arguments: list[str]) -> None:
         raise ConfigError(f"There is no command {command}. {suggest(command, COMMANDS)}")
     elif command not in COMMANDS:
         command, rest = "calibrate", arguments
-    # Commands that use one process do so under a launcher too.
-    if command in ("calibrate", "demo") or launched()[2] == 0:
-        importlib.import_module(f"mpical.cli.{command}").main(rest)
+    _, n_launched, our_number = launched()
+    if n_launched > 1 and command not in ("calibrate", "demo"):
+        if command not in ("plan", "help"):
+            fault = ConfigError if our_number == 0 else Reported
+            raise fault(f"mpical {command} uses one process. Run it without mpirun or srun.")
+        if our_number:
+            return
+    importlib.import_module(f"mpical.cli.{command}").main(rest)

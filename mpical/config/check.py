@@ -5,6 +5,7 @@ import re
 from msgspec import Struct
 
 from mpical.config.schema import (
+    PARTITION_KEYS,
     SECTIONS,
     Config,
     InputModel,
@@ -96,7 +97,10 @@ def _check_output(config: Config) -> None:
             f"{len(columns)}. Give each product one column."
         )
     for column in columns:
-        if not re.fullmatch(r"[A-Za-z_][\w-]*", column, re.ASCII) or column == "ROWID":
+        if not re.fullmatch(r"[A-Za-z_][\w-]*", column, re.ASCII) or column in (
+            "ROWID",
+            *PARTITION_KEYS,
+        ):
             raise ConfigError(
                 f"output.columns: {column!r} cannot name a column. Use A-Z, 0-9 and _."
             )

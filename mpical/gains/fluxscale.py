@@ -29,9 +29,9 @@ class Flux(NamedTuple):
     freq_hz: float
     flux_jy: float
     flux_error: float
-    index: float
-    index_error: float
-    """Both are NaN if there is only one frequency."""
+    alpha: float
+    alpha_error: float
+    """The spectral index and its error are NaN if there is only one frequency."""
     n_antennas: int
 
 

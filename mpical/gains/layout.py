@@ -90,10 +90,10 @@ class Design:
         self.coordinates = {
             "time": np.arange(len(partition.time_chunks) - 1),
             "bl_id": np.arange(n_baseline),
-            "chan": partition.freq_hz,
+            "chan": np.arange(len(partition.chans)),
             "corr": np.array(partition.corr_names),
         }
-        self.variables["bl_correction"] = Variable(tuple(self.coordinates), np.complex128)
+        self.variables["bl_correction"] = Variable(tuple(self.coordinates), np.complex64)
         self.variables |= dict.fromkeys(
             ["antenna1", "antenna2"], Variable(("bl_id",), np.int64, True)
         )

@@ -62,7 +62,8 @@ def read_sources(option: str, path: Path, type_name: str, has_params: bool) -> l
     groups = open_term(path)
     if (stored_type := groups[0].attrs["TYPE"]) != type_name:
         raise ConfigError(
-            f"{option} holds gains of type {stored_type}, not {type_name}. Set the term's type to that."
+            f"{option} holds gains of type {stored_type}, not {type_name}. "
+            "Set the term's type to that."
         )
     prefix = "param" if has_params else "gain"
     windows: dict[tuple[int, bytes], list[Group]] = {}

@@ -81,18 +81,24 @@ class Backup(NamedTuple):
         rows = rows[order]
         if (cell := ms.cell(self.column, rows[0])) is None:
             raise DataError(f"{self.column} is empty for {keys}. Pick a field with --field-id.")
-        # Putting FLAG back would not bring a row back while its FLAG_ROW stayed set.
-        cells = {self.column: cell} | ({"FLAG_ROW": ((), bool)} if self.column == "FLAG" else {})
-        variables = {
-            name: Variable(("row", *cell_dims(name, len(shape))), dtype)
-            for name, (shape, dtype) in (cells | {"ROWID": ((), np.int32)}).items()  # type: ignore[dict-item]
-        }
-        sizes = dict(zip(variables[self.column].dims, (len(rows), *cell.shape), strict=True))
+        dims = ("row", *cell_dims(self.column, len(cell.shape)))
+        variables = {self.column: Variable(dims, cell.dtype)}
+        if self.column == "FLAG":
+            # Putting FLAG back would not bring a row back while its FLAG_ROW stayed set. It is
+            # stored as a coordinate because QuartiCal expects just one variable.
+            variables["FLAG_ROW"] = Variable(("row",), bool, is_coordinate=True)
+        sizes = dict(zip(dims, (len(rows), *cell.shape), strict=True))
         step = max(1, CHUNK_BYTES // max(1, cell.dtype.itemsize * int(np.prod(cell.shape))))
         attrs = {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
-        group = create_group(path, attrs, sizes, {"row": step}, variables)
+        group = create_group(
+            path,
+            attrs,
+            sizes,
+            {"row": step},
+            variables | {"ROWID": Variable(("row",), np.int32, is_coordinate=True)},
+        )
         group["ROWID"].write(original[order])
-        for name in cells:
+        for name in variables:
             for chunk in slices(len(rows), step):
                 group[name].write(read_in_any_order(ms, name, rows[chunk]), chunk.start)
 

@@ -43,6 +43,7 @@ def _write_group(path: Path, columns: Columns, keys: list[str], chunk_rows: int)
             variables[name] = Variable(
                 ("row", *cell_dims(name, values.ndim - 1)),
                 object if values.dtype.kind == "U" else values.dtype,
+                name == "ROWID",
             )
             sizes.update(zip(variables[name].dims, values.shape, strict=True))
     schema = {PARTITION_SCHEMA: [[key, "int32"] for key in keys]}

@@ -114,8 +114,8 @@ def check_terms(setup: Setup, partitions: list[Partition]) -> None:
         if all(lacks_channels(partition.terms[at]) for partition in partitions):
             raise ConfigError(
                 f"{described} is measured by how the phase changes with frequency, but its "
-                f"intervals have only {np.diff(term.freq_edges).max()} channel(s). Widen {term.name}."
-                "freq_interval (0 is the whole chunk), or use the type phase."
+                f"intervals have only {np.diff(term.freq_edges).max()} channel(s). Widen "
+                f"{term.name}.freq_interval (0 is the whole chunk), or use the type phase."
             )
         is_blind = term.maths.intervals or (term.maths.equations and term.maths.unitary)
         if is_blind and term.options.direction_dependent:

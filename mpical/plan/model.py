@@ -33,7 +33,7 @@ class TermGrid:
     sources: list[Source] = field(default_factory=list)
 
     def band_hz(self, partition: "Partition") -> tuple[float, float]:
-        """Loaded slopes with no offset keep their own band: in another they would be other gains."""
+        """Loaded slopes with no offset keep their band: in another they would be other gains."""
         keeps_own = self.sources and self.maths.per_channel and not self.maths.has_offset
         return self.sources[0].band_hz if keeps_own else partition.band_hz
 

@@ -84,8 +84,8 @@ class RunReport:
         log.say(f"Peak memory: {size(max(peaks))} on one rank, {size(sum(peaks))} on all.")
         if invalid:
             log.warn(
-                f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative weight, "
-                "and took no part in the solve."
+                f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative "
+                "weight, and took no part in the solve."
             )
         for name, tallies in by_term.items():
             self._warn_of_term(name, totals[name], tallies)
@@ -93,7 +93,8 @@ class RunReport:
         if self.n_unsettled:
             repeats = config.solver.until_converged
             log.warn(
-                f"The chain was still moving in {self.n_unsettled} of {count(self.n_done, 'task')}. "
+                f"The chain was still moving in {self.n_unsettled} of "
+                f"{count(self.n_done, 'task')}. "
                 + ("Raise solver.max_epochs." if repeats else "Set solver.until_converged=true.")
             )
         is_trial = config.mpi.only_task is not None

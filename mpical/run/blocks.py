@@ -94,7 +94,7 @@ class BlockReader:
         )
 
     def reads(self, rows: TaskRows, keep_weights: bool = False) -> Iterator[Read]:
-        """Samples that must not be fitted lose their weights and are counted, unless told not to."""
+        """Samples that must not be fitted lose their weights and are counted, by default."""
         for part in slices(len(rows.numbers), len(self.planes)):
             own = rows.take(part)
             planes = self.planes[: len(own.numbers)]
@@ -160,7 +160,7 @@ class BlockReader:
             unpack(weights.reshape(len(planes), -1), moves, 0, planes)
 
     def _flags(self, rows: TaskRows) -> tuple[Array, Array]:
-        """Return 1 where any selected correlation or the row is flagged, and where all of them are."""
+        """Return where the row or any selected correlation is flagged, and where all are."""
         stored = np.ascontiguousarray(self._read("FLAG", rows.numbers))
         n_corr = stored.shape[2]
         selected = np.array([corr in self.partition.corrs for corr in range(n_corr)])

@@ -45,10 +45,10 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
     def begin() -> None:
         assert plan
         observer.planned(plan, placement, site)
-        if store:
-            store.create(plan)
         if writer:
             writer.prepare()
+        if store:
+            store.create(plan)
 
     world.on_root(begin)
     setup, tasks = world.comm.scatter([(plan.setup, own) for own in placement] if plan else None)

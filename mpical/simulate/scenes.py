@@ -94,7 +94,7 @@ def _peeling(planter: Planter) -> list[Matrix]:
 
 
 def _track(planter: Planter) -> list[Matrix]:
-    """One bandpass and a slow drift throughout; on the target, also fast phases and a poor source."""
+    """One bandpass and a slow drift throughout; on the target, also the selfcal gains."""
     observation, n_ant = planter.observation, planter.shape[1]
     rng = np.random.default_rng([observation.seed, planter.window])
     bandpass = Planter(rng, observation, planter.scan, planter.window).bandpass()

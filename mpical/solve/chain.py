@@ -45,7 +45,7 @@ class Chain:
         return self.solutions[at].grid.is_solved
 
     def absorb(self, rows: Rows, blocks: Iterable[Block]) -> Block | None:
-        """Take in the blocks that hold these rows, in order. Return the samples, if they are kept."""
+        """Take in the blocks of these rows, in order. Return the samples, if they are kept."""
         reduction, span = self.reduction, self.reduction.span
         if reduction.keeps_samples:
             samples = self._keep(rows, blocks)

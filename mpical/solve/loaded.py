@@ -57,7 +57,7 @@ def _from_params(solution: Solution, source: Source, stored: Array) -> Array:
 
 
 def _from_gains(solution: Solution, source: Source, stored: Array) -> Array:
-    """Return the modulus of each entry that is a parameter, and the cosine and sine of its phase."""
+    """Return the modulus of each entry that is solved, and its phase's cosine and sine."""
     partition, maths = solution.partition, solution.maths
     cells = solution.cells(solution.whole())
     identity = maths.identity().reshape(-1, 1, 1, 1)

@@ -110,7 +110,7 @@ def create_group(
         (path / name).mkdir(parents=True)
         shape, chunk = [sizes[dim] for dim in dims], [steps[dim] for dim in dims]
         files[f"{name}/.zarray"] = describe_array(shape, shape if name in axes else chunk, dtype)
-        files[f"{name}/.zattrs"] = array_attrs(name, dims, is_coordinate or name == "ROWID")
+        files[f"{name}/.zattrs"] = array_attrs(name, dims, is_coordinate)
     path.mkdir(parents=True, exist_ok=True)
     files[".zmetadata"] = {"metadata": dict(files), "zarr_consolidated_format": 1}
     for name, contents in files.items():

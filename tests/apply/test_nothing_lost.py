@@ -18,11 +18,6 @@ IN_PLACE = [
 ]
 
 
-@pytest.fixture(params=["data.zarr", "data.ms"])
-def name(request):
-    return request.param
-
-
 @pytest.fixture
 def world():
     world = World(seed=1, n_scan=2, n_time=4)

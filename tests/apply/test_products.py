@@ -10,33 +10,15 @@ from casacore.tables import table
 from formulas import rotation
 from numpy.testing import assert_allclose, assert_array_equal
 from planting import EYE, World, dagger, stored, take_rows
-from running import launch, options, refusal, solve, term
+from running import ALL_PRODUCTS, CORRECTED, launch, options, refusal, solve, term
 
 import mpical
 
-PRODUCTS = [
-    "corrected_data",
-    "corrected_residual",
-    "residual",
-    "weight",
-    "corrected_weight",
-    "model_data",
-]
-ALL = [
-    f"output.products={PRODUCTS}",
-    f"output.columns={[name.upper() + '_OUT' for name in PRODUCTS]}",
-]
-CORRECTED = ["output.products=[corrected_data]", "output.columns=[CORRECTED_DATA]"]
 TERMS = {
     "K": term("delay_and_offset", 1, 8),
     "G": term("complex", 4, 8),
     "dE": term("diag_complex", 4, 8, direction_dependent=True),
 }
-
-
-@pytest.fixture(params=["data.zarr", "data.ms"])
-def name(request):
-    return request.param
 
 
 @pytest.fixture
@@ -65,7 +47,7 @@ def untidy(world):
 
 
 def by_numpy(world, columns, gains, subtracted=None, turn=EYE, unturn=EYE):
-    """Return every product as (row, chan, 4). `gains` is the net (time, chan, antenna, dir, 2, 2)."""
+    """Return every product as (row, chan, 4), given the net gains."""
     time = np.searchsorted(world.times, columns["TIME"])
 
     def ends(matrices):
@@ -118,7 +100,7 @@ def assert_products(path, expected, corrs=slice(None)):
 def test_every_product_follows_its_formula(world, name, ranks, is_tidy):
     columns = world.columns() if is_tidy else untidy(world)
     more = [
-        *ALL,
+        *ALL_PRODUCTS,
         "input_ms.time_chunk=4",
         "input_ms.freq_chunk=8",
         "output.subtract_directions=[0,2]",
@@ -163,7 +145,7 @@ def test_feed_angles_go_onto_the_model_and_come_off_the_output(name):
         world.plant("complex", phase=0.3),
     )
     columns = world.observe(gain, turn, snr=1e3).columns()
-    more = [*ALL, "input_model.apply_p_jones=true", "output.apply_p_jones_inv=true"]
+    more = [*ALL_PRODUCTS, "input_model.apply_p_jones=true", "output.apply_p_jones_inv=true"]
     for own in (term("complex"), term("complex", 1, 1)):
         store, _ = solve(world.write(f"{own['time_interval']}{name}"), {"G": own}, *more)
         path = f"{own['time_interval']}{name}"
@@ -258,7 +240,11 @@ def test_baseline_corrections_follow_their_formula_and_divide_corrected_data(nam
     world.data *= 1 + 0.1 * world.normal(1, *world.data.shape[1:])
     world.flags[:4, 5, 3] = True
     columns = untidy(world)
-    more = ["output.compute_baseline_corrections=1", "output.apply_baseline_corrections=1", *ALL]
+    more = [
+        "output.compute_baseline_corrections=1",
+        "output.apply_baseline_corrections=1",
+        *ALL_PRODUCTS,
+    ]
     store, _ = solve(
         world.write(name, columns),
         {"G": term("complex", 2)},

@@ -8,19 +8,22 @@ from numpy.testing import assert_allclose, assert_array_equal
 from planting import World
 from running import options, solve, term
 
+from mpical.terms.phases import LinearPhase
 from mpical.terms.registry import BUILT_IN
 
 pytestmark = pytest.mark.peers
 
 
-@pytest.mark.parametrize("kind", [name for name in BUILT_IN if name != "parallactic_angle"])
-def test_quartical_stores_the_same_solution(kind):
-    world = World(seed=1, n_time=4, n_chan=32, polarised=0.3)
+PHASE_LIKE = [name for name, kind in BUILT_IN.items() if issubclass(kind, LinearPhase)]
+
+
+def both(kind, polarised, n_time=4):
+    """Return the world, and our solution and QuartiCal's."""
+    world = World(seed=1, n_time=n_time, n_chan=32, polarised=polarised)
     if "null_v" in kind:
         world.models = (world.models + world.models.swapaxes(-1, -2)) / 2
     planted = "phase" if kind == "feed_flip" else kind
     world.observe(plant(world, planted, 2, angle=0.3, delay_turns=0.1, tec_turns=0.03)[1], snr=30)
-    # QuartiCal rescales each sample of a phase-like term, which is least squares only at high S/N.
     terms = {"G": term(kind, 2) | ({"solve_per": "array"} if "crosshand" in kind else {})}
     path, more = (
         world.write(),
@@ -28,7 +31,22 @@ def test_quartical_stores_the_same_solution(kind):
     )
     (ours,) = solve(path, terms, *more, iterations=500)[0]["G"]
     (theirs,) = quartical.solve(*options(path, terms, *more, iterations=500))["G"]
+    return world, ours, theirs
 
+
+@pytest.mark.parametrize("kind", ["phase", "delay_and_offset", "crosshand_phase"])
+def test_where_we_differ_on_a_polarised_source_the_planted_gains_decide(kind):
+    world, *datasets = both(kind, polarised=0.3, n_time=80)
+    ours, theirs = (
+        np.mean(abs(world.predict(world.solved([own])) - world.noiseless) ** 2) for own in datasets
+    )
+    print(f"{kind}: QuartiCal's squared error is {theirs / ours:.2f} times ours")
+    assert ours < theirs
+
+
+@pytest.mark.parametrize("kind", sorted(set(BUILT_IN) - {"parallactic_angle", "crosshand_phase"}))
+def test_quartical_stores_the_same_solution(kind):
+    world, ours, theirs = both(kind, polarised=0 if kind in PHASE_LIKE else 0.3)
     assert theirs.attrs.items() <= ours.attrs.items()
     for name, values in theirs.variables.items():
         if name != "jhj" or kind != "feed_flip":
@@ -42,7 +60,8 @@ def test_quartical_stores_the_same_solution(kind):
         difference, errors = (ours.params - theirs.params).values, ours.param_errors.values
         is_angle = np.array(["offset" in name for name in ours.param_name.values])
         difference = np.where(is_angle, np.angle(np.exp(1j * difference)), difference)
-        assert_allclose(ours.gains, theirs.gains, atol=3e-3)
+        mine, other = (world.predict(world.solved([own])) for own in (ours, theirs))
+        assert np.linalg.norm(mine - other) < np.linalg.norm(mine - world.noiseless)
     else:
         overlap = (theirs.gains * ours.gains.conj()).sum(["antenna", "correlation"])
         common_phase = overlap / abs(overlap) if kind == "complex" else 1

@@ -108,6 +108,12 @@ def test_a_launcher_of_another_mpi_is_refused_before_any_write(world, variable):
     assert [path.name for path in Path().iterdir()] == ["data.zarr"]
 
 
+def test_a_command_for_one_process_is_not_run_many_times_over(world):
+    run = launch("backup", world.write(), "saved", "FLAG", ranks=2)
+    assert run.code == 1 and run.err.count("uses one process") == 1 and not Path("saved").exists()
+    assert launch("plan", *options("data.zarr", TERMS), ranks=2).out.count("partitions") == 1
+
+
 def test_one_process_in_a_larger_slurm_allocation_may_run(world):
     assert launch(*options(world.write(), TERMS), SLURM_NTASKS=64, SLURM_PROCID=0).code == 0
 

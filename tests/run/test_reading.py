@@ -11,11 +11,6 @@ DIAGONAL = {"G": term("diag_complex", 2, 4)}
 CUBES = ("DATA", "MODEL_DATA", "WEIGHT_SPECTRUM", "FLAG")
 
 
-@pytest.fixture(params=["data.zarr", "data.ms"])
-def name(request):
-    return request.param
-
-
 @pytest.fixture
 def world():
     world = World(seed=1, polarised=0.3)
