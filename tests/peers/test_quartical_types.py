@@ -34,7 +34,7 @@ def both(kind, polarised, n_time=4):
     return world, ours, theirs
 
 
-@pytest.mark.parametrize("kind", ["phase", "delay_and_offset", "crosshand_phase"])
+@pytest.mark.parametrize("kind", ["phase", "delay", "delay_and_offset", "crosshand_phase"])
 def test_where_we_differ_on_a_polarised_source_the_planted_gains_decide(kind):
     world, *datasets = both(kind, polarised=0.3, n_time=80)
     ours, theirs = (
@@ -71,7 +71,11 @@ def test_quartical_stores_the_same_solution(kind):
         )
     worst = (abs(difference) / (errors + 1e-300))[errors > 0].max(initial=0)
     print(f"{kind}: differs by at most {worst:.2f} standard errors")
-    assert worst < 1 and abs(difference[errors == 0]).max(initial=0) < 1e-9
+    # The worst of up to 84 parameters, where QuartiCal's phase-like fit has noise of its own.
+    assert (
+        worst < (1.3 if kind in PHASE_LIKE else 0.2)
+        and abs(difference[errors == 0]).max(initial=0) < 1e-9
+    )
 
 
 @pytest.mark.parametrize("kind", ["complex", "delay_and_offset"])
