@@ -47,8 +47,8 @@ class CasaSet(MeasurementSet):
         with explained(f"read {column} in row {row} of {self.path}"):
             if not self.table.iscelldefined(column, int(row)):
                 return None
-            value = np.asarray(self.table.getcell(column, int(row)))
-        return Cell(value.shape, value.dtype)
+            value = np.asarray(self.table.getcol(column, int(row), 1))
+        return Cell(value.shape[1:], value.dtype)
 
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
         with explained(f"read {column} in rows {rows[0]} to {rows[-1]} of {self.path}"):
@@ -60,9 +60,9 @@ class CasaSet(MeasurementSet):
     def _read_run(
         self, source: table, column: str, start: int, n_rows: int, chans: slice | None
     ) -> Array:
-        if source.isscalarcol(column):
-            return source.getcol(column, start, n_rows)
         first = source.getcell(column, start)
+        if source.isscalarcol(column) or first.dtype.kind not in "bfc":
+            return np.asarray(source.getcol(column, start, n_rows))
         is_cut = chans is not None and first.ndim == 2 and chans.stop - chans.start < len(first)
         shape = (n_rows, *(first[chans] if is_cut else first).shape)
         buffer = self._buffers.get(column)

@@ -155,6 +155,17 @@ def test_any_column_is_restored_to_its_own_rows_in_either_form(world, name, colu
     assert_array_equal(stored(name, other), expected)
 
 
+@pytest.mark.parametrize("column", ["LOFAR_FULL_RES_FLAG", "STATE_ID"])
+def test_columns_of_bytes_and_integers_are_restored(real_ms, column):
+    path = real_ms("lofar_3c48")
+    before = stored(path, column)
+    assert in_process("backup", path, "saved", column, "--label", "x").code == 0
+    with table(str(path), readonly=False, ack=False) as ms:
+        ms.putcol(column, before * 0 + 7)
+    assert in_process("restore", f"saved/x-{path.name}-{column}.bkp.qc", path, column).code == 0
+    assert_array_equal(stored(path, column), before)
+
+
 def test_a_backup_is_not_restored_where_it_does_not_fit(world):
     path, backup = world.write("data.ms"), "saved/x-data.ms-DATA.bkp.qc"
     assert "Did you mean DATA?" in refusal("backup", path, "saved", "DAT")

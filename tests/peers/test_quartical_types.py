@@ -78,6 +78,22 @@ def test_quartical_stores_the_same_solution(kind):
     )
 
 
+@pytest.mark.parametrize("circular", [False, True])
+def test_parallactic_angles_and_their_gains_agree(circular):
+    world = World(seed=3)
+    world.times = 5.0e9 + 5000.0 * np.arange(8)
+    subtables = world.observation.subtables()
+    subtables["POLARIZATION"][0]["CORR_TYPE"] -= 4 * circular
+    for feed in subtables["FEED"]:
+        feed["RECEPTOR_ANGLE"][:], feed["POLARIZATION_TYPE"][:] = 0.4, list("RL" if circular else "XY")
+    path = world.observe(world.plant("phase"), flagged=0).write("data.ms", subtables=subtables)
+    terms = {"P": {"type": "parallactic_angle"}}
+    (ours,), (theirs,) = solve(path, terms)[0]["P"], quartical.solve(*options(path, terms, iterations=0))["P"]
+    print(f"parallactic_angle: differs by at most {abs(ours.params - theirs.params).max().item():.1e} rad")
+    for name in ("params", "gains"):
+        assert_allclose(ours[name], theirs[name], rtol=0, atol=3e-4)  # We take UT1 as UTC.
+
+
 @pytest.mark.parametrize("kind", ["complex", "delay_and_offset"])
 def test_quartical_loads_our_store(kind):
     world = World(seed=2, n_time=4, n_chan=32, n_scan=2, polarised=0.3)

@@ -54,6 +54,7 @@ def assert_same_gains_when_converted(path, terms, *more, chunks="{row: 37}", **k
         "--chunks",
         chunks,
     ]
+    command += ["--exclude", "LOFAR_FULL_RES_FLAG"]  # dask-ms cannot read a column of bytes.
     subprocess.run(command, check=True, capture_output=True)
     converted, original = (
         solve(form, terms, *more, **keywords)[0] for form in ("theirs.zarr", path)
