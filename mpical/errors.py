@@ -1,7 +1,9 @@
 """Faults that the user can mend. They are shown as one message, without a traceback."""
 
 import difflib
+import importlib
 from collections.abc import Iterable
+from typing import Any
 
 
 class MpicalError(Exception):
@@ -23,3 +25,12 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if nearest:
         return f"Did you mean {by_lower[nearest[0]]}?"
     return f"Choose from: {', '.join(by_lower.values())}."
+
+
+def optional(module: str, purpose: str) -> Any:
+    """Import a module that only the extra `all` installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise MpicalError(f"{purpose} need {package}. Run `pip install {package}`.") from error

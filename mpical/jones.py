@@ -58,6 +58,16 @@ def corrupt(gain_p: Matrix, visibility: Matrix, gain_q: Matrix) -> Matrix:
     return product(gain_p, visibility, adjoint(gain_q))
 
 
+def rotation(turn: Any) -> Matrix:
+    """Return R(θ) from exp(iθ). As this is linear, it also takes derivative to derivative."""
+    return {(0, 0): turn.real, (0, 1): -turn.imag, (1, 0): turn.imag, (1, 1): turn.real}
+
+
+def feed_turn(turn: Any, is_circular: bool) -> Matrix:
+    """Return the matrix of a feed that is turned by χ against the sky, from exp(−iχ)."""
+    return {(0, 0): turn, (1, 1): turn.conj()} if is_circular else rotation(turn)
+
+
 def power(value: Any) -> Any:
     """Return |value|²."""
     return value.real * value.real + value.imag * value.imag

@@ -7,7 +7,7 @@ from mpical.apply.formulas import program_for
 from mpical.arrays import Array, ratio, summed
 from mpical.gains.reasons import Reason
 from mpical.plan.model import Setup
-from mpical.solve.factors import FactorPacker
+from mpical.solve.factors import FactorPacker, Products
 from mpical.solve.flags import SINGULAR
 from mpical.solve.samples import Block, Layout, Rows
 from mpical.solve.solution import Solution
@@ -16,7 +16,7 @@ from mpical.solve.solution import Solution
 class NetPacker(FactorPacker):
     """Adds the inverse of the net gain in direction 0, which is 0 where there is none."""
 
-    def __init__(self, products: dict[str, list[Solution]], flagging: list[Solution], n_ant: int):
+    def __init__(self, products: Products, flagging: list[Solution], n_ant: int):
         super().__init__(products, flagging, n_ant)
         entries = dict.fromkeys(self.shapes[0][2], 1)
         self.shapes += (("inverse", 1, tuple(jones.adjugate(entries))),)
@@ -37,12 +37,12 @@ class NetPacker(FactorPacker):
 class Evaluator:
     def __init__(self, setup: Setup, terms: list[Solution], feed_turn: Solution | None) -> None:
         config, partition = setup.config, terms[0].partition
-        self.terms, self.layout = terms, Layout(partition.entries, len(setup.recipe))
+        self.terms, self.layout = terms, Layout.of(setup, partition)
         self.subtracted = tuple(dict.fromkeys(config.output.subtract_directions or ()))
         self.chans = np.arange(terms[0].freq_edges[-1] + 1)
         products = {"net": terms}
         if feed_turn:
-            products["turn"] = [feed_turn] * config.input_model.apply_p_jones
+            products["turn"] = [feed_turn] * partition.turns_model
             products["unturn"] = [feed_turn] * config.output.apply_p_jones_inv
         self.packer = NetPacker(products, terms, len(setup.antennas))
 

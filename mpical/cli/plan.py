@@ -21,5 +21,5 @@ def main(arguments: list[str]) -> None:
     config = load_config(parsed.config)
     plan = make_plan(config)
     with open_input(config) as ms:
-        storage_edges = ms.storage_edges(config.input_ms.data_column)
+        storage_edges = plan.setup.upsampled(ms).storage_edges(config.input_ms.data_column)
     print(in_full(plan, place(plan.tasks, parsed.ranks), storage_edges))

@@ -47,7 +47,9 @@ def main(arguments: list[str]) -> None:
     observation = Observation(circular=parsed.circular, row_weights=parsed.row_weights, **numbers)
     as_zarr = parsed.format == "zarr" if parsed.format else parsed.out.suffix == ".zarr"
     simulate(parsed.out, parsed.scene, observation, as_zarr)
+    scene = SCENES[parsed.scene]
+    recipe = f"{parsed.out}.sky.lsm.html@dE" if scene.patch_size else scene.recipe
     print(
         f"Wrote {parsed.out} and {planted_path(parsed.out)}. "
-        f"Its model is input_model.recipe={SCENES[parsed.scene].recipe}"
+        f"Its model is input_model.recipe={recipe}"
     )

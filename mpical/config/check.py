@@ -2,21 +2,14 @@
 
 import re
 
-from msgspec import Struct
-
 from mpical.config.schema import (
     PARTITION_KEYS,
-    SECTIONS,
     Config,
-    InputModel,
     InputMs,
 )
-from mpical.config.values import parse_recipe
 from mpical.errors import ConfigError, suggest
 
 MODEL_PRODUCTS = ("residual", "corrected_residual", "model_data")
-NOT_BUILT: dict[type[Struct], tuple[str, ...]] = {InputMs: ("is_bda",), InputModel: ("beam",)}
-"""QuartiCal's options that are refused unless they keep their defaults."""
 
 
 def held_terms(config: Config) -> list[str]:
@@ -43,11 +36,12 @@ def needs_model(config: Config) -> bool:
         name not in held_terms(config) and own.type not in unsolved
         for name, own in config.terms.items()
     )
-    return (
-        solves
-        or needs_residuals(config)
-        or bool(set(config.output.products or []) & set(MODEL_PRODUCTS))
-    )
+    return solves or needs_model_twice(config)
+
+
+def needs_model_twice(config: Config) -> bool:
+    """Whether the model is needed after the solve."""
+    return needs_residuals(config) or bool(set(config.output.products or []) & set(MODEL_PRODUCTS))
 
 
 def product_columns(config: Config) -> dict[str, str]:
@@ -65,11 +59,12 @@ def net_lists(config: Config) -> list[list[str]]:
 
 
 def check_config(config: Config) -> None:
-    _refuse_unbuilt(config)
     _check_output(config)
     inputs, solver = config.input_ms, config.solver
     if inputs.path is None:
         raise ConfigError("input_ms.path is not set. Give it the Measurement Set to calibrate.")
+    if inputs.is_bda:
+        _check_averaged(inputs)
     if inputs.weight_column and inputs.sigma_column:
         raise ConfigError("input_ms has both weight_column and sigma_column. Unset one of them.")
     if not {"FIELD_ID", "DATA_DESC_ID"} <= set(inputs.group_by):
@@ -128,17 +123,9 @@ def _check_output(config: Config) -> None:
         raise ConfigError("mad_flags.whitening=robust needs solver.robust. Set it, or use native.")
 
 
-def _refuse_unbuilt(config: Config) -> None:
-    sections = {name: getattr(config, name) for name in SECTIONS} | config.terms
-    for name, section in sections.items():
-        defaults = type(section)()
-        for key in NOT_BUILT.get(type(section), ()):
-            if getattr(section, key) not in (getattr(defaults, key), []):
-                raise ConfigError(f"{name}.{key} is not available in mpical yet. Leave it unset.")
-    for direction in parse_recipe(config.input_model.recipe):
-        for _, name in direction:
-            if ".lsm.html" in name:
-                raise ConfigError(
-                    f"input_model.recipe names the sky model {name}, and sky models are not "
-                    "available in mpical yet. Predict it into a column, and name that."
-                )
+def _check_averaged(inputs: InputMs) -> None:
+    for key in ("time_chunk", "freq_chunk", "select_channels"):
+        if getattr(inputs, key) not in ("0", []):
+            raise ConfigError(
+                f"input_ms.{key} would cut through averaged samples. Unset it, or is_bda."
+            )

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import yaml
 from msgspec import Struct, inspect
 
-from mpical.config.check import NOT_BUILT
 from mpical.config.load import option_types
 from mpical.config.schema import SECTIONS, TermOptions
 
@@ -34,8 +33,6 @@ def options(schema: type[Struct]) -> Iterator[Option]:
         meaning = kind.extra_json_schema["description"]
         if choices := _choices(kind.type):
             meaning += f" Choices: {', '.join(choices)}."
-        if name in NOT_BUILT.get(schema, ()):
-            meaning += " Not available yet."
         default = getattr(defaults, name)
         yield Option(name, "" if default is None else as_yaml(default), meaning)
 

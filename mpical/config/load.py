@@ -46,6 +46,10 @@ def load_config(arguments: Sequence[str]) -> Config:
                 f"[{', '.join(solver.terms)}]. Add it there, or remove its options."
             )
         raise ConfigError(f"Unknown section {name}. {suggest(name, [*SECTIONS, *solver.terms])}")
+    for name in solver.terms:
+        # Pointing has no meaning without directions, and no degeneracy that needs one pinned.
+        if _section(tree, name, TermOptions).type == "pointing":
+            tree[name] = {"pinned_directions": []} | tree[name] | {"direction_dependent": "true"}
     return Config(
         **{name: _section(tree, name, schema) for name, schema in SECTIONS.items()},
         terms={name: _section(tree, name, TermOptions) for name in solver.terms},

@@ -69,7 +69,10 @@ class InputMs(Struct):
             max_length=2,
         ),
     ] = field(default_factory=lambda: [0.0, 0.0])
-    is_bda: Annotated[bool, doc("The data are baseline-dependent averaged.")] = False
+    is_bda: Annotated[
+        bool,
+        doc("The data are baseline-dependent averaged: solve their windows on one fine grid."),
+    ] = False
 
 
 class InputModel(Struct):
@@ -78,15 +81,23 @@ class InputModel(Struct):
     recipe: Annotated[
         str | None,
         doc(
-            "Model columns. ':' separates directions; within one, '+' adds and '~' subtracts, as "
-            "in MODEL_DATA~PEEL:PEEL. Empty is an unpolarised 1 Jy source at the phase centre."
+            "Columns, catalogues and model images. ':' separates directions; within one, '+' adds "
+            "and '~' subtracts, as in MODEL_DATA~PEEL:PEEL. '@' divides a sky model by tags, "
+            "patches or regions, as in sky.lsm.html@dE, sky.txt@patches or image@facets.reg. "
+            "Empty is an unpolarised 1 Jy source at the phase centre."
         ),
     ] = None
-    beam: Annotated[str | None, doc("The name pattern of FITS beam cubes.")] = None
+    beam: Annotated[
+        str | None, doc("FITS cubes of the primary beam, such as beam_$(corr)_$(reim).fits.")
+    ] = None
     beam_l_axis: Annotated[Axis, doc("The beam's l axis; '~' flips it.")] = "X"
     beam_m_axis: Annotated[Axis, doc("The beam's m axis; '~' flips it.")] = "Y"
-    invert_uvw: Annotated[bool, doc("Negate UVW when predicting from a sky model.")] = True
-    source_chunks: Annotated[int, doc("Sources to predict at once.", ge=1)] = 500
+    invert_uvw: Annotated[
+        bool, doc("Predict with the phase exp(+2 pi i (ul + vm + w(n - 1))). False negates it.")
+    ] = True
+    source_chunks: Annotated[
+        int, doc("Accepted for QuartiCal's sake. It changes neither results nor memory.", ge=1)
+    ] = 500
     apply_p_jones: Annotated[bool, doc("Rotate the model by parallactic and feed angles.")] = False
 
 
@@ -215,7 +226,8 @@ class TermOptions(Struct):
     scalar: Annotated[bool, doc("Give both hands the same gain. Diagonal types only.")] = False
     direction_dependent: Annotated[bool, doc("Solve for each direction of the model.")] = False
     pinned_directions: Annotated[
-        list[Index], doc("Directions that a direction-dependent term leaves as they are.")
+        list[Index],
+        doc("Directions that a direction-dependent term leaves as they are. For pointing, none."),
     ] = field(default_factory=lambda: [0])
     time_interval: Annotated[
         str, doc("Integrations in a solution, or a duration such as 60s. 0 is the whole chunk.")

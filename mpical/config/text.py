@@ -18,8 +18,11 @@ MAX_DEPTH = 8
 UNDECODABLE = "\ufffd"
 
 
-def decode(raw: bytes) -> str:
-    """Decode by the byte-order mark, or else as UTF-8. Bad bytes become UNDECODABLE."""
+def decode(raw: bytes, fallback: str | None = None) -> str:
+    """Decode by the byte-order mark, or else as UTF-8. Bad bytes become UNDECODABLE.
+
+    fallback : the encoding of text that has no mark and is not UTF-8
+    """
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encoding = "utf-32"
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -28,9 +31,13 @@ def decode(raw: bytes) -> str:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     else:
         encoding = "utf-8-sig"
+    text = raw.decode(encoding, errors="replace")
+    if fallback and encoding == "utf-8-sig" and UNDECODABLE in text:
+        text = raw.removeprefix(codecs.BOM_UTF8).decode(fallback, errors="replace")
     # Text pasted from a web page brings no-break and zero-width spaces with it.
-    invisible = {0xA0: " ", 0x200B: None, 0xFEFF: None, 0x1A: None}
-    return raw.decode(encoding, errors="replace").translate(invisible)
+    for invisible, plain in (("\xa0", " "), ("\u200b", ""), ("\ufeff", ""), ("\x1a", "")):
+        text = text.replace(invisible, plain)
+    return text
 
 
 def read_yaml(path: Path) -> Any:

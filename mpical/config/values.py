@@ -1,6 +1,7 @@
 """The small languages inside option values: paths, lengths, channel ranges and model recipes."""
 
 import re
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -50,21 +51,45 @@ def parse_channels(items: list[str]) -> list[range]:
     return ranges
 
 
-Recipe = list[list[tuple[int, str]]]
-"""For each direction, the columns that make its model, each with its sign."""
+class Ingredient(NamedTuple):
+    sign: int
+    name: str
+    """Of a column or a sky model."""
+    selectors: tuple[str, ...] = ()
+    """What follows '@': tags, patches, or a region file."""
+
+
+Recipe = list[list[Ingredient]]
+"""The ingredients between one ':' and the next."""
+
+RECIPE_WORD = r"""(?:'[^']*+'|"[^"]*+"|[^:+~@,'"])++"""
 
 
 def parse_recipe(text: str | None) -> Recipe:
-    """Return no directions for an empty recipe, which stands for the unit model."""
+    """Return no directions for an empty recipe, which stands for the unit model.
+
+    Spaces are dropped, except between quotes, where no character has a meaning.
+    """
     if text is None:
         return []
-    recipe = []
-    for direction in "".join(text.split()).split(":"):
-        if not re.fullmatch(r"~?[^+~]+([+~][^+~]+)*", direction):
-            raise ConfigError(
-                f"input_model.recipe {text!r} lacks a name beside one of its ':', '+' or '~'. "
-                "Write it like MODEL_DATA~PEEL:PEEL."
-            )
-        parts = re.findall(r"([+~]?)([^+~]+)", direction)
-        recipe.append([(-1 if sign == "~" else 1, name) for sign, name in parts])
-    return recipe
+    names = [
+        "".join(a or b or c.strip() for a, b, c in re.findall(r"""'([^']*)'|"([^"]*)"|(.)""", word))
+        for word in re.findall(RECIPE_WORD, text)
+    ]
+    has_text = iter(names)
+    outline = re.sub(RECIPE_WORD, lambda _: "w" if next(has_text) else "", text)
+    ingredient = r"w(@w(,w)*)?"
+    direction = rf"~?{ingredient}([+~]{ingredient})*"
+    if not re.fullmatch(rf"{direction}(:{direction})*", outline):
+        raise ConfigError(
+            f"input_model.recipe {text!r} lacks a name beside one of its ':', '+', '~', '@' or "
+            "',', or has one out of place. Write it like MODEL_DATA~PEEL:PEEL or sky.lsm.html@dE."
+        )
+    words = filter(None, names)
+    return [
+        [
+            Ingredient(-1 if sign == "~" else 1, next(words), tuple(islice(words, tail.count("w"))))
+            for sign, tail in re.findall(r"([+~]?)w([@,w]*)", part)
+        ]
+        for part in outline.split(":")
+    ]

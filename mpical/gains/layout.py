@@ -51,6 +51,9 @@ class Design:
 
     def add_gains(self, setup: Setup, type_name: str, n_dir: int, edges: Edges) -> None:
         self.attrs |= {"NAME": self.name, "TYPE": type_name}
+        if n_dir == len(setup.directions):
+            self.attrs["DIRECTION_NAMES"] = [own.name for own in setup.directions]
+            self.attrs["DIRECTION_POSITIONS"] = [own.position for own in setup.directions]
         self.coordinates |= {
             "antenna": np.array(setup.antennas, str),
             "direction": np.arange(n_dir, dtype=np.int32),

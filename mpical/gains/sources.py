@@ -33,6 +33,8 @@ class Source:
     antennas: list[str]
     is_ever_solved: Array
     """(n_freq, n_ant, n_dir)"""
+    direction_names: list[str]
+    """Empty unless the store has them."""
 
     @property
     def flags(self) -> str:
@@ -103,6 +105,7 @@ def _source(ddid: int, groups: list[Group], prefix: str) -> Source:
         band_hz=tuple(first.attrs.get("BAND_HZ", covered_hz)),
         antennas=[str(name) for name in first["antenna"].read()],
         is_ever_solved=is_ever_solved,
+        direction_names=first.attrs.get("DIRECTION_NAMES", []),
     )
 
 

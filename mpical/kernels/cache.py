@@ -13,7 +13,8 @@ from pathlib import Path
 from mpical.errors import MpicalError
 
 MODULES = ("unpack", "rows", "baselines", "phasors")
-READY = "ready"
+SKY_MODULES, BEAM_MODULES = ("transform",), ("beams",)
+"""Compiled only once a run needs them."""
 
 
 def choose_cache() -> Path:
@@ -39,16 +40,17 @@ def choose_cache() -> Path:
     raise MpicalError("There is nowhere to keep compiled code. Set NUMBA_CACHE_DIR to a folder.")
 
 
-def is_compiled(cache: Path) -> bool:
-    return (cache / READY).exists() or os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
+def is_compiled(cache: Path, modules: tuple[str, ...]) -> bool:
+    is_plain_python = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
+    return is_plain_python or all((cache / f"{module}.ready").exists() for module in modules)
 
 
-def load_kernels(cache: Path) -> None:
+def load_kernels(cache: Path, modules: tuple[str, ...]) -> None:
     """Compile the kernels, or load them if they are in the cache."""
-    for module in MODULES:
+    for module in modules:
         importlib.import_module(f"mpical.kernels.{module}")
-    if not is_compiled(cache):
-        (cache / READY).touch()
+        if not is_compiled(cache, (module,)):
+            (cache / f"{module}.ready").touch()
 
 
 def _fingerprint() -> str:

@@ -16,7 +16,7 @@ njit: Any = numba.njit  # Its type stubs know only some of its options.
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 b1, u1, i8 = types.boolean, types.uint8, types.int64
-f4, f8, c16 = types.float32, types.float64, types.complex128
+f4, f8, c8, c16 = types.float32, types.float64, types.complex64, types.complex128
 
 LLVM_OPTIONS = {
     "force-vector-interleave": (1, 0),

@@ -54,6 +54,10 @@ class MeasurementSet(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
+    def rows_in(self, span: slice) -> Array:
+        """Return the numbers that rows have within a span. Only an upsampled set leaves gaps."""
+        return np.arange(span.start, span.stop)
+
     def __enter__(self) -> "MeasurementSet":
         return self
 

@@ -23,7 +23,11 @@ class Feeds:
     """(n_ant,) for each spectral window."""
 
     def angles(self, field: int, spw: int, time_s: Array) -> Array:
-        """Return (n_ant, n_time): the position angle of the zenith, plus the receptor's angle.
+        """Return (n_ant, n_time): the parallactic angle plus the receptor's."""
+        return self.parallactic(field, time_s) + self.receptor_angles[spw][:, None]
+
+    def parallactic(self, field: int, time_s: Array) -> Array:
+        """Return (n_ant, n_time): the position angle of the zenith.
 
         The zenith is geocentric, as in casacore's AZEL frame. Taking UT1 as UTC spares any
         table that could be stale, and moves the zenith by under 7e-5 rad.
@@ -33,17 +37,24 @@ class Feeds:
         mjd = time_s / DAY_S
         to_earth = erfa.c2t00b(MJD_ZERO, mjd, MJD_ZERO, mjd, 0.0, 0.0)
         up = ratio(self.positions_m, np.linalg.norm(self.positions_m, axis=1, keepdims=True))
-        aberration = erfa.ufunc.epv00(MJD_ZERO, mjd.mean())[1]["v"] / LIGHT_AU_PER_DAY
+        aberration = erfa.ufunc.epv00(MJD_ZERO, np.floor(mjd) + 0.5)[1]["v"] / LIGHT_AU_PER_DAY
         zenith = np.einsum("tij,ai->atj", to_earth, up)
-        zenith -= aberration - zenith * (zenith @ aberration)[..., None]
-        parallactic = erfa.pap(erfa.s2c(*self.directions[field]), zenith)
-        return parallactic + self.receptor_angles[spw][:, None]
+        zenith -= aberration - zenith * (zenith * aberration).sum(axis=-1, keepdims=True)
+        return erfa.pap(erfa.s2c(*self.directions[field]), zenith)
+
+
+def read_phase_centres(ms: MeasurementSet) -> list[tuple[float, float]]:
+    """Return each field's right ascension and declination, which are taken as J2000."""
+    cells = ms.subtable("FIELD", "PHASE_DIR")
+    if any(cell is None for cell in cells):
+        raise DataError(f"{ms.path} lacks a PHASE_DIR in its FIELD table. Repair it.")
+    return [(float(np.ravel(cell)[0]), float(np.ravel(cell)[1])) for cell in cells]
 
 
 def read_feeds(ms: MeasurementSet, spws: set[int]) -> Feeds:
-    positions, directions = ms.subtable("ANTENNA", "POSITION"), ms.subtable("FIELD", "PHASE_DIR")
-    if any(cell is None for cell in (*positions, *directions)):
-        raise DataError(f"Parallactic angles need POSITION and PHASE_DIR, which {ms.path} lacks.")
+    positions = ms.subtable("ANTENNA", "POSITION")
+    if any(cell is None for cell in positions):
+        raise DataError(f"Parallactic angles need each antenna's POSITION, which {ms.path} lacks.")
     columns = ("ANTENNA_ID", "SPECTRAL_WINDOW_ID", "RECEPTOR_ANGLE")
     rows = list(zip(*(ms.subtable("FEED", column) for column in columns), strict=True))
     receptor_angles = {spw: np.zeros(len(positions)) for spw in spws}
@@ -55,7 +66,7 @@ def read_feeds(ms: MeasurementSet, spws: set[int]) -> Feeds:
     return Feeds(
         np.array(positions, float),
         [str(mount or "").strip().lower() for mount in ms.subtable("ANTENNA", "MOUNT")],
-        np.array([np.reshape(cell, (-1, 2))[0] for cell in directions], float),
+        np.array(read_phase_centres(ms)),
         receptor_angles,
     )
 

@@ -54,10 +54,8 @@ def read_metadata(ms: MeasurementSet) -> Metadata:
     if ms.n_rows == 0:
         raise DataError(f"{ms.path} has no rows. Check input_ms.path.")
     antennas = [str(name or "") for name in ms.subtable("ANTENNA", "NAME")]
-    slabs = [
-        _summarise(ms, np.arange(slab.start, slab.stop), len(antennas))
-        for slab in slices(ms.n_rows, SLAB_ROWS)
-    ]
+    every_row = map(ms.rows_in, slices(ms.n_rows, SLAB_ROWS))
+    slabs = [_summarise(ms, rows, len(antennas)) for rows in every_row if len(rows)]
     integrations = merge_integrations(np.concatenate(slabs), KEYS)
     fields = [str(name or "") for name in ms.subtable("FIELD", "NAME")]
     _check_ids(ms, "FIELD_ID", integrations["FIELD_ID"], "FIELD", len(fields))
@@ -107,7 +105,7 @@ def _summarise(ms: MeasurementSet, rows: Array, n_ant: int) -> Array:
     summary["INTERVAL"] = np.maximum.reduceat(ms.read("INTERVAL", rows), starts)
     summary["first_row"] = rows[starts]
     summary["n_rows"] = np.diff(starts, append=len(rows))
-    summary["last_row"] = summary["first_row"] + summary["n_rows"] - 1
+    summary["last_row"] = rows[starts + summary["n_rows"] - 1]
     summary["appearance"] = np.minimum.reduceat(ms.original_rows(rows), starts)
     return merge_integrations(summary, KEYS)
 

@@ -16,7 +16,9 @@ def find_rows(ms: MeasurementSet, keys: dict[str, int], integrations: Array) -> 
     has_strangers = stop - first > integrations["n_rows"].sum()
     times, found = integrations["TIME"], []
     for slab in slices(stop - first, SLAB_ROWS):
-        numbers = first + np.arange(slab.start, slab.stop)
+        numbers = ms.rows_in(slice(first + slab.start, first + slab.stop))
+        if len(numbers) == 0:
+            continue
         stored_times = ms.read("TIME", numbers)
         place = np.searchsorted(times, stored_times).clip(max=len(times) - 1)
         keep = times[place] == stored_times

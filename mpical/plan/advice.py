@@ -12,22 +12,20 @@ from mpical.plan.partitions import option_length
 
 def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     config = setup.config
-    if len(setup.recipe) > 1 and not any(
-        term.direction_dependent for term in config.terms.values()
-    ):
+    if setup.n_model > 1 and not any(term.direction_dependent for term in config.terms.values()):
         yield (
             f"The model has {setup.n_dir} directions, but no term is direction_dependent. "
             "The solve will use their sum."
         )
     if setup.feeds:
-        yield from _feed_advice(setup.feeds.mounts, partitions)
+        yield from _feed_advice(setup, setup.feeds.mounts, partitions)
     for at, term in enumerate(partitions[0].terms):
         grids = [partition.terms[at] for partition in partitions]
         if n_narrow := sum(map(lacks_channels, grids)):
             yield f"{term.name} has too few channels for its slopes in {n_narrow} partition(s)."
         if term.options.type == "crosshand_phase_null_v" and partitions[0].corr_names[0] == "RR":
             yield f"With circular feeds, {term.name} nulls RL − LR, which is Stokes U, and not V."
-        elif term.maths.fits_cross_hands and not (term.maths.equations or setup.recipe):
+        elif term.maths.fits_cross_hands and not (term.maths.equations or setup.n_model):
             yield f"{term.name} needs a polarised model, and input_model.recipe gives none."
         for axis, width in zip(("time", "freq"), term.smoothing, strict=True):
             if width and all(_is_one_interval(part, at, axis) for part in partitions):
@@ -55,7 +53,7 @@ def output_advice(setup: Setup) -> Iterator[str]:
         config.input_ms.data_column: "calibrate data that are already changed",
         config.input_ms.weight_column: "start from these weights, and change them again",
         config.input_ms.sigma_column: "take these weights for sigmas",
-    } | {name: "take them for the model" for parts in setup.recipe for _, name in parts}
+    } | {name: "take them for the model" for name in setup.columns}
     for column in filter(effects.__contains__, output.columns or []):
         yield (
             f"{column} is both an input and an output. Its values will be replaced, and a rerun "
@@ -74,17 +72,19 @@ def output_advice(setup: Setup) -> Iterator[str]:
             "solver.robust reweights between epochs, and solver.iter_recipe has only one, so it "
             "will do nothing. Repeat the recipe, or set solver.until_converged."
         )
-    if not setup.recipe and set(output.products or []) & set(MODEL_PRODUCTS):
+    if not setup.directions and set(output.products or []) & set(MODEL_PRODUCTS):
         yield "There is no input_model.recipe, so products will use a 1 Jy source at the centre."
 
 
-def _feed_advice(mounts: list[str], partitions: list[Partition]) -> Iterator[str]:
+def _feed_advice(setup: Setup, mounts: list[str], partitions: list[Partition]) -> Iterator[str]:
     if others := sorted(set(mounts) - {"alt-az", ""}):
         yield (
             f"Parallactic angles are those of an alt-az mount, but some mounts are "
             f"{', '.join(others)}. Check that such feeds do turn against the sky."
         )
-    if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in partitions):
+    has_term = any(own.type == "parallactic_angle" for own in setup.config.terms.values())
+    turned = [part for part in partitions if part.turns_model or has_term]
+    if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in turned):
         yield (
             "Linear feeds cannot be turned without the cross-hands. Only the diagonal of the "
             "rotation, cos χ, is applied, and that scales the amplitudes. Use four correlations."

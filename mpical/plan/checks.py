@@ -50,7 +50,7 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
         ("input_ms.data_column", inputs.data_column, "c"),
         ("input_ms.weight_column", inputs.weight_column, "f"),
         ("input_ms.sigma_column", inputs.sigma_column, "f"),
-        *(("input_model.recipe", name, "c") for parts in setup.recipe for _, name in parts),
+        *(("input_model.recipe", name, "c") for name in setup.columns),
         ("every run", "FLAG", "b"),
     ]
     for option, column, kind in dict.fromkeys(uses):

@@ -29,16 +29,22 @@ def attach_sources(setup: Setup, partitions: list[Partition]) -> None:
             )
         n_stored = sources[0].is_ever_solved.shape[-1]
         if n_stored not in (1, term.n_dir) and (
-            setup.recipe or not term.options.direction_dependent
+            setup.n_model or not term.options.direction_dependent
         ):
             raise ConfigError(
                 f"{described} has {n_stored} directions, but {term.name} has {term.n_dir}. Set "
                 f"{term.name}.direction_dependent, with a recipe of {n_stored} directions."
             )
+        names, theirs = [own.name for own in setup.directions], sources[0].direction_names
+        directions = tuple(min(at, n_stored - 1) for at in range(term.n_dir))
+        if len(set(names)) == term.n_dir == n_stored and set(names) == set(theirs):
+            directions = tuple(map(theirs.index, names))
         for partition in partitions:
             chosen = choose_sources(sources, partition.keys["DATA_DESC_ID"], partition.freq_hz)
             _check_window(described, partition, partition.terms[at], chosen)
-            partition.terms[at] = replace(partition.terms[at], sources=chosen)
+            partition.terms[at] = replace(
+                partition.terms[at], sources=chosen, loaded_directions=directions
+            )
 
 
 def _check_window(
@@ -65,6 +71,13 @@ def loading_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
         sources = list(dict.fromkeys(own for part in partitions for own in part.terms[at].sources))
         if not sources:
             continue
+        ours, stored = [own.name for own in setup.directions], sources[0].direction_names
+        if len(ours) == len(stored) == term.n_dir > 1 and set(ours) != set(stored):
+            pairs = [f"{a} for {b}" for a, b in zip(stored, ours, strict=True) if a != b]
+            yield (
+                f"{term.name}.load_from names its directions otherwise, so they are taken in "
+                f"order: {', '.join(pairs[:5])}{'...' if pairs[5:] else '.'}"
+            )
         theirs = match_antennas(setup.antennas, sources[0].antennas)
         solved = np.logical_or.reduce([own.is_ever_solved.any(axis=(0, 2)) for own in sources])
         lacking = np.flatnonzero((theirs < 0) | ~solved[theirs])

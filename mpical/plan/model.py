@@ -6,13 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.config.check import net_lists
+from mpical.config.check import needs_model, net_lists
 from mpical.config.schema import Config, TermOptions
-from mpical.config.values import Recipe
 from mpical.gains.sources import Source
 from mpical.jones import ENTRIES, Entry
+from mpical.ms.base import MeasurementSet
 from mpical.ms.feeds import Feeds
+from mpical.ms.upsampled import Averaging, UpsampledSet
 from mpical.plan.grid import shared_edges
+from mpical.sky.beam import Beam
+from mpical.sky.directions import Direction, Sky
+from mpical.sky.sphere import Position
 from mpical.terms.base import Term
 
 
@@ -31,6 +35,8 @@ class TermGrid:
     is_held: bool = False
     """Whether the term is loaded and given no iterations."""
     sources: list[Source] = field(default_factory=list)
+    loaded_directions: tuple[int, ...] = ()
+    """The stored direction that each of the term's own is loaded from."""
 
     def band_hz(self, partition: "Partition") -> tuple[float, float]:
         """Loaded slopes with no offset keep their band: in another they would be other gains."""
@@ -49,6 +55,10 @@ class TermGrid:
     def gain_freq_edges(self) -> Array:
         """The edges of the cells within which the gain is constant."""
         return np.arange(self.freq_edges[-1] + 1) if self.maths.per_channel else self.freq_edges
+
+    @property
+    def gain_time_edges(self) -> Array:
+        return np.arange(self.time_edges[-1] + 1) if self.maths.is_linearised else self.time_edges
 
     @property
     def free_directions(self) -> tuple[int, ...]:
@@ -82,8 +92,15 @@ class Partition:
     feed_turn: TermGrid | None
     """Parallactic and feed angles, if they go onto the model or come off the output."""
     turns_model: bool
+    """Whether the chain turns the model. If not, and that is asked for, the prediction does."""
     needs_residuals: bool
     """Whether weights, flags or corrections are drawn from the residuals of a whole chunk."""
+    has_scalar_model: bool = False
+    """Whether the model is known to be the same in both hands and 0 between them."""
+    sample_cost: float = 1.0
+    """The work of a sample, against that of one whose model is a column."""
+    continued_s: Array = field(default_factory=lambda: np.empty(0))
+    """Times that share a stored row with an earlier one."""
 
     @property
     def chain(self) -> list[TermGrid]:
@@ -98,7 +115,8 @@ class Partition:
         """The integrations at which the work can be cut without changing any result."""
         if self.needs_residuals or any(term.smoothing[0] for term in self.terms):
             return self.time_chunks
-        return shared_edges([term.time_edges for term in self.terms])
+        within_rows = np.flatnonzero(np.isin(self.integrations["TIME"][1:], self.continued_s)) + 1
+        return np.setdiff1d(shared_edges([term.time_edges for term in self.terms]), within_rows)
 
     @cached_property
     def hand_names(self) -> list[str]:
@@ -152,11 +170,35 @@ class Setup:
     config: Config
     antennas: list[str]
     reference: int
-    recipe: Recipe
-    """Empty for the unit model, and where no model is needed."""
-    n_dir: int = 1
+    directions: list[Direction]
+    """Empty for the unit model."""
     feeds: Feeds | None = None
     """Read only if parallactic angles are needed."""
+    centres: list[Position] = field(default_factory=list)
+    """The phase centre of each field. Read only if something is placed on the sky."""
+    beam: Beam | None = None
+    averaging: Averaging | None = None
+
+    @property
+    def n_dir(self) -> int:
+        return len(self.directions) or 1
+
+    @cached_property
+    def n_model(self) -> int:
+        """The directions whose models are read: none for the unit model, or if none is needed."""
+        return len(self.directions) if needs_model(self.config) else 0
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for own in self.directions[: self.n_model] for _, name in own.columns]
+
+    @property
+    def skies(self) -> list[Sky]:
+        return [sky for own in self.directions[: self.n_model] for _, sky in own.skies]
+
+    def upsampled(self, ms: MeasurementSet) -> MeasurementSet:
+        """Return the data as the tasks see them."""
+        return UpsampledSet(ms, self.averaging, self.config.input_ms) if self.averaging else ms
 
     @property
     def net_tables(self) -> dict[str, list[str]]:

@@ -10,18 +10,20 @@ from mpical.errors import ConfigError, DataError
 from mpical.ms.metadata import Metadata, Window, split_by
 from mpical.plan import grid
 from mpical.plan.model import Partition, Setup, TermGrid
+from mpical.sky.catalogue import Catalogue
+from mpical.sky.view import stokes_seen
 from mpical.terms.base import Context
 from mpical.terms.polarisation import ParallacticAngle
 from mpical.terms.registry import Kind, find_kind, make_term
 
 FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
+SOURCE_COST, BEAM_COST = 1 / 64, 10
+"""Predicting one source, against solving one correlation; and the factor that a beam brings."""
 
 
-def make_partitions(setup: Setup, metadata: Metadata) -> list[Partition]:
+def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[Partition]:
     """Return the selected partitions in the order in which they first appear in the data."""
-    inputs = setup.config.input_ms
-    keys = tuple(dict.fromkeys(inputs.group_by))
-    groups = split_by(select_integrations(inputs, metadata.integrations), keys)
+    groups = split_by(selected, tuple(dict.fromkeys(setup.config.input_ms.group_by)))
     kinds = {name: find_kind(own.type, f"{name}.type") for name, own in setup.config.terms.items()}
     return [_partition(setup, metadata, kinds, *numbered) for numbered in enumerate(groups)]
 
@@ -63,6 +65,7 @@ def _partition(
         is_held = name in held_terms(config)
         context = Context(len(corrs), hands, options.scalar, options.solve_per == "array")
         context = Context(len(corrs), hands, is_held=True) if is_held else context
+        context = context._replace(has_beam=bool(config.input_model.beam))
         maths = make_term(name, kinds[name], options.type, context)
         restarts = time_chunks
         if options.respect_scan_boundaries:
@@ -82,12 +85,22 @@ def _partition(
             is_held,
         )
 
+    terms = [lay_out(name, options) for name, options in config.terms.items()]
     feed_turn = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
         maths = ParallacticAngle().for_data(Context(len(corrs), hands))
+        freq_edges = grid.shared_edges([term.freq_edges for term in terms])
         feed_turn = TermGrid(
-            "", TermOptions(), maths, 1, np.arange(len(integrations) + 1), freq_chunks
+            "", TermOptions(), maths, 1, np.arange(len(integrations) + 1), freq_edges
         )
+    n_sources = [len(sky) for sky in setup.skies if isinstance(sky, Catalogue)]
+    is_predicted = bool(setup.skies) and not setup.columns
+    # Linear feeds mix the cross-hands in. If those are not selected, only a catalogue has them.
+    lacks_cross_hands = len(corrs) < 4 and corr_names[0][0] in "XY"
+    turns_itself = lacks_cross_hands and is_predicted and len(n_sources) == len(setup.skies)
+    has_jones = bool(config.input_model.beam) or (turns_itself and config.input_model.apply_p_jones)
+    n_stokes = max((len(stokes_seen(s.stokes_present, corr_names)) for s in setup.skies), default=1)
+    source_cost = SOURCE_COST * (BEAM_COST if has_jones else n_stokes)
 
     return Partition(
         number=number,
@@ -104,10 +117,13 @@ def _partition(
         corr_names=corr_names,
         time_chunks=time_chunks,
         freq_chunks=freq_chunks,
-        terms=[lay_out(name, options) for name, options in config.terms.items()],
+        terms=terms,
         feed_turn=feed_turn,
-        turns_model=config.input_model.apply_p_jones,
+        turns_model=config.input_model.apply_p_jones and not turns_itself,
         needs_residuals=needs_residuals(config),
+        has_scalar_model=is_predicted and n_stokes == 1 and not has_jones,
+        sample_cost=1 + sum(n_sources) * source_cost / len(corrs),
+        continued_s=setup.averaging.continued_s if setup.averaging else np.empty(0),
     )
 
 

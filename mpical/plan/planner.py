@@ -1,20 +1,22 @@
 """From a configuration and a Measurement Set to a plan."""
 
-from dataclasses import replace
-
+from mpical.arrays import Array
 from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
 from mpical.config.values import local_path, parse_recipe
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet, open_ms
-from mpical.ms.feeds import read_feeds
-from mpical.ms.metadata import read_metadata
+from mpical.ms.feeds import read_feeds, read_phase_centres
+from mpical.ms.metadata import Metadata, read_metadata
+from mpical.ms.upsampled import read_averaging
 from mpical.plan import checks
 from mpical.plan.advice import advice, output_advice
 from mpical.plan.loading import attach_sources, loading_advice
 from mpical.plan.model import Plan, Setup
 from mpical.plan.partitions import make_partitions, select_integrations
+from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
+from mpical.sky.directions import Direction, read_directions
 
 
 def open_input(config: Config) -> MeasurementSet:
@@ -24,24 +26,22 @@ def open_input(config: Config) -> MeasurementSet:
 def make_plan(config: Config) -> Plan:
     """Check everything that can be checked before solving, and write nothing."""
     check_config(config)
-    recipe = parse_recipe(config.input_model.recipe)
+    warnings: list[str] = []
     with open_input(config) as ms:
         metadata = read_metadata(ms)
-        option, antennas = "solver.reference_antenna", metadata.antennas
-        reference = checks.find_antenna(option, config.solver.reference_antenna, antennas)
-        setup = Setup(
-            config, antennas, reference, recipe if needs_model(config) else [], len(recipe) or 1
-        )
-        turns = config.input_model.apply_p_jones or config.output.apply_p_jones_inv
-        if turns or any(term.type == "parallactic_angle" for term in config.terms.values()):
-            spws = {window.spw for window in metadata.windows.values()}
-            setup = replace(setup, feeds=read_feeds(ms, spws))
+        selected = integrations = select_integrations(config.input_ms, metadata.integrations)
+        setup = _set_up(config, ms, metadata, selected, warnings)
+        if setup.averaging:
+            metadata = read_metadata(setup.upsampled(ms))
+            integrations = metadata.integrations
         checks.check_directions(setup)
-        partitions = make_partitions(setup, metadata)
+        partitions = make_partitions(setup, metadata, integrations)
         checks.check_terms(setup, partitions)
-        checks.check_columns(setup, partitions, ms)
+        checks.check_columns(setup, partitions, setup.upsampled(ms))
+    check_pointing(setup, partitions[0])
+    setup = with_beam(setup, partitions)
     attach_sources(setup, partitions)
-    tasks = cut_tasks(partitions)
+    tasks = cut_tasks(setup, partitions)
     if (only := config.mpi.only_task) is not None:
         if only >= len(tasks):
             raise ConfigError(
@@ -49,10 +49,37 @@ def make_plan(config: Config) -> Plan:
                 "`mpical plan` lists them."
             )
         tasks = [tasks[only]]
-    warnings = [
+    warnings += [
         *advice(setup, partitions),
+        *sky_advice(setup, partitions),
         *output_advice(setup),
         *loading_advice(setup, partitions),
     ]
-    selected = select_integrations(config.input_ms, metadata.integrations)
     return Plan(setup, partitions, tasks, warnings, selected)
+
+
+def _set_up(
+    config: Config, ms: MeasurementSet, metadata: Metadata, selected: Array, warnings: list[str]
+) -> Setup:
+    option, antennas, model = "solver.reference_antenna", metadata.antennas, config.input_model
+    reference = checks.find_antenna(option, config.solver.reference_antenna, antennas)
+    directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
+    if not needs_model(config):
+        directions = [Direction(own.name, own.position) for own in directions]
+    needs_feeds = (
+        model.apply_p_jones
+        or model.beam
+        or config.output.apply_p_jones_inv
+        or any(term.type == "parallactic_angle" for term in config.terms.values())
+    )
+    return Setup(
+        config,
+        antennas,
+        reference,
+        directions,
+        read_feeds(ms, {own.spw for own in metadata.windows.values()}) if needs_feeds else None,
+        read_phase_centres(ms) if model.beam or any(own.position for own in directions) else [],
+        averaging=read_averaging(ms, metadata.windows, selected)
+        if config.input_ms.is_bda
+        else None,
+    )

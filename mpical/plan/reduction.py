@@ -57,7 +57,7 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     span = slice(solved[0], solved[-1] + 1) if solved else slice(0, 0)
     terms = partition.terms[span]
     ends = [np.array([0, own.stop - own.start]) for own in (task.times, task.chans)]
-    time_edges = reduce(np.union1d, [within(t.time_edges, task.times) for t in terms], ends[0])
+    time_edges = reduce(np.union1d, [within(t.gain_time_edges, task.times) for t in terms], ends[0])
     freq_edges = reduce(np.union1d, [within(t.gain_freq_edges, task.chans) for t in terms], ends[1])
     entries = diagonal(correlations) if all(t.maths.is_diagonal for t in terms) else correlations
     n_dir = max((term.n_dir for term in terms), default=1)
@@ -69,7 +69,8 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     needed = diagonal(correlations) if is_diagonal and not is_robust else correlations
 
     n_rows = task.integrations["n_rows"]
-    samples = n_rows * freq_edges[-1] * len(needed) * (3 + 2 * len(setup.recipe))
+    n_model_planes = 2 * setup.n_model * (1 if partition.has_scalar_model else len(needed))
+    samples = n_rows * freq_edges[-1] * (3 * len(needed) + n_model_planes)
     per_cell = n_rows.max() * (len(freq_edges) - 1) * sum_planes(entries, len(fitted), n_dir)
     sums = np.repeat(per_cell / np.diff(time_edges), np.diff(time_edges))
     # Sums of χ² cannot serve a term that minimises something else, unless they are its alone.
@@ -89,7 +90,8 @@ def revisits(partition: Partition, at: int) -> bool:
     """
     term, outer = partition.terms[at], partition.terms[:at]
     mixes = term.n_dir > 1 or not all(other.maths.is_diagonal for other in outer)
-    return bool(term.maths.equations) and not term.maths.unitary and mixes
+    is_modulus = bool(term.maths.equations) and not term.maths.unitary
+    return term.maths.is_linearised or (is_modulus and mixes)
 
 
 def pieces(setup: Setup, task: Task) -> list[Task]:

@@ -6,7 +6,9 @@ import numpy as np
 
 from mpical.arrays import Array, runs, within
 from mpical.plan import grid
-from mpical.plan.model import Partition, Task
+from mpical.plan.model import Partition, Setup, Task
+from mpical.plan.reduction import choose_reduction
+from mpical.sky.image import Image
 
 ENOUGH_TASKS = 1024
 TASK_SAMPLES = (1 << 21, 1 << 25)
@@ -15,28 +17,56 @@ TASK_SAMPLES = (1 << 21, 1 << 25)
 TASK_OVERHEAD = 100_000
 """What starting and storing a task costs, in samples."""
 
+PIECE_BYTES, FEW_DIRECTIONS = 64 << 20, 4
 
-def cut_tasks(partitions: list[Partition]) -> list[Task]:
-    """Cut each chunk in time, where every term has an edge.
+
+def cut_tasks(setup: Setup, partitions: list[Partition]) -> list[Task]:
+    """Cut each chunk where every term has an edge.
 
     The number of ranks plays no part, so neither the results nor the store's chunks depend on it.
     """
     total = sum(int(part.integrations["n_rows"].sum()) * len(part.chans) for part in partitions)
-    target = np.clip(total / ENOUGH_TASKS, *TASK_SAMPLES)
+    # Each task transforms the model images afresh, which should not be most of its work.
+    n_pixels = sum(sky.n_transformed for sky in setup.skies if isinstance(sky, Image))
     tasks: list[Task] = []
     for partition in partitions:
-        n_chan = np.diff(partition.freq_chunks).max()
+        least, most = np.array(TASK_SAMPLES) / partition.sample_cost
+        target = np.clip(max(total / ENOUGH_TASKS, 4 * n_pixels), least, most)
+        bands = _bands(setup, partition)
+        n_chan = max(chans.stop - chans.start for _, chans in bands)
         for time_chunk, span in enumerate(runs(partition.time_chunks)):
             sizes = partition.integrations["n_rows"][span] * n_chan
             edges = span.start + grid.coarsen(within(partition.time_cuts, span), sizes, target)
-            bands = enumerate(runs(partition.freq_chunks))
             for times, (freq_chunk, chans) in itertools.product(runs(edges), bands):
                 tasks.append(Task(len(tasks), partition, (time_chunk, freq_chunk), times, chans))
     return tasks
 
 
+def _bands(setup: Setup, partition: Partition) -> list[tuple[int, slice]]:
+    """Return the channels of tasks, each with its frequency chunk.
+
+    Sums grow as the square of the directions. So with many, a chunk is also cut in frequency, into
+    parts whose number grows with theirs. Each part decodes the stored rows again.
+    """
+    chunks = list(enumerate(runs(partition.freq_chunks)))
+    n_dir = max((term.n_dir for term in partition.terms if term.is_solved), default=1)
+    is_joined = partition.needs_residuals or any(term.smoothing[1] for term in partition.terms)
+    if n_dir <= FEW_DIRECTIONS or is_joined or setup.averaging:
+        return chunks
+    cuts, bands = grid.shared_edges([term.freq_edges for term in partition.terms]), []
+    for number, span in chunks:
+        whole = Task(0, partition, (0, number), slice(0, len(partition.integrations)), span)
+        n_bytes = choose_reduction(setup, whole).bytes_per_integration
+        largest = np.add.reduceat(n_bytes, partition.time_cuts[:-1]).max()
+        n_parts, n_chan = min(n_dir / FEW_DIRECTIONS, largest / PIECE_BYTES), span.stop - span.start
+        edges = grid.coarsen(within(cuts, span), np.ones(n_chan), n_chan // np.ceil(n_parts))
+        bands += [(number, chans) for chans in runs(span.start + edges)]
+    return bands
+
+
 def cost(task: Task) -> int:
-    return task.n_samples * len(task.partition.corrs) + TASK_OVERHEAD
+    partition = task.partition
+    return int(task.n_samples * len(partition.corrs) * partition.sample_cost) + TASK_OVERHEAD
 
 
 def place(tasks: list[Task], n_ranks: int) -> list[list[Task]]:

@@ -1,5 +1,7 @@
 """A plan in words."""
 
+import numpy as np
+
 from mpical.arrays import Array
 from mpical.plan.model import Plan, Task
 from mpical.plan.tasks import cost, shared_chunks
@@ -18,6 +20,19 @@ def overview(plan: Plan, placement: list[list[Task]]) -> str:
         f"The busiest of {count(len(placement), 'rank')} has "
         f"{max(costs) * len(costs) / sum(costs) - 1:.1%} more than a working rank's mean.{idle}"
     )
+
+
+def directions_table(plan: Plan) -> str:
+    rows = [
+        (
+            number,
+            own.name,
+            *([f"{np.degrees(angle):.5f}" for angle in own.position] if own.position else "--"),
+            sum(len(sky) for _, sky in own.skies) or "-",
+        )
+        for number, own in enumerate(plan.setup.directions)
+    ]
+    return table(["Direction", "Name", "RA (deg)", "Dec (deg)", "Components"], rows)
 
 
 def in_full(plan: Plan, placement: list[list[Task]], storage_edges: Array) -> str:
@@ -42,6 +57,7 @@ def in_full(plan: Plan, placement: list[list[Task]], storage_edges: Array) -> st
     return "\n\n".join(
         [
             table(["Term", "Type", "Directions", "Intervals"], terms),
+            *([directions_table(plan)] if plan.setup.directions else []),
             table(["Rank", "Task", "Samples", "Rows", "Data"], tasks),
             overview(plan, placement)
             + f"\nOf {count(len(storage_edges) - 1, 'storage chunk')}, {n_shared} will be read "

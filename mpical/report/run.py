@@ -13,14 +13,14 @@ from mpical.config.values import local_path
 from mpical.gains.reasons import Reason
 from mpical.plan.model import Plan, Task
 from mpical.report.log import Log
-from mpical.report.plan import overview
+from mpical.report.plan import directions_table, overview
 from mpical.report.text import count, percent, size, table
 from mpical.run.calibrate import ChunkTallies
 from mpical.run.records import RankRecord, TaskRecord
 from mpical.run.startup import Site
 from mpical.solve.tally import Tally
 
-STAGES = ("start-up", "read", "reduce", "solve", "apply", "write", "waiting", "other")
+STAGES = ("start-up", "read", "predict", "reduce", "solve", "apply", "write", "waiting", "other")
 NEARLY_ALL = 0.9
 BIASED = 0.01
 """The noise power, over the signal's, that raises an amplitude by a quarter of a percent."""
@@ -50,6 +50,8 @@ class RunReport:
         options = yaml.safe_dump(as_tree(config), sort_keys=False, default_flow_style=None)
         log.say(f"Options in force:\n{options.rstrip()}", on_terminal=False)
         log.say(f"{config.input_ms.path}: {overview(plan, placement)}")
+        if any(own.position for own in plan.setup.directions):
+            log.say(f"\n{directions_table(plan)}\n")
         if config.dask != Dask():
             log.say("The dask section is ignored: use mpirun -n and mpi.threads.")
         if site.n_threads > max(1, site.n_cores):

@@ -1,6 +1,7 @@
 """Reads a task's rows from the Measurement Set, in blocks that fit the CPU's cache."""
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mpical.kernels.unpack import EMPTY, INVALID, USABLE, screen, unpack
 from mpical.ms.base import MeasurementSet
 from mpical.ms.rows import find_rows
 from mpical.plan.model import Setup, Task
+from mpical.run.records import Stopwatch
 from mpical.solve.samples import DATA, Block, Layout, Rows, number_baselines
 
 BLOCK_BYTES = 4 << 20
@@ -64,10 +66,17 @@ class Read(NamedTuple):
 class BlockReader:
     """Its blocks share one buffer, so each is valid until the next is read."""
 
-    def __init__(self, ms: MeasurementSet, setup: Setup, task: Task) -> None:
-        self.ms, self.inputs, self.recipe = ms, setup.config.input_ms, setup.recipe
+    def __init__(self, ms: MeasurementSet, setup: Setup, task: Task, clock: Stopwatch) -> None:
+        self.ms, self.inputs, self.clock = ms, setup.config.input_ms, clock
+        self.directions = setup.directions[: setup.n_model]
         self.partition, self.chans = task.partition, task.chans
-        self.layout = layout = Layout(task.partition.entries, len(setup.recipe))
+        self.layout = layout = Layout.of(setup, task.partition)
+        self.predictions = None
+        if setup.skies:
+            # Imported late: its kernels are compiled only for runs that have a sky model.
+            from mpical.run.predictions import Predictions
+
+            self.predictions = Predictions(ms, setup, task, layout)
         self.stored: dict[Entry, int] = dict(zip(layout.entries, task.partition.corrs, strict=True))
         chans = task.partition.chans[task.chans]
         self.span = slice(int(chans[0]), int(chans[-1]) + 1)
@@ -80,7 +89,8 @@ class BlockReader:
         self.counts = np.zeros(INVALID + 1, np.int64)
         """The samples read so far, by their state."""
 
-        checked = [(d, entry) for d in (DATA, *range(layout.n_model)) for entry in layout.entries]
+        checked = [(DATA, entry) for entry in layout.entries]
+        checked += product(range(layout.n_model), layout.model_entries)
         self.is_cross_model = np.array([d != DATA and a != b for d, (a, b) in checked])
         self.checks = np.array(
             [
@@ -93,12 +103,17 @@ class BlockReader:
             ]
         )
 
-    def reads(self, rows: TaskRows, keep_weights: bool = False) -> Iterator[Read]:
+    def reads(
+        self, rows: TaskRows, keep_weights: bool = False, predicts: bool = True
+    ) -> Iterator[Read]:
         """Samples that must not be fitted lose their weights and are counted, by default."""
         for part in slices(len(rows.numbers), len(self.planes)):
             own = rows.take(part)
             planes = self.planes[: len(own.numbers)]
             self._fill(planes, own.numbers)
+            if self.predictions and predicts:
+                with self.clock.stage("predict"):
+                    self.predictions.add_to(planes, own.numbers)
             flags, is_all_flagged = self._flags(own)
             state = np.empty(flags.shape, np.uint8)
             has_signal = np.empty((len(planes), len(self.checks)), np.uint8)
@@ -117,8 +132,11 @@ class BlockReader:
     def _fill(self, planes: Array, numbers: Array) -> None:
         self._unpack(self._read(self.inputs.data_column, numbers), planes, DATA, sign=0)
         columns: dict[str, Array] = {}
-        for direction, parts in enumerate(self.recipe):
-            for position, (sign, name) in enumerate(parts):
+        for direction, model in enumerate(self.directions):
+            for entry in () if model.columns else self.layout.model_entries:
+                real = self.layout.real(direction, entry)
+                planes[:, real : real + 2] = 0
+            for position, (sign, name) in enumerate(model.columns):
                 if name not in columns:
                     columns[name] = self._read(name, numbers)
                 values = -columns[name] if position == 0 and sign < 0 else columns[name]

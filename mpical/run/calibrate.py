@@ -38,7 +38,8 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
     """Collective: every rank must call it, with the same configuration."""
     clock, site = Stopwatch(started), Site(world, config)
     plan = world.on_root(lambda: validated_plan(config))
-    site.compile(observer.say if plan else lambda _: None)
+    setup = world.share(plan and plan.setup)
+    site.compile(setup, observer.say if plan else lambda _: None)
     store, writer = open_store(config), open_ms_writer(config)
     placement = place(plan.tasks, world.size) if plan else []
 
@@ -51,14 +52,14 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
             store.create(plan)
 
     world.on_root(begin)
-    setup, tasks = world.comm.scatter([(plan.setup, own) for own in placement] if plan else None)
+    tasks = world.comm.scatter(placement if plan else None)
     root = Root(plan, world, observer) if plan else None
     report = root.hear if root else world.tell_root
     with open_input(config) as ms:
         if writer:
             world.wait()  # casacore cannot open a table while another process writes its headers.
         for task in tasks:
-            report(_run_task(setup, task, ms, store, writer, clock))
+            report(_run_task(setup, task, setup.upsampled(ms), store, writer, clock))
         if root:
             root.await_tasks()
         world.finish_telling()

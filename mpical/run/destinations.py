@@ -24,7 +24,7 @@ def open_ms_writer(config: Config) -> Writer | None:
     columns = product_columns(config) | ({"FLAG": "|b1"} if config.output.flags else {})
     if not (store and columns):
         return None
-    models = [name for parts in parse_recipe(config.input_model.recipe) for _, name in parts]
+    models = [own.name for parts in parse_recipe(config.input_model.recipe) for own in parts]
     read = ("FLAG", inputs.data_column, inputs.weight_column, inputs.sigma_column, *models)
     job = Job(
         str(store.path), columns, inputs.data_column, tuple(filter(None, read)), config.output.flags

@@ -9,7 +9,9 @@ from mpical.apply.baselines import BaselineCorrections
 from mpical.apply.evaluate import Evaluator
 from mpical.apply.mad import find_outliers
 from mpical.arrays import Array
+from mpical.config.check import needs_model_twice
 from mpical.kernels.unpack import EMPTY, INVALID, USABLE, pack
+from mpical.ms.upsampled import AveragingWriter
 from mpical.ms.writer import Part, Writer
 from mpical.plan.model import Setup
 from mpical.run.blocks import BlockReader, Read, TaskRows
@@ -42,18 +44,20 @@ class Outputs:
                 evaluate, blocks, rows.antennas, len(setup.antennas)
             )
 
-    def write(self, writer: Writer | None, is_clean: bool) -> None:
+    def write(self, writer: Writer | AveragingWriter | None, is_clean: bool) -> None:
         """`is_clean` says that the solve met no sample that was bad without being flagged."""
         output, rows = self.config.output, self.rows
         if output.products or not is_clean:
-            self._write_rows(writer, self._reads(rows))
+            # A sky model is predicted again only if it is used, or might have spoilt a sample.
+            predicts = needs_model_twice(self.config) or not is_clean
+            self._write_rows(writer, self._reads(rows, predicts=predicts))
             return
         # Only the flags of rows that were fitted need reading again.
         self._write_rows(writer, self.clock.timed("read", self.reader.flags_alone(self.fitted)))
         if len(self.fitted.numbers) < len(rows.numbers):
             self._write_rows(writer, self._reads(rows.take(rows.place < 0)))
 
-    def _write_rows(self, writer: Writer | None, reads: Iterator[Read]) -> None:
+    def _write_rows(self, writer: Writer | AveragingWriter | None, reads: Iterator[Read]) -> None:
         output, partition = self.config.output, self.reader.partition
         where = partition.chans[self.reader.chans], np.array(partition.corrs)
         for read in reads:
@@ -113,10 +117,10 @@ class Outputs:
                 flags |= found
         return flags
 
-    def _reads(self, rows: TaskRows, robust: bool = True) -> Iterator[Read]:
+    def _reads(self, rows: TaskRows, robust: bool = True, predicts: bool = True) -> Iterator[Read]:
         """Flagged samples and rows that were not fitted keep the weights that they came with."""
         layout = self.reader.layout
-        for read in self.clock.timed("read", self.reader.reads(rows, keep_weights=True)):
+        for read in self.clock.timed("read", self.reader.reads(rows, True, predicts)):
             if robust and self.reweighted:
                 was_fitted = np.flatnonzero(read.rows.place >= 0)
                 for plane in map(layout.weight, layout.entries):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mpical.config.schema import Config
 from mpical.kernels import cache
+from mpical.plan.model import Setup
 from mpical.run.process import usable_cores
 from mpical.run.world import World
 
@@ -17,7 +18,6 @@ class Seat(NamedTuple):
     host: str
     cores: set[int]
     cache: str
-    is_compiled: bool
 
 
 class Site:
@@ -26,7 +26,7 @@ class Site:
     def __init__(self, world: World, config: Config) -> None:
         self.world, self.cache = world, cache.choose_cache()
         host, cores = world.mpi.Get_processor_name(), usable_cores()
-        self.own = Seat(host, cores, str(self.cache), cache.is_compiled(self.cache))
+        self.own = Seat(host, cores, str(self.cache))
         self.seats: list[Seat] = world.comm.allgather(self.own)
         self.n_hosts = len({seat.host for seat in self.seats})
         self.n_cores = len(cores) / sum(
@@ -38,8 +38,10 @@ class Site:
         if "numba" not in sys.modules:
             os.environ["NUMBA_NUM_THREADS"] = str(self.n_threads)
 
-    def compile(self, announce: Callable[[str], None]) -> None:
-        if all(seat.is_compiled for seat in self.seats):
+    def compile(self, setup: Setup, announce: Callable[[str], None]) -> None:
+        modules = cache.MODULES + cache.SKY_MODULES * bool(setup.skies)
+        modules += cache.BEAM_MODULES * bool(setup.beam)
+        if all(self.world.comm.allgather(cache.is_compiled(self.cache, modules))):
             return
         announce("Compiling the kernels. This happens once for each installation and kind of CPU.")
         # One rank fills each cache. If it was not a shared one after all, one on each host does.
@@ -49,5 +51,5 @@ class Site:
                 s.cache == own.cache and (s.host == own.host or not by_host) for s in self.seats
             ]
             if peers.index(True) == self.world.rank:
-                cache.load_kernels(self.cache)
+                cache.load_kernels(self.cache, modules)
             self.world.wait()

@@ -12,6 +12,7 @@ from mpical.gains.reasons import Reason
 from mpical.gains.store import GainStore, Region
 from mpical.kernels.unpack import EMPTY
 from mpical.ms.base import MeasurementSet
+from mpical.ms.upsampled import AveragingWriter, UpsampledSet
 from mpical.ms.writer import Writer
 from mpical.plan.model import Setup, Task
 from mpical.plan.reduction import pieces
@@ -21,6 +22,7 @@ from mpical.run.records import Stopwatch, TaskRecord
 from mpical.solve.chain import Chain
 from mpical.solve.epochs import Epochs
 from mpical.solve.loaded import load
+from mpical.solve.pointing import make_solution
 from mpical.solve.samples import Block
 from mpical.solve.solution import Solution
 from mpical.solve.stored import stored_arrays
@@ -37,9 +39,12 @@ class TaskRunner:
         writer: Writer | None,
         clock: Stopwatch,
     ) -> None:
-        self.setup, self.task, self.ms, self.writer, self.clock = setup, task, ms, writer, clock
+        self.setup, self.task, self.ms, self.clock = setup, task, ms, clock
+        self.writer: Writer | AveragingWriter | None = writer
+        if writer and isinstance(ms, UpsampledSet):
+            self.writer = AveragingWriter(ms, writer)
         self.region: Region | None = store.region(task) if store else None
-        self.reader = BlockReader(ms, setup, task)
+        self.reader = BlockReader(ms, setup, task, clock)
         self.tallies = [Tally() for _ in task.partition.terms]
         self.lost: Counter[str] = Counter()
         self.has_settled, self.changes_flags = True, False
@@ -65,7 +70,7 @@ class TaskRunner:
         setup, partition, clock = self.setup, piece.partition, self.clock
         with clock.stage("read"):
             rows = TaskRows.read(self.ms, setup, piece)
-            terms = [Solution(setup, piece, grid) for grid in partition.terms]
+            terms = [make_solution(setup, piece, grid) for grid in partition.terms]
             feed_turn = Solution(setup, piece, partition.feed_turn) if partition.feed_turn else None
             for term in terms:
                 if term.grid.sources:
@@ -98,7 +103,7 @@ class TaskRunner:
     ) -> Block | None:
         """Return the samples, if their weights were replaced."""
         setup, fitted = self.setup, rows.fitted()
-        turned = [feed_turn] if feed_turn and setup.config.input_model.apply_p_jones else []
+        turned = [feed_turn] if feed_turn and piece.partition.turns_model else []
         with self.clock.stage("reduce"):
             chain = Chain(setup, piece, terms + turned, rows.antennas)
             reads = self.clock.timed("read", self.reader.reads(fitted))
@@ -116,7 +121,7 @@ class TaskRunner:
             return
         by_name = {term.grid.name: term for term in terms}
         for name, term in by_name.items():
-            self.region.add(name, stored_arrays(term))
+            self.region.add(name, stored_arrays(term.as_stored()))
         for name, factors in self.setup.net_tables.items():
             for arrays in net_gains([by_name[own] for own in factors], self.setup.n_net_dir):
                 self.region.add(name, arrays)

@@ -91,6 +91,12 @@ class World:
             raise self._shared_fault
         return result
 
+    def share(self, value: Any) -> Any:
+        """Return rank 0's value. Unlike a plain broadcast, it may be larger than 2 GiB."""
+        from mpi4py.util import pkl5
+
+        return pkl5.Intracomm(self.comm).bcast(value) if self.size > 1 else value
+
     def wait(self) -> None:
         """Meet the other ranks. MPI's own barrier would spin, and slow those still working."""
         _poll(self.comm.Ibarrier().Test)

@@ -12,6 +12,7 @@ from mpical.config.values import Recipe, parse_recipe
 from mpical.errors import ConfigError
 from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.ms.create import Columns, write_casacore, write_zarr
+from mpical.simulate.catalogues import write_catalogues
 from mpical.simulate.observation import INTEGRATION_S, Observation
 from mpical.simulate.scenes import SCENES, Planter, Scene
 
@@ -52,7 +53,12 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
         write_zarr(path, subtables, partitions(), n_time * n_baseline)
     else:
         write_casacore(path, subtables, partitions())
-    np.savez(planted_path(path), recipe=scene.recipe, n_unknowns=sum(unknowns), **planted)  # type: ignore[arg-type]
+    if scene.patch_size:
+        sky = scene.skies[scene.schedule[0]](np.random.default_rng(observation.seed))
+        patches = np.repeat(list(scene.sources), scene.patch_size).tolist()
+        write_catalogues(path.with_name(f"{path.name}.sky"), sky, patches)
+    facts = {"scene": scene_name, "seed": observation.seed, "n_unknowns": sum(unknowns)}
+    np.savez(planted_path(path), **facts, **planted)  # type: ignore[arg-type]
 
 
 def observe(
@@ -62,7 +68,7 @@ def observe(
     return jones.add(
         jones.corrupt(
             {entry: value[ant1] for entry, value in gain.items()},
-            jones.add({e: sign * v for e, v in columns[name].items()} for sign, name in parts),
+            jones.add({e: own.sign * v for e, v in columns[own.name].items()} for own in parts),
             {entry: value[ant2] for entry, value in gain.items()},
         )
         for parts, gain in zip(recipe, gains, strict=True)
@@ -87,17 +93,16 @@ def _partition(
     )
     shape = (len(times), len(ant1), len(freq_hz), 4)
     sigma = (observation.noise * rng.uniform(0.75, 1.25, (len(ant1), 1, 4))).astype(np.float32)
-    sources = {"MODEL_DATA": slice(None), "PEEL": slice(1)}
-    names = dict.fromkeys(name for parts in recipe for _, name in parts)
-    cubes = {name: np.zeros(shape, np.complex64) for name in names}
+    cubes = {name: np.zeros(shape, np.complex64) for name in scene.sources if not scene.patch_size}
     data = cubes["DATA"] = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
     data *= sigma
     uvw = np.array([observation.antenna_uvw(time) for time in times])
     for at in range(len(times)):
         models = {}
-        for name in names:
-            stokes_i = sky.predict(uvw[at], freq_hz, sources[name])[ant1, ant2]
-            cubes[name][at, ..., 0] = cubes[name][at, ..., 3] = stokes_i if sky.is_known else 1
+        for name, sources in scene.sources.items():
+            stokes_i = sky.predict(uvw[at], freq_hz, sources)[ant1, ant2]
+            if name in cubes:
+                cubes[name][at, ..., 0] = cubes[name][at, ..., 3] = stokes_i if sky.is_known else 1
             models[name] = dict.fromkeys(DIAGONAL, stokes_i)
         now = [{entry: value[at] for entry, value in gain.items()} for gain in gains]
         for entry, value in observe(recipe, models, now, ant1, ant2).items():

@@ -10,12 +10,11 @@ from mpical import jones
 from mpical.arrays import Array
 from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.simulate.observation import BAND_HZ, Observation
-
-LIGHT_SPEED = 299_792_458.0
+from mpical.sky.sphere import LIGHT_SPEED
 
 
 class Sky(NamedTuple):
-    """Unpolarised points, brightest first."""
+    """Unpolarised points."""
 
     lm: Array
     flux_jy: Array
@@ -36,6 +35,13 @@ class Sky(NamedTuple):
 def field(rng: np.random.Generator) -> Sky:
     place = np.radians(0.7) * np.sqrt(rng.random(13)) * np.exp(2j * np.pi * rng.random(13))
     return Sky(np.column_stack([place.real, place.imag]), np.geomspace(2, 0.1, 13), 0.0)
+
+
+def patches(rng: np.random.Generator) -> Sky:
+    centres = np.radians(0.7) * np.sqrt(rng.random(10)) * np.exp(2j * np.pi * rng.random(10))
+    place = centres.repeat(5) + np.radians(0.02) * (rng.normal(size=(50, 2)) @ [1, 1j])
+    flux_jy = np.outer(np.geomspace(2, 0.3, 10), [0.5, 0.2, 0.15, 0.1, 0.05]).ravel()
+    return Sky(np.column_stack([place.real, place.imag]), flux_jy, -0.7)
 
 
 def calibrator(rng: np.random.Generator) -> Sky:
@@ -119,6 +125,18 @@ class Scene:
     recipe: str = "MODEL_DATA"
     schedule: tuple[str, ...] = ("simulated",)
     """The field of each scan, over and over."""
+    patch_size: int = 0
+    """If set, the recipe names patches of so many sources, which go to catalogues, not columns."""
+
+    @property
+    def sources(self) -> dict[str, slice]:
+        """Those of the sky that each name in the recipe stands for."""
+        if size := self.patch_size:
+            return {
+                n: slice(d * size, (d + 1) * size) for d, n in enumerate(self.recipe.split(":"))
+            }
+        columns = {"MODEL_DATA": slice(None), "PEEL": slice(1)}
+        return {name: own for name, own in columns.items() if name in self.recipe}
 
 
 SCENES = {
@@ -147,6 +165,13 @@ SCENES = {
         "delays times jones",
         {"simulated": field},
         lambda planter: [jones.product(planter.delays(), planter.scatter((4, 32), 0.15, 0.05))],
+    ),
+    "directions": Scene(
+        "10 patches of 5 points, listed in OUT.sky.*; each has a gain for each 8 × 64",
+        {"simulated": patches},
+        lambda planter: [planter.scatter((8, 64), 0.15) for _ in range(10)],
+        ":".join(f"patch{d}" for d in range(10)),
+        patch_size=5,
     ),
     "track": Scene(
         "six scans: a primary, a 2 Jy secondary modelled as 1 Jy, and the selfcal field as target",

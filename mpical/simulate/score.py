@@ -1,5 +1,6 @@
 """How near a gain store comes to the gains planted in a simulated Measurement Set."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from mpical import jones
 from mpical.arrays import Array, owners
 from mpical.config.schema import Config
 from mpical.config.values import local_path, parse_recipe
-from mpical.jones import FULL, Matrix
+from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.plan.model import Partition
 from mpical.plan.planner import make_plan, open_input
 from mpical.simulate.make import observe, planted_path
+from mpical.simulate.scenes import SCENES
 from mpical.storage.table import Group, group_path
 
 
@@ -23,22 +25,33 @@ class Score(NamedTuple):
     n_unknowns: int
 
 
-def score(config: Config) -> Score:
-    """Judge the store that a run of this configuration wrote, whichever program made the run."""
+def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None = None) -> Score:
+    """Judge the store that a run of this configuration wrote, whichever program made the run.
+
+    gains_of : gives the fitted gains, as `_net_gains` does, if they are in no gain store
+    """
     plan, misfit, signal = make_plan(config), 0.0, 0.0
     with open_input(config) as ms, np.load(planted_path(ms.path)) as planted:
-        true_recipe = parse_recipe(str(planted["recipe"]))
-        names = {name for parts in true_recipe + plan.setup.recipe for _, name in parts}
+        scene = SCENES[str(planted["scene"])]
+        true_recipe = parse_recipe(scene.recipe)
+        recipe = true_recipe if scene.patch_size else parse_recipe(config.input_model.recipe)
         for part in plan.partitions:
             truth = planted[f"scan{part.keys['SCAN_NUMBER']}_ddid{part.keys['DATA_DESC_ID']}"]
-            fitted = _net_gains(config, part, plan.setup.n_dir)
+            fitted = gains_of(part) if gains_of else _net_gains(config, part, plan.setup.n_dir)
+            sky = scene.skies[part.field_name](np.random.default_rng(int(planted["seed"])))
             for at, integration in enumerate(part.integrations):
                 rows = np.arange(integration["first_row"], integration["last_row"] + 1)
                 pair = ms.read("ANTENNA1", rows), ms.read("ANTENNA2", rows)
-                columns = {name: _matrix(ms.read(name, rows).transpose(2, 0, 1)) for name in names}
+                uvw = np.vstack([np.zeros(3), ms.read("UVW", rows)[pair[0] == 0]])
+                columns = {
+                    name: dict.fromkeys(DIAGONAL, sky.predict(uvw, part.freq_hz, sources)[pair])
+                    if scene.patch_size
+                    else _matrix(ms.read(name, rows).transpose(2, 0, 1))
+                    for name, sources in scene.sources.items()
+                }
                 noiseless = observe(true_recipe, columns, [_matrix(g[:, at]) for g in truth], *pair)
                 now = [{entry: value[at] for entry, value in gain.items()} for gain in fitted]
-                predicted = observe(plan.setup.recipe, columns, now, *pair)
+                predicted = observe(recipe, columns, now, *pair)
                 weights = ms.read("WEIGHT", rows)[:, None] * ~ms.read("FLAG", rows)
                 for entry in part.entries:
                     weight, true = weights[..., FULL.index(entry)], noiseless.get(entry, 0j)

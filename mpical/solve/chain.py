@@ -20,10 +20,12 @@ from mpical.solve.fit import Fit
 from mpical.solve.formulas import Form, from_samples
 from mpical.solve.samples import Block, Layout, Rows
 from mpical.solve.solution import Batch, Solution
-from mpical.solve.start import Guess
+from mpical.solve.start import Guess, may_guess
 from mpical.solve.sums import Source, Sums
-from mpical.solve.tally import Tally
+from mpical.solve.tally import STILL_MOVING, Tally
 from mpical.solve.turn import Orders, Turn
+
+GROUP_BYTES, LEAST_GROUP = 64 << 20, 4
 
 
 class Chain:
@@ -33,7 +35,7 @@ class Chain:
         """`antennas` holds the pair of each baseline that the task's rows refer to."""
         self.setup, self.partition, self.solutions = setup, task.partition, solutions
         self.antennas, self.n_ant = antennas, len(setup.antennas)
-        self.layout = Layout(task.partition.entries, len(setup.recipe))
+        self.layout = Layout.of(setup, task.partition)
         self.reduction = choose_reduction(setup, task)
         self.integration_edges = np.arange(self.reduction.time_edges[-1] + 1)
         self.channel_edges = np.arange(self.reduction.freq_edges[-1] + 1)
@@ -69,38 +71,73 @@ class Chain:
         return None
 
     def turn(self, at: int, orders: Orders) -> None:
+        """A term visits the samples again and again if one set of sums cannot describe it."""
         solution = self.solutions[at]
-        directions = solution.grid.free_directions
+        groups = self._groups(at, solution.grid.free_directions)
         if orders.guess is Guess.UNPINNED:
-            directions = tuple(range(solution.grid.n_dir))
+            everything = self._groups(at, tuple(range(solution.grid.n_dir)))
+            if len(everything) == 1:
+                groups = everything
+            else:
+                orders = orders._replace(guess=Guess.IF_BETTER)
+        if len(solution.grid.free_directions) > 1 and solution.maths.unitary:
+            orders = orders._replace(guesses_again=may_guess(solution.grid))
+        repeats = len(groups) > 1 or revisits(self.partition, at)
         earlier, criteria = solution.tally, self.setup.config.solver.convergence_criteria
-        for n_visits in range(1, 1 + ((revisits(self.partition, at) and orders.max_steps) or 1)):
-            tally = sum((turn.take(orders) for turn in self._turns(at, directions)), Tally())
-            if solution.n_turns:
-                tally.chi2_before, tally.n_before = (
-                    solution.tally.chi2_before,
-                    solution.tally.n_before,
-                )
-            if n_visits > 1:
-                tally.iterations = [n_visits]
-            solution.tally, orders = tally, orders._replace(guess=Guess.NONE)
-            solution.n_turns += 1
-            solution.changed()
-            if tally.chi2_change <= criteria**2 * tally.signal:
-                break
+        n_visits, is_calm = 0, False
+        while n_visits < ((repeats and orders.max_steps) or 1) and not is_calm:
+            own = orders._replace(guess=Guess.NONE) if n_visits else orders
+            tally = self._visit(at, groups, own._replace(is_last=own.is_last and not repeats))
+            n_visits, is_calm = n_visits + 1, tally.chi2_change <= criteria**2 * tally.signal
+        if repeats and orders.is_last and solution.grid.options.min_snr:
+            self._visit(at, groups, orders._replace(guess=Guess.NONE))
+        if n_visits > 1:
+            solution.tally.iterations = [n_visits]
+            solution.tally.n_converged *= tally.movement(criteria) < STILL_MOVING
         solution.tally.iterations = earlier.iterations + solution.tally.iterations
         if orders.max_steps:
             self.updated = [*(other for other in self.updated if other != at), at]
 
     def rehearse(self, at: int) -> Tally:
         """Return what another turn would do to the first batch of a term."""
-        return next(self._turns(at, self.solutions[at].grid.free_directions)).rehearse()
+        first, *_ = self._groups(at, self.solutions[at].grid.free_directions)
+        return next(self._turns(at, first)).rehearse()
+
+    def _visit(self, at: int, groups: list[tuple[int, ...]], orders: Orders) -> Tally:
+        solution, tallies = self.solutions[at], []
+        for directions in groups:
+            tallies.append(sum((own.take(orders) for own in self._turns(at, directions)), Tally()))
+            solution.changed()
+        total, first = sum(tallies, Tally()), solution.tally if solution.n_turns else tallies[0]
+        total.chi2_before, total.n_before = first.chi2_before, first.n_before
+        total.chi2_after, total.n_after = tallies[-1].chi2_after, tallies[-1].n_after
+        solution.tally, solution.n_turns = total, solution.n_turns + 1
+        return total
+
+    def _groups(self, at: int, directions: tuple[int, ...]) -> list[tuple[int, ...]]:
+        """Return the directions that are solved together, against the data less all the others.
+
+        That is all of them, unless the sums of one interval would outgrow the samples.
+        """
+        room = max(GROUP_BYTES, self.source.planes.nbytes)
+        n = len(directions)
+        while n > LEAST_GROUP and self._interval_bytes(at, n) > room:
+            n -= 1
+        parts = np.array_split(directions, -(-len(directions) // n))
+        return [tuple(part.tolist()) for part in parts]
+
+    def _interval_bytes(self, at: int, n_dir: int) -> int:
+        solution, n_fitted = self.solutions[at], len(fitted_correlations(self.partition, at))
+        n_planes = sum_planes(solution.maths.entries, n_fitted, n_dir)
+        return 4 * n_planes * len(self.antennas) * int(np.diff(solution.first_cells).max())
 
     def _turns(self, at: int, directions: tuple[int, ...]) -> Iterator[Turn]:
-        solution, fitted = self.solutions[at], fitted_correlations(self.partition, at)
+        solution, averaging = self.solutions[at], self.setup.averaging
+        n_fitted = len(fitted_correlations(self.partition, at))
+        n_data = n_fitted * (averaging.independent if averaging else 1)
         for batch, sums in self._reduce(at, directions):
             cells = solution.cells(batch)
-            fit = Fit(sums, solution.maths, cells, self.n_ant, len(directions), len(fitted))
+            fit = Fit(sums, solution.maths, cells, self.n_ant, len(directions), n_data)
             yield Turn(self.setup, solution, batch, fit)
 
     def _reduce(self, at: int, directions: tuple[int, ...]) -> Iterator[tuple[Batch, Sums]]:
@@ -113,31 +150,25 @@ class Chain:
         outer, inner = self.solutions[span.start : at], self.solutions[at + 1 : span.stop]
         if all(term.maths.is_diagonal for term in [*outer, solution]):
             outer, inner = [], outer + inner  # Diagonal terms commute.
-        own = (
-            [solution]
-            if len(directions) < solution.grid.n_dir or revisits(self.partition, at)
-            else []
+        needs_own = len(directions) < solution.grid.n_dir or revisits(self.partition, at)
+        own = solution.own_factors() if needs_own else {}
+        packer = FactorPacker(
+            {"outer": outer, "inner": inner, **own}, self.solutions[span], self.n_ant
         )
-        products = {"outer": outer, "inner": inner, "own": own}
-        packer = FactorPacker(products, self.solutions[span], self.n_ant)
         fitted = fitted_correlations(self.partition, at)
         solved = directions if solution.grid.n_dir > 1 else None
         form = Form(maths.entries, solved, fitted, packer.shapes, maths.equations)
-        for batch in self._batches(
-            solution, directions, sum_planes(maths.entries, len(fitted), len(directions))
-        ):
+        for batch in self._batches(at, directions):
             time_edges = solution.time_edges[batch.times.start : batch.times.stop + 1]
             freq_edges = solution.cell_edges[batch.freq_cells.start : batch.freq_cells.stop + 1]
             sums = Sums(self.antennas, time_edges, freq_edges)
             sums.add(source, form, packer)
             yield batch, sums.finish()
 
-    def _batches(
-        self, solution: Solution, directions: tuple[int, ...], n_planes: int
-    ) -> Iterator[Batch]:
+    def _batches(self, at: int, directions: tuple[int, ...]) -> Iterator[Batch]:
         """Sums exist for one batch at a time, so they never outgrow the samples by much."""
+        solution, interval_bytes = self.solutions[at], self._interval_bytes(at, len(directions))
         n_time, n_freq = solution.params.shape[-2:]
-        interval_bytes = 4 * n_planes * len(self.antennas) * np.diff(solution.first_cells).max()
         n_at_once = max(1, int(CACHE_BYTES // max(1, interval_bytes)))
         smooth_time, smooth_freq = solution.grid.smoothing
         time_step = n_time if smooth_time else max(1, n_at_once // n_freq)

@@ -5,11 +5,8 @@ from collections.abc import Callable
 from mpical.solve.chain import Chain
 from mpical.solve.drift import Drift
 from mpical.solve.start import Guess, head_starts, may_guess, opening_guess
-from mpical.solve.tally import Tally
+from mpical.solve.tally import SETTLED, STILL_MOVING, Tally
 from mpical.solve.turn import Orders
-
-SETTLED, STILL_MOVING = 1e-3, 1e-2
-"""Limits on `Tally.movement`: for an epoch that ends until_converged, and for a warning."""
 
 Epoch = dict[int, int]
 """The most iterations for each term that has a turn, by its place in the chain."""

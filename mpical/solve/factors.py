@@ -1,5 +1,6 @@
 """Multiplies the terms that are held, on antenna-sized arrays, and packs them for a kernel."""
 
+from collections.abc import Mapping, Sequence
 from functools import reduce
 
 import numpy as np
@@ -7,23 +8,27 @@ import numpy as np
 from mpical import jones
 from mpical.arrays import Array
 from mpical.solve.formulas import FactorShapes
-from mpical.solve.solution import Solution
+from mpical.solve.solution import Factor, Solution
+
+Products = Mapping[str, Sequence[Factor]]
 
 
 class FactorPacker:
-    def __init__(
-        self, products: dict[str, list[Solution]], flagging: list[Solution], n_ant: int
-    ) -> None:
+    def __init__(self, products: Products, flagging: list[Solution], n_ant: int) -> None:
         """Flagged gains of the terms in `flagging` make the factor called `usable` 0."""
         self.products = {name: terms for name, terms in products.items() if terms}
         self.flagging, self.n_ant = [own for own in flagging if own.flags_data], n_ant
-        involved = [*self.flagging, *(own for terms in self.products.values() for own in terms)]
-        self.changes = reduce(np.union1d, [own.time_edges for own in involved], np.zeros(1, int))
+        involved: list[Factor] = [
+            *self.flagging,
+            *(own for terms in self.products.values() for own in terms),
+        ]
+        edges = [own.gain_time_edges for own in involved]
+        self.changes = reduce(np.union1d, edges, np.zeros(1, int))
         self.shapes: FactorShapes = tuple(
             (
                 name,
-                max(own.grid.n_dir for own in terms),
-                tuple(jones.product(*(dict.fromkeys(own.maths.entries, 1) for own in terms))),
+                max(own.gain_shape[0] for own in terms),
+                tuple(jones.product(*(dict.fromkeys(own.gain_shape[1], 1) for own in terms))),
             )
             for name, terms in self.products.items()
         ) + (("usable", 1, ((0, 0),)),) * bool(self.flagging)

@@ -66,9 +66,9 @@ class Fit:
     """Parameters whose antenna axis has length 1 are shared by all antennas."""
 
     def __init__(
-        self, sums: Sums, term: Term, cells: Cells, n_ant: int, n_dir: int, n_fitted: int
+        self, sums: Sums, term: Term, cells: Cells, n_ant: int, n_dir: int, n_fitted: float
     ) -> None:
-        """`n_fitted` is the number of correlations that the sums were made from."""
+        """`n_fitted` is the number of independent data in each sample that the sums count."""
         self.term, self.cells, self.n_ant, self.n_dir = term, cells, n_ant, n_dir
         self.n_fitted, self.count_plane = n_fitted, sums.first_plane[COUNT]
         self.antennas = sums.antennas

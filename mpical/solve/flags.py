@@ -27,7 +27,7 @@ def judge(fit: Fit, point: Point, measured: Array, is_open: Array, converged: Ar
     """
     cells, gain = fit.cells, point.gain
     reasons = np.zeros(fit.shape, np.int8)
-    if not fit.term.unitary:
+    if not (fit.term.unitary or fit.term.is_linearised):
         largest = np.sqrt(sum(map(jones.power, gain.values())))
         smallest = ratio(abs(jones.determinant(gain)), largest ** (len(jones.diagonal(gain)) - 1))
         typical = _median(largest, measured)

@@ -34,6 +34,12 @@ def first_guess(fit: Fit, start: Point) -> Array:
     return params
 
 
+def guess_each_direction(fit: Fit, point: Point) -> Array:
+    """Guess each direction afresh, with the others as they are fitted."""
+    guesses = [_antenna_by_antenna(fit, point, only)[:, :, only] for only in range(fit.n_dir)]
+    return np.stack(guesses, axis=2)
+
+
 def _probe(fit: Fit, params: Array, direction: int, trial: Matrix) -> Array:
     is_tried = (np.arange(fit.n_dir) == direction)[:, None]
     held = fit.term.gain(fit.cells.spread(params), fit.cells)
@@ -41,13 +47,20 @@ def _probe(fit: Fit, params: Array, direction: int, trial: Matrix) -> Array:
     return fit.totals(gain)[1]
 
 
-def _antenna_by_antenna(fit: Fit, start: Point) -> Array:
+def _antenna_by_antenna(fit: Fit, start: Point, only: int | None = None) -> Array:
     cells, params = fit.cells, start.params
     hands = diagonal(start.gain)
     _, weight = fit.evidence(start.gain, start.totals)
     strength = cells.total(summed(weight[entry] for entry in hands))
     known = np.arange(fit.n_ant)[:, None, None] == strength.argmax(axis=0)
-    gain = {e: cells.spread(known * complex(e in hands)) for e in start.gain}
+    is_held = (np.arange(fit.n_dir) != only)[:, None] & (only is not None)
+
+    def with_held(gain: Matrix) -> Matrix:
+        if only is None:
+            return gain
+        return {entry: np.where(is_held, start.gain[entry], value) for entry, value in gain.items()}
+
+    gain = with_held({e: cells.spread(known * complex(e in hands)) for e in start.gain})
     settled = np.zeros(params.shape[-1], bool)
     for _ in range(MAX_ROUNDS):
         target, weight = fit.evidence(gain, fit.totals(gain)[0])
@@ -56,7 +69,7 @@ def _antenna_by_antenna(fit: Fit, start: Point) -> Array:
         params = np.where(settled, params, guessed[0])
         reached = known | (cells.total(summed(target[entry] != 0 for entry in hands)) > 0)
         before, in_use = gain, cells.spread(reached)
-        gain = {entry: guessed[1].get(entry, 0) * in_use for entry in before}
+        gain = with_held({entry: guessed[1].get(entry, 0) * in_use for entry in before})
         overlap = cells.total(summed((gain[e] * before[e].conj()).real for e in gain))
         agreement = ratio(overlap.sum(axis=0), reached.sum(axis=0) * np.diff(cells.edges))
         is_steady = (agreement > AGREEMENT * len(hands)) & (reached == known).all(axis=0)

@@ -25,7 +25,7 @@ def load(solution: Solution, antennas: list[str]) -> None:
         is_cubic=grid.options.interp_method == "2dspline",
     )
     theirs = match_antennas(antennas, grid.sources[0].antennas)
-    directions = np.minimum(np.arange(grid.n_dir), exists.shape[1] - 1)
+    directions = list(grid.loaded_directions[: grid.n_dir])
     exists = (exists[theirs] & (theirs >= 0)[:, None])[:, directions, None, None]
     quantities = quantities.transpose(4, 2, 3, 0, 1)[:, theirs][:, :, directions] * exists
     if grid.is_shared:

@@ -48,7 +48,10 @@ def assess(fit: Fit, point: Point, curvature: Curvature) -> Quality:
     scatter = pooled(chi2) - ((1 - flux_ratio) ** 2 * curvature.signal / 2).sum(axis=1)
     scatter = np.maximum(scatter, RESOLUTION * (flux_ratio**2 * curvature.signal).sum(axis=1))
     # A modulus, or the difference of two cross-hands, keeps half of the numbers in the data.
-    freedom = pooled(n_data) / (2 if term.equations else 1) - len(params) * fit.n_dir
+    freedom = (
+        pooled(n_data) / (2 if term.equations and not term.is_linearised else 1)
+        - len(params) * fit.n_dir
+    )
     noise = np.where(freedom >= 1, ratio(scatter, freedom), 1)[:, None]
 
     scale = ratio(flux_ratio**2, noise)

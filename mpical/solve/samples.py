@@ -1,5 +1,6 @@
 """Samples as the kernels take them: float32 planes of shape (n_row, n_plane, n_chan)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.jones import Entry, Matrix, diagonal, identity
 from mpical.kernels.program import Formulas
+from mpical.plan.model import Partition, Setup
 
 DATA = -1
 """Stands for the data where a model's direction is expected."""
@@ -24,18 +26,30 @@ class Layout:
     entries: tuple[Entry, ...]
     n_model: int
     """0 for the unit model, which needs no planes."""
+    is_scalar: bool = False
+    """Whether each model is one number for both hands. Those then come before all else."""
+
+    @classmethod
+    def of(cls, setup: Setup, partition: Partition) -> "Layout":
+        return cls(partition.entries, setup.n_model, partition.has_scalar_model)
 
     @cached_property
     def order(self) -> list[Entry]:
         return sorted(self.entries, key=lambda entry: entry[0] != entry[1])
 
-    def n_planes(self, entries: tuple[Entry, ...]) -> int:
-        return len(entries) * (3 + 2 * self.n_model)
+    @property
+    def model_entries(self) -> tuple[Entry, ...]:
+        return self.entries[:1] if self.is_scalar else self.entries
+
+    def n_planes(self, entries: Sequence[Entry]) -> int:
+        return 3 * len(entries) + 2 * self.n_model * (1 if self.is_scalar else len(entries))
 
     def weight(self, entry: Entry) -> int:
-        return self.order.index(entry) * (3 + 2 * self.n_model)
+        return self.n_planes(self.order[: self.order.index(entry)])
 
     def real(self, direction: int, entry: Entry) -> int:
+        if self.is_scalar and direction != DATA:
+            return 2 * direction
         return self.weight(entry) + 3 + 2 * direction
 
     def symbols(self, formulas: Formulas, polarised: bool) -> tuple[Matrix, Matrix, list[Matrix]]:

@@ -2,19 +2,33 @@
 
 from copy import copy
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mpical.arrays import Array, owners, run_means, within
 from mpical.gains.reasons import Reason
-from mpical.jones import Matrix
+from mpical.jones import Entry, Matrix
 from mpical.plan.model import Setup, Task, TermGrid
 from mpical.solve.tally import Tally
 from mpical.terms.base import Cells
 from mpical.terms.polarisation import ParallacticAngle
 
 CHANGING = ("params", "reasons")
+
+
+class Factor(Protocol):
+    """Gains that are held while a term is solved."""
+
+    @property
+    def gain_shape(self) -> tuple[int, tuple[Entry, ...]]:
+        """The number of directions, and the entries."""
+
+    @property
+    def gain_time_edges(self) -> Array:
+        """The integrations at which the gains change."""
+
+    def gains_at(self, times: Array, chans: Array) -> Matrix: ...
 
 
 class Batch(NamedTuple):
@@ -46,7 +60,8 @@ class Solution:
         n_ant = len(setup.antennas)
         self.grid, self.maths, self.partition = grid, grid.maths, task.partition
         self.band_hz = grid.band_hz(task.partition)
-        self.time_edges = within(grid.time_edges, task.times)
+        self.gain_shape = grid.n_dir, grid.maths.entries
+        self.time_edges = self.gain_time_edges = within(grid.time_edges, task.times)
         self.freq_edges = within(grid.freq_edges, task.chans)
         self.cell_edges = within(grid.gain_freq_edges, task.chans)
         self.first_cells = np.searchsorted(self.cell_edges, self.freq_edges)
@@ -71,6 +86,13 @@ class Solution:
             assert setup.feeds
             field, spw = task.partition.keys["FIELD_ID"], task.partition.spw
             self.params[0] = setup.feeds.angles(field, spw, self.time_s)[:, None, :, None]
+
+    def own_factors(self) -> dict[str, list[Factor]]:
+        """Return what the term's own sums need of it, if they depend on it at all."""
+        return {"own": [self]}
+
+    def as_stored(self) -> "Solution":
+        return self
 
     def snapshot(self) -> dict[str, Any]:
         return {name: copy(value) for name, value in vars(self).items() if name in CHANGING}

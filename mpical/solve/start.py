@@ -16,7 +16,7 @@ class Guess(Enum):
 
 def may_guess(term: TermGrid) -> bool:
     wish = term.options.initial_estimate if term.maths.searches else None
-    return not term.sources if wish is None else wish
+    return not (term.sources or term.maths.is_linearised) if wish is None else wish
 
 
 def opening_guess(term: TermGrid) -> Guess:

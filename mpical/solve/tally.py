@@ -7,6 +7,9 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.gains.reasons import Reason
 
+SETTLED, STILL_MOVING = 1e-3, 1e-2
+"""Limits on `Tally.movement`: for an epoch that ends until_converged, and for a warning."""
+
 
 @dataclass
 class Tally:

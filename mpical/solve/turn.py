@@ -11,7 +11,7 @@ from mpical.jones import DIAGONAL
 from mpical.plan.model import Setup
 from mpical.solve import flags
 from mpical.solve.fit import Curvature, Fit, Point
-from mpical.solve.guess import first_guess
+from mpical.solve.guess import first_guess, guess_each_direction
 from mpical.solve.minimise import Outcome, minimise
 from mpical.solve.quality import Quality, assess
 from mpical.solve.smooth import Window, solve_smoothly
@@ -22,6 +22,8 @@ from mpical.solve.tally import Tally
 ROUGH_STEPS, ROUGH = 10, 1e-2
 """The iterations and the tolerance of a fit that only serves as a first guess."""
 
+MOST_GUESSES = 4
+
 
 class Orders(NamedTuple):
     guess: Guess
@@ -29,6 +31,7 @@ class Orders(NamedTuple):
     """None is only to guess."""
     is_last: bool = False
     """Weak solutions are flagged only then: until then, other terms' errors look like noise."""
+    guesses_again: bool = False
 
 
 class Turn:
@@ -53,6 +56,8 @@ class Turn:
             return tally
 
         outcome = self._iterate(orders.max_steps, is_rough=orders.guess is not Guess.NONE)
+        if orders.max_steps and orders.guesses_again and self.solution.n_turns < MOST_GUESSES:
+            outcome = self._guess_again(outcome, orders.max_steps)
         point = fit.at(outcome.params)
         curvature = fit.curvature(point)
         quality = assess(fit, point, curvature)
@@ -115,6 +120,24 @@ class Turn:
             )
         return minimise(fit, self.params, free, max_steps, tolerance)
 
+    def _guess_again(self, outcome: Outcome, max_steps: int) -> Outcome:
+        """Other directions confuse a first guess, and a phase can stay in the wrong minimum."""
+        fit = self.fit
+        if self.window or outcome.params.shape[1] < fit.n_ant:
+            return outcome
+        for _ in range(MOST_GUESSES):
+            point = fit.at(outcome.params)
+            self.params = np.where(self._solved(), guess_each_direction(fit, point), point.params)
+            other = self._iterate(max_steps, is_rough=False)
+            is_better = fit.at(other.params).chi2 < point.chi2 - 1e-6 * abs(point.chi2)
+            if not is_better.any():
+                break
+            other = other._replace(iterations=outcome.iterations + other.iterations)
+            outcome = Outcome(
+                *(np.where(is_better, *both) for both in zip(other, outcome, strict=True))
+            )
+        return outcome
+
     def _flag(
         self, point: Point, curvature: Curvature, quality: Quality, converged: Array, is_last: bool
     ) -> None:
@@ -146,7 +169,7 @@ class Turn:
         batch.put(solution.reference, reference)
         chi2 = ratio(np.maximum(quality.chi2, 0), quality.n_data)
         batch._replace(directions=(0,)).put(solution.chi2, chi2[:, None])
-        for pinned in set(range(solution.grid.n_dir)) - set(batch.directions):
+        for pinned in set(range(solution.grid.n_dir)) - set(solution.grid.free_directions):
             is_empty = (fit.misfit(point)[1][:, None] == 0) & (self.reasons > 0).all(
                 1, keepdims=True
             )

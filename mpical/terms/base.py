@@ -64,6 +64,7 @@ class Context(NamedTuple):
     scalar: bool = False
     per_array: bool = False
     is_held: bool = False
+    has_beam: bool = False
 
     @property
     def is_circular(self) -> bool:
@@ -111,6 +112,9 @@ class GainType:
     """Whether the type can fit a constant phase beside what it searches for."""
 
     needs_cross_hands = False
+
+    is_linearised = False
+    """Whether its sums hold only near the present parameters. See `terms.pointing`."""
 
     equations: Callable[[Any], Iterable[Equation]] | None = None
     """A static method that says how a sample enters the sums, if the type does not minimise χ²."""

@@ -6,17 +6,11 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.jones import DIAGONAL, ENTRIES, Matrix, corrupt, diagonal, product
+from mpical.jones import DIAGONAL, ENTRIES, Matrix, corrupt, diagonal, feed_turn, product, rotation
+from mpical.sky.sphere import LIGHT_SPEED
 from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable
 from mpical.terms.maths import harmonic, phasor
 from mpical.terms.phases import LinearPhase, Phase
-
-LIGHT_SPEED = 299_792_458.0
-
-
-def rotation(turn: Any) -> Matrix:
-    """Return R(θ) from exp(iθ). As this is linear, it also takes derivative to derivative."""
-    return {(0, 0): turn.real, (0, 1): -turn.imag, (1, 0): turn.imag, (1, 1): turn.real}
 
 
 class Rotation(Term):
@@ -120,11 +114,10 @@ class ParallacticAngle(Term):
     intervals = (1, 0)
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
-        turn = phasor(-params[0])
-        if self.context.is_circular:
-            hands = [turn if hand == "RR" else turn.conj() for hand in self.context.hands]
-            return dict(zip(self.entries, hands, strict=True))
-        return {entry: rotation(turn)[entry] for entry in self.entries}
+        whole = feed_turn(phasor(-params[0]), self.context.is_circular)
+        if self.context.hands == ("LL",):
+            return {(0, 0): whole[1, 1]}
+        return {entry: whole[entry] for entry in self.entries}
 
     def for_data(self, context: Context) -> Term:
         self.context, self.entries = context, ENTRIES[context.n_corr]

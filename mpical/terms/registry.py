@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpical.errors import ConfigError, suggest
-from mpical.terms import free, phases, polarisation
+from mpical.terms import free, phases, pointing, polarisation
 from mpical.terms.base import Cells, Context, Term, Unsuitable
 from mpical.terms.hands import HandTerm
 
@@ -29,6 +29,7 @@ BUILT_IN: dict[str, Kind] = {
     "crosshand_phase_null_v": polarisation.CrosshandPhaseNullV,
     "parallactic_angle": polarisation.ParallacticAngle,
     "feed_flip": polarisation.FeedFlip,
+    "pointing": pointing.Pointing,
 }
 
 

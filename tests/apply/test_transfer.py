@@ -44,7 +44,8 @@ def touching(world, antenna):
 
 @pytest.mark.parametrize("method", ["2dlinear", "2dspline"])
 @pytest.mark.parametrize(
-    "kind", [name for name in BUILT_IN if name not in ("parallactic_angle", "feed_flip")]
+    "kind",
+    [name for name in BUILT_IN if name not in ("parallactic_angle", "feed_flip", "pointing")],
 )
 def test_every_type_loads_as_it_was_stored_and_is_not_referenced_again(kind, method):
     world = World(seed=1, n_chan=32, n_scan=2, n_time=4, polarised=0.3)

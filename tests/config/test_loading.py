@@ -197,24 +197,24 @@ def test_a_pipelines_quartical_files_load(real_data):
 
 def test_recipes_survive_being_written_and_read():
     rng = random.Random(1)
+    names = ["A", "B_2", "sky/a.lsm.html", "J04+65, v2.txt", "~/it's:@.reg"]
+
+    def ingredient():
+        return rng.choice([1, -1]), rng.choice(names), tuple(rng.sample(names, rng.randint(0, 2)))
+
+    def written(sign, *words):
+        name, *selectors = (f'"{word}"' if word in names[3:] else word for word in words)
+        return f"{' + ' if sign > 0 else '~'}{name}{' @' * bool(selectors)}{', '.join(selectors)}"
+
     for _ in range(200):
         recipe = [
-            [
-                (rng.choice([1, -1]), rng.choice(["A", "B_2", "MODEL_DATA"]))
-                for _ in range(rng.randint(1, 3))
-            ]
-            for _ in range(rng.randint(1, 3))
+            [ingredient() for _ in range(rng.randint(1, 3))] for _ in range(rng.randint(1, 3))
         ]
-        text = " : ".join(
-            "".join(f"{' + ' if sign > 0 else '~'}{name}" for sign, name in parts).removeprefix(
-                " + "
-            )
-            for parts in recipe
-        )
-        assert parse_recipe(text) == recipe
+        parts = ("".join(written(sign, name, *rest) for sign, name, rest in own) for own in recipe)
+        assert parse_recipe(" : ".join(part.removeprefix(" + ") for part in parts)) == recipe
 
 
-@pytest.mark.parametrize("text", ["A:", "A++B", "A~", ":A", "+A"])
+@pytest.mark.parametrize("text", ["A:", "A++B", "A~", ":A", "+A", "A@", "A,B", "A@b@c", "'A"])
 def test_a_recipe_with_a_name_missing_is_refused(text):
     with pytest.raises(ConfigError, match="lacks a name"):
         parse_recipe(text)

@@ -44,7 +44,9 @@ def test_where_we_differ_on_a_polarised_source_the_planted_gains_decide(kind):
     assert ours < theirs
 
 
-@pytest.mark.parametrize("kind", sorted(set(BUILT_IN) - {"parallactic_angle", "crosshand_phase"}))
+@pytest.mark.parametrize(
+    "kind", sorted(set(BUILT_IN) - {"parallactic_angle", "crosshand_phase", "pointing"})
+)
 def test_quartical_stores_the_same_solution(kind):
     world, ours, theirs = both(kind, polarised=0 if kind in PHASE_LIKE else 0.3)
     assert theirs.attrs.items() <= ours.attrs.items()
@@ -85,11 +87,17 @@ def test_parallactic_angles_and_their_gains_agree(circular):
     subtables = world.observation.subtables()
     subtables["POLARIZATION"][0]["CORR_TYPE"] -= 4 * circular
     for feed in subtables["FEED"]:
-        feed["RECEPTOR_ANGLE"][:], feed["POLARIZATION_TYPE"][:] = 0.4, list("RL" if circular else "XY")
+        feed["RECEPTOR_ANGLE"][:], feed["POLARIZATION_TYPE"][:] = (
+            0.4,
+            list("RL" if circular else "XY"),
+        )
     path = world.observe(world.plant("phase"), flagged=0).write("data.ms", subtables=subtables)
     terms = {"P": {"type": "parallactic_angle"}}
-    (ours,), (theirs,) = solve(path, terms)[0]["P"], quartical.solve(*options(path, terms, iterations=0))["P"]
-    print(f"parallactic_angle: differs by at most {abs(ours.params - theirs.params).max().item():.1e} rad")
+    (ours,), (theirs,) = (
+        solve(path, terms)[0]["P"],
+        quartical.solve(*options(path, terms, iterations=0))["P"],
+    )
+    print(f"differs by at most {abs(ours.params - theirs.params).max().item():.1e} rad")
     for name in ("params", "gains"):
         assert_allclose(ours[name], theirs[name], rtol=0, atol=3e-4)  # We take UT1 as UTC.
 

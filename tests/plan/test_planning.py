@@ -40,8 +40,10 @@ def random_plan(seed):
         )
     )
     setup = Setup(config, ["a", "b"], 0, [])
-    partitions = make_partitions(setup, Metadata(setup.antennas, ["f"], {0: window}, integrations))
-    return setup, partitions, cut_tasks(partitions)
+    partitions = make_partitions(
+        setup, Metadata(setup.antennas, ["f"], {0: window}, integrations), integrations
+    )
+    return setup, partitions, cut_tasks(setup, partitions)
 
 
 @pytest.mark.parametrize("seed", range(60))

@@ -45,9 +45,7 @@ def world():
         ("mpi.only_task=2", "0 to 1"),
         ("output.gain_directory=.", "a folder of its own"),
         ("output.log_directory=gains.qc/logs", "a folder of its own"),
-        ("input_ms.is_bda=true", "input_ms.is_bda is not available"),
-        ("input_model.beam=a.fits", "input_model.beam is not available"),
-        ("input_model.recipe=sky.lsm.html", "sky models are not available"),
+        ("input_model.recipe=sky.lsm.html", "no such column or file"),
     ],
 )
 @pytest.mark.parametrize("name", ["data.ms", "data.zarr"])

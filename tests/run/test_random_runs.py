@@ -18,7 +18,7 @@ def random_arguments(rng, path, world):
 
     terms = {}
     for name in "ABC"[: rng.integers(1, 4)]:
-        kind = pick(*BUILT_IN)
+        kind = pick(*(name for name in BUILT_IN if name != "pointing"))
         is_sloped = BUILT_IN[kind]().per_channel
         own = term(kind, pick(0, 1, 2, "20s"), pick(0, 5) if is_sloped else pick(0, 1, 3))
         if "crosshand" in kind or rng.random() < 0.1:

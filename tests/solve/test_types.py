@@ -7,7 +7,10 @@ from running import options, refusal, solve, term
 
 from mpical.terms import Cells
 from mpical.terms.base import Context
+from mpical.terms.pointing import Linearised
 from mpical.terms.registry import BUILT_IN
+
+KINDS = BUILT_IN | {"pointing": Linearised}
 
 N = 12
 UNKNOWNS = {
@@ -38,11 +41,11 @@ def seen_by(kind):
 
 @pytest.mark.parametrize("scalar", [False, True])
 @pytest.mark.parametrize(
-    "kind", [name for name, own in BUILT_IN.items() if not getattr(own, "intervals", None)]
+    "kind", [name for name, own in KINDS.items() if not getattr(own, "intervals", None)]
 )
 def test_the_derivative_agrees_with_finite_differences(kind, scalar):
-    scalar = scalar and not hasattr(BUILT_IN[kind], "entries")
-    maths = BUILT_IN[kind]().for_data(Context(4, ("XX", "YY"), scalar, "crosshand" in kind))
+    scalar = scalar and not hasattr(KINDS[kind], "entries")
+    maths = KINDS[kind]().for_data(Context(4, ("XX", "YY"), scalar, "crosshand" in kind))
     cells = Cells(np.zeros(5), np.linspace(1e9, 1.4e9, 5), np.array([0, 5]), (0.9e9, 1.6e9))
     identity = np.multiply.outer(maths.identity(), np.ones((3, 2, 5)))
     for entry, value in maths.gain(identity, cells).items():

@@ -1,0 +1,102 @@
+"""What the plan needs to know of the sky models: their cost, and whether they fit the data."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.errors import ConfigError
+from mpical.plan.model import Partition, Setup
+from mpical.sky.beam import read_beam
+from mpical.sky.catalogue import Catalogue
+from mpical.sky.image import Image
+from mpical.sky.sphere import offsets, unit_vectors
+from mpical.sky.view import hands_of
+
+FAR = np.radians(10)
+SPREAD = 0.05
+"""The share of the beam cube's width beyond which a direction is too wide for one pointing gain."""
+
+
+def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:
+    options = setup.config.input_model
+    if not options.beam:
+        return setup
+    kinds = {"I" if p.corr_names == ("I",) else hands_of(p.corr_names) for p in partitions}
+    if kinds not in ({"XY"}, {"RL"}):
+        raise ConfigError(
+            "input_model.beam needs data from one kind of feed, linear or circular. "
+            "Unset it, or narrow input_ms.select_ddids."
+        )
+    needs_cross_hands = any(len(partition.corrs) == 4 for partition in partitions)
+    return replace(setup, beam=read_beam(options, kinds.pop(), needs_cross_hands))
+
+
+def check_pointing(setup: Setup, partition: Partition) -> None:
+    for term in (own for own in partition.terms if own.maths.is_linearised):
+        for number in term.free_directions:
+            if not (setup.directions and setup.directions[number].position):
+                raise ConfigError(
+                    f"{term.name} needs to know where direction {number} lies. Give it a sky model "
+                    f"in input_model.recipe, or add it to {term.name}.pinned_directions."
+                )
+
+
+def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
+    freq_hz = np.unique(np.concatenate([partition.freq_hz for partition in partitions]))
+    fields = {partition.keys["FIELD_ID"]: partition.field_name for partition in partitions}
+    vectors = [sky.vectors for sky in setup.skies]
+    for field, name in fields.items() if vectors else ():
+        nearness = max((own @ unit_vectors(*setup.centres[field])).max() for own in vectors)
+        if nearness < np.cos(FAR):
+            yield (
+                f"The nearest source of the sky model is {np.degrees(np.arccos(nearness)):.0f}° "
+                f"from field {field} ({name}). Check the model, or set input_ms.select_fields."
+            )
+    images = [sky for sky in setup.skies if isinstance(sky, Image)]
+    if n_beyond := max((np.sum(~image.bands_of(freq_hz)[1]) for image in images), default=0):
+        yield f"{n_beyond} channel(s) lie in no band of the model images. Each takes the nearest."
+    if setup.beam and setup.n_model:
+        yield from _beam_advice(setup, list(fields), freq_hz)
+        yield from _pointing_advice(setup, partitions[0])
+
+
+def _beam_advice(setup: Setup, fields: list[int], freq_hz: Array) -> Iterator[str]:
+    beam, catalogues = setup.beam, [sky for sky in setup.skies if isinstance(sky, Catalogue)]
+    assert beam
+    if len(catalogues) < len(setup.skies) or not catalogues:
+        yield "input_model.beam applies to catalogues. Images and columns are taken as apparent."
+    low, high = beam.freq_hz[[0, -1]]
+    if n_beyond := np.sum((freq_hz < low * (1 - 1e-9)) | (freq_hz > high * (1 + 1e-9))):
+        yield (
+            f"{n_beyond} channel(s) lie outside the beam's {low / 1e6:g} to {high / 1e6:g} MHz. "
+            "Its nearest plane is scaled with the wavelength."
+        )
+    for field in fields if catalogues else ():
+        lmn = offsets(np.concatenate([own.vectors for own in catalogues]), setup.centres[field])
+        is_outside = beam.is_outside(lmn[:, 0] + 1j * lmn[:, 1], freq_hz.max()) | (lmn[:, 2] < -1)
+        if is_outside.any():
+            yield (
+                f"{is_outside.sum():,} of {len(lmn):,} sources lie outside the beam cube in field "
+                f"{field}, at least at some parallactic angles. They get the value at its edge."
+            )
+
+
+def _pointing_advice(setup: Setup, partition: Partition) -> Iterator[str]:
+    assert setup.beam
+    for term in (own for own in partition.terms if own.maths.is_linearised):
+        if term.name != partition.terms[-1].name:
+            yield f"{term.name} stands for the beam, so it should be the last of solver.terms."
+        for number in term.free_directions:
+            position = setup.directions[number].position
+            assert position
+            for _, sky in setup.directions[number].skies:
+                squares = ((sky.vectors - unit_vectors(*position)) ** 2).sum(axis=1)
+                spread = np.sqrt(np.average(squares, weights=sky.brightness + 1e-30))
+                if spread > SPREAD * np.ptp(setup.beam.l):
+                    yield (
+                        f"Direction {number} is spread over {np.degrees(spread):.2g}°, and "
+                        f"{term.name} has one gain for it. Divide it, or add it to {term.name}."
+                        "pinned_directions."
+                    )

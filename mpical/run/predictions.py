@@ -1,0 +1,135 @@
+"""Predicts a task's sky models a slab of rows ahead of the blocks that are read.
+
+A block is too small for that: antennas' phases serve a whole integration, and an image's FFT
+should serve as many rows as memory allows.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mpical.arrays import Array, runs
+from mpical.config.check import needs_model_twice
+from mpical.kernels.transform import mix
+from mpical.ms.base import MeasurementSet
+from mpical.ms.rows import find_rows, read_in_any_order
+from mpical.ms.upsampled import UpsampledSet
+from mpical.plan.grid import changes, coarsen
+from mpical.plan.model import Setup, Task
+from mpical.plan.reduction import pieces
+from mpical.sky.catalogue import Catalogue
+from mpical.sky.degrid import Degridder
+from mpical.sky.transform import Transform
+from mpical.sky.view import Baselines, View
+from mpical.solve.samples import Layout
+
+TRANSFORM_SAMPLES, TRANSFORM_BYTES = 1 << 20, 64 << 20
+DEGRID_BYTES = 256 << 20
+KEPT_BYTES = 256 << 20
+"""Up to this much is kept from the solve for the products. The rest is predicted again."""
+
+
+def view_of(setup: Setup, task: Task) -> View:
+    partition, feeds = task.partition, setup.feeds
+    field, turns = partition.keys["FIELD_ID"], setup.config.input_model.apply_p_jones
+    return View(
+        setup.centres[field],
+        partition.freq_hz[task.chans],
+        partition.corr_names,
+        setup.beam,
+        partial(feeds.parallactic, field) if feeds else None,
+        feeds.receptor_angles[partition.spw] if feeds and turns else None,
+        partition.turns_model,
+    )
+
+
+class Predictions:
+    def __init__(self, ms: MeasurementSet, setup: Setup, task: Task, layout: Layout) -> None:
+        self.numbers, time = find_rows(ms, task.partition.keys, task.integrations)
+        starts = [piece.times.start - task.times.start for piece in pieces(setup, task)]
+        piece = np.searchsorted(starts, time, "right") - 1
+        order = np.argsort(piece, kind="stable")
+        self.position = np.argsort(order)
+        """Of each row, in the order in which they will be read."""
+        self.piece_starts = changes(piece[order])
+
+        view, kinds = view_of(setup, task), ([], [])  # type: ignore[var-annotated]
+        for number, direction in enumerate(setup.directions):
+            for sign, sky in direction.skies:
+                own = Transform(sky, view) if isinstance(sky, Catalogue) else Degridder(sky, view)
+                kinds[isinstance(own, Degridder)].append((own, _moves(own, layout, number, sign)))
+        self.slabs = [
+            Slabs(ms, setup, own, self.numbers[order], time[order], len(view.freq_hz))
+            for own in filter(None, kinds)
+        ]
+
+    def add_to(self, planes: Array, numbers: Array) -> None:
+        positions = self.position[np.searchsorted(self.numbers, numbers)]
+        piece_start = self.piece_starts[
+            np.searchsorted(self.piece_starts, positions[0], "right") - 1
+        ]
+        for slabs in self.slabs:
+            slabs.add_to(planes, positions, piece_start)
+
+
+class Slabs:
+    def __init__(
+        self,
+        ms: MeasurementSet,
+        setup: Setup,
+        predictors: list[tuple[Transform | Degridder, Array]],
+        numbers: Array,
+        time: Array,
+        n_chan: int,
+    ) -> None:
+        self.ms, self.predictors, self.numbers = ms, predictors, numbers
+        self.sign = 1 if setup.config.input_model.invert_uvw else -1
+        self.row_bytes = 8 * n_chan * sum(own.n_outputs for own, _ in predictors)
+        n_rows = min(TRANSFORM_SAMPLES // n_chan, TRANSFORM_BYTES // self.row_bytes)
+        least = n_rows / 4
+        if isinstance(predictors[0][0], Degridder):
+            least = n_rows = DEGRID_BYTES // (self.row_bytes + 16 * n_chan)
+        whole_times = coarsen(changes(time), np.ones(len(time)), least)
+        starts = [np.arange(span.start, span.stop, max(1, n_rows)) for span in runs(whole_times)]
+        self.edges = np.concatenate([*starts, [len(time)]])
+        self.n_kept = KEPT_BYTES // self.row_bytes if needs_model_twice(setup.config) else 0
+        self.held: dict[int, list[Array]] = {}
+
+    def add_to(self, planes: Array, positions: Array, piece_start: int) -> None:
+        slabs = np.searchsorted(self.edges, positions, "right") - 1
+        for span in runs(changes(slabs)):
+            slab = int(slabs[span.start])
+            if slab not in self.held:
+                for old in list(self.held):
+                    if not piece_start < self.edges[old + 1] <= piece_start + self.n_kept:
+                        del self.held[old]
+                self.held[slab] = self._predict(self.numbers[slice(*self.edges[slab : slab + 2])])
+            rows = np.stack([positions[span] - self.edges[slab], np.arange(len(planes))[span]], 1)
+            for values, (_, moves) in zip(self.held[slab], self.predictors, strict=True):
+                mix(values, rows, moves, planes)
+
+    def _predict(self, numbers: Array) -> list[Array]:
+        uvw, *others = (
+            read_in_any_order(self.ms, name, numbers)
+            for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME")
+        )
+        is_lost = ~np.isfinite(uvw.sum(axis=1))
+        rows = Baselines(np.where(is_lost[:, None], 0, self.sign * uvw.astype(float)), *others)
+        predicted = [own.predict(rows) for own, _ in self.predictors]
+        for values in predicted:
+            values[is_lost] = np.nan
+            if isinstance(self.ms, UpsampledSet):
+                self.ms.average_as_data(values, numbers)
+        return predicted
+
+
+def _moves(predictor: Transform | Degridder, layout: Layout, direction: int, sign: int) -> Array:
+    """Return the moves of `mix` that take a predictor's outputs to a direction's model."""
+    moves = []
+    for entry, factors in zip(layout.model_entries, predictor.mixes, strict=False):
+        real = layout.real(direction, entry)
+        for output, factor in factors.items():
+            a, b = sign * factor.real, sign * factor.imag
+            moves += [(2 * output, real, a), (2 * output + 1, real + 1, a)]
+            moves += [(2 * output + 1, real, -b), (2 * output, real + 1, b)]
+    return np.array([move for move in moves if move[2]], np.int64).reshape(-1, 3)

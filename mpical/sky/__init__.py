@@ -1,0 +1,1 @@
+"""Sky models and beams: reading them, and predicting their visibilities."""

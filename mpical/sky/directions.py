@@ -1,0 +1,182 @@
+"""Reads the sky models that a recipe names, and divides them into directions."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.config.values import Ingredient, Recipe, local_path
+from mpical.errors import ConfigError, DataError, suggest
+from mpical.sky import component_list
+from mpical.sky.catalogue import Catalogue, Listing
+from mpical.sky.image import Image, find_images, read_image
+from mpical.sky.regions import Regions
+from mpical.sky.sphere import Position, position_of
+from mpical.sky.text import read_text
+from mpical.sky.tigger_html import read_tigger_html
+from mpical.sky.tigger_text import read_tigger_text
+
+Sky = Catalogue | Image
+OPTION = "input_model.recipe"
+REST = "rest"
+EVERY_PATCH = ("patch", "patches", "cluster", "clusters")
+MAX_DIRECTIONS = 1000
+
+
+@dataclass(frozen=True)
+class Direction:
+    """The columns and skies that add up to one direction's model, each with its sign."""
+
+    name: str
+    position: Position | None = None
+    """Unknown for columns."""
+    columns: list[tuple[int, str]] = field(default_factory=list)
+    skies: list[tuple[int, Sky]] = field(default_factory=list)
+
+
+class Division(NamedTuple):
+    names: list[str]
+    places: Array
+    """For each component or pixel, its place among the names, or -1 for the rest."""
+    centres: dict[str, Position]
+
+
+def read_directions(
+    recipe: Recipe, columns: Collection[str], warnings: list[str]
+) -> list[Direction]:
+    """Signs apply to the first direction of each ingredient. Its other directions follow."""
+    read = cache(lambda path: _read_sky(path, warnings))
+    directions = []
+    for ingredients in recipe:
+        parts = [
+            [Direction(own.name, columns=[(1, own.name)])]
+            if _is_column(own, columns)
+            else _divide(own, *read(local_path(OPTION, own.name)), warnings)
+            for own in ingredients
+        ]
+        if sum(len(part) > 1 for part in parts) > 1:
+            raise ConfigError(
+                f"{OPTION} adds or subtracts two models that each have several directions. "
+                "Separate them with ':'."
+            )
+        firsts = [(own.sign, part[0]) for own, part in zip(ingredients, parts, strict=True)]
+        name = "".join(("~" if sign < 0 else "+") + first.name for sign, first in firsts)
+        added = [first.position for sign, first in firsts if sign > 0 or len(firsts) == 1]
+        directions += [
+            Direction(
+                name.removeprefix("+"),
+                next(filter(None, added), None),
+                [(sign, column) for sign, first in firsts for _, column in first.columns],
+                [(sign, sky) for sign, first in firsts for _, sky in first.skies],
+            ),
+            *(direction for part in parts for direction in part[1:]),
+        ]
+    return directions
+
+
+def read_listing(path: Path) -> Listing:
+    """The kind of catalogue is told from what the file holds."""
+    text = read_text(path)
+    if re.search(r"mdltype\s*=", text[:100_000], re.IGNORECASE):
+        listing = read_tigger_html(path, text)
+    elif any(map(component_list.FORMAT_LINE.match, map(str.strip, text[:100_000].split("\n")))):
+        listing = component_list.read_component_list(path, text)
+    else:
+        listing = read_tigger_text(path, text)
+    if not listing.components:
+        raise DataError(f"{path} holds no sources. Check the file, or take it out of {OPTION}.")
+    return listing
+
+
+def _is_column(ingredient: Ingredient, columns: Collection[str]) -> bool:
+    """A plain word that names nothing is taken for a column, and reported as a missing one."""
+    name, path = ingredient.name, local_path(OPTION, ingredient.name)
+    if name in columns and ingredient.selectors:
+        raise ConfigError(f"{OPTION} divides the column {name}. Only sky models can take '@'.")
+    is_word = re.fullmatch(r"[\w-]+", name) and not ingredient.selectors
+    return name in columns or bool(is_word and not path.is_file() and not find_images(path))
+
+
+def _read_sky(path: Path, warnings: list[str]) -> tuple[Sky, Listing | None]:
+    if images := find_images(path):
+        return read_image(images, warnings), None
+    if not path.exists():
+        raise ConfigError(
+            f"{OPTION} names {path}, and there is no such column or file. A name with a space, "
+            "':', '+', '~', '@' or ',' in it must stand in quotes."
+        )
+    listing = read_listing(path)
+    warnings += listing.warnings
+    return Catalogue.of(listing.components), listing
+
+
+def _divide(
+    ingredient: Ingredient, sky: Sky, listing: Listing | None, warnings: list[str]
+) -> list[Direction]:
+    """What no selector picks comes first, if there is any."""
+    name, selectors, vectors = ingredient.name, ingredient.selectors, sky.vectors
+    if len(selectors) == 1 and _is_region_file(selectors[0]):
+        regions = Regions(local_path(OPTION, selectors[0]))
+        division = Division(regions.names, regions.place(vectors), regions.centres)
+    elif selectors and (listing is None or any(map(_is_region_file, selectors))):
+        raise ConfigError(f"{OPTION}: after {name}@, give one DS9 region file, such as facets.reg.")
+    elif listing and selectors:
+        division = _by_tags(name, selectors, listing)
+    else:
+        division = Division([Path(name).name], np.zeros(len(sky), int), {})
+    if len(division.names) > MAX_DIRECTIONS:
+        raise ConfigError(
+            f"{OPTION} divides {name} into {len(division.names):,} directions, and the most is "
+            f"{MAX_DIRECTIONS:,}. Group its components into patches, clusters or regions."
+        )
+    directions, brightness = [], sky.brightness + 1e-30
+    for place, label in enumerate([REST, *division.names], start=-1):
+        is_own = division.places == place
+        if is_own.any():
+            centre = division.centres.get(label) or position_of(
+                brightness[is_own] @ vectors[is_own]
+            )
+            directions.append(Direction(label, centre, skies=[(1, sky[is_own])]))
+        elif place >= 0:
+            warnings.append(f"The direction {label} holds nothing of {name}, so its model is 0.")
+            directions.append(Direction(label, division.centres.get(label)))
+    return directions
+
+
+def _is_region_file(selector: str) -> bool:
+    return selector.lower().endswith((".reg", ".ds9"))
+
+
+def _by_tags(name: str, selectors: tuple[str, ...], listing: Listing) -> Division:
+    """A selector is a tag, the name or pattern of patches, or a word for them all."""
+    tags = sorted(frozenset().union(*set(listing.tags)))
+    groups = [group for group in dict.fromkeys(listing.groups) if group]
+    wanted_tags, wanted_groups = set(), set()
+    for selector in selectors:
+        pattern = "*" if selector.lower() in EVERY_PATCH else selector
+        for fold in (str, str.lower):
+            own_tags = [tag for tag in tags if fold(tag) == fold(selector)]
+            own_groups = [g for g in groups if g == selector or fnmatchcase(fold(g), fold(pattern))]
+            if own_tags or own_groups:
+                break
+        else:
+            choices = (
+                suggest(selector, [*tags, *groups][:100]) if tags or groups else "It has none."
+            )
+            raise ConfigError(f"{OPTION}: {name} has no tag or patch {selector}. {choices}")
+        wanted_tags.update(own_tags)
+        wanted_groups.update([] if own_tags else own_groups)
+    places: dict[str, int] = {}
+    found = [
+        places.setdefault(group or source, len(places))
+        if group in wanted_groups or not wanted_tags.isdisjoint(own)
+        else -1
+        for source, group, own in zip(listing.names, listing.groups, listing.tags, strict=True)
+    ]
+    return Division(list(places), np.array(found), listing.centres)

@@ -1,0 +1,179 @@
+"""Model images, as WSClean writes them. Only the pixels that are not 0 are kept."""
+
+import glob
+import re
+from dataclasses import dataclass, replace
+from itertools import product
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.errors import DataError, optional
+from mpical.sky.fits import Fits, open_fits
+from mpical.sky.sphere import Position, frame
+
+STOKES = "IQUV"
+
+
+class Grid(NamedTuple):
+    """Pixel x, y lies at l, m = first + step × (x, y) from the centre."""
+
+    centre: Position
+    first: tuple[float, float]
+    step: tuple[float, float]
+    shape: tuple[int, int]
+
+
+class Plane(NamedTuple):
+    stokes: int
+    band: int
+    pixels: Array
+    """Places in `Image.x` and `Image.y`."""
+    flux_jy: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    grid: Grid
+    bands_hz: Array
+    """(n_band, 2): centre and width."""
+    x: Array
+    y: Array
+    planes: list[Plane]
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, is_kept: Array) -> "Image":
+        place, planes = (np.cumsum(is_kept) - 1).astype(np.int32), []
+        for own in self.planes:
+            if (kept := is_kept[own.pixels]).any():
+                planes.append(
+                    own._replace(pixels=place[own.pixels[kept]], flux_jy=own.flux_jy[kept])
+                )
+        return replace(self, x=self.x[is_kept], y=self.y[is_kept], planes=planes)
+
+    @property
+    def n_transformed(self) -> int:
+        """The pixels of the box around the flux, in all planes."""
+        return int(np.ptp(self.x) + 1) * int(np.ptp(self.y) + 1) * len(self.planes)
+
+    @property
+    def lm(self) -> Array:
+        return np.add(self.grid.first, np.stack([self.x, self.y], axis=1) * self.grid.step)
+
+    @property
+    def vectors(self) -> Array:
+        lm = self.lm
+        return np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))]) @ frame(*self.grid.centre)
+
+    @property
+    def brightness(self) -> Array:
+        total = np.zeros(len(self))
+        for plane in self.planes:
+            total[plane.pixels] += abs(plane.flux_jy)
+        return total
+
+    @property
+    def stokes_present(self) -> tuple[int, ...]:
+        return tuple(sorted({0, *(plane.stokes for plane in self.planes)}))
+
+    def bands_of(self, freq_hz: Array) -> tuple[Array, Array]:
+        """Return the band that holds each channel, or else the nearest, and whether one does."""
+        centre, width = self.bands_hz.T
+        beyond = abs(freq_hz[:, None] - centre) - width / 2
+        return beyond.argmin(axis=1), beyond.min(axis=1) <= 0
+
+
+def find_images(name: Path) -> list[Path]:
+    """Return the files of a FITS name, a pattern, or the prefix that WSClean's -name was given."""
+    if name.is_file():
+        return [name] if re.search(r"\.fi?ts?(\.gz|\.fz)?$", name.name, re.IGNORECASE) else []
+    ending = re.compile(r"(-\d{4}|-MFS)?(-(I|Q|U|V|[XY]{2}i?|[RL]{2}i?))?-model\.fits")
+    near = name.parent.glob(f"{glob.escape(name.name)}-*")
+    paths = [path for path in near if ending.fullmatch(path.name[len(name.name) :])]
+    if not paths and name.suffix.lower() == ".fits":
+        paths = list(name.parent.glob(name.name))
+    # The image of the whole band repeats what those of its parts hold.
+    return sorted([path for path in paths if "-MFS-" not in path.name] or paths)
+
+
+def read_image(paths: list[Path], warnings: list[str]) -> Image:
+    optional("ducc0", "Model images")
+    grid, found = None, {}
+    for path in paths:
+        fits = open_fits(path)
+        own_grid, axes = _grid(fits)
+        grid = grid or own_grid
+        if not np.allclose(np.concatenate(grid), np.concatenate(own_grid), rtol=1e-9, atol=1e-12):
+            raise DataError(f"{path} has other pixels than {paths[0]}. Name the images of one run.")
+        for stokes, band, values in _planes(fits, axes):
+            if (stokes, band) in found:
+                raise DataError(
+                    f"{path} repeats Stokes {STOKES[stokes]} at {band[0] / 1e6:g} MHz. Name one "
+                    "image for each band and Stokes parameter."
+                )
+            pixels = np.flatnonzero(values)
+            flux_jy = values.flat[pixels].astype(np.float32)
+            if not (is_finite := np.isfinite(flux_jy)).all():
+                warnings.append(
+                    f"{path} has {np.sum(~is_finite):,} blank pixels, which count as 0."
+                )
+            found[stokes, band] = pixels[is_finite], flux_jy[is_finite]
+    assert grid
+    bands = sorted({band for _, band in found})
+    if missing := sorted(set(product({stokes for stokes, _ in found}, bands)) - set(found)):
+        raise DataError(
+            f"{paths[0]} and its fellows lack Stokes {STOKES[missing[0][0]]} at "
+            f"{missing[0][1][0] / 1e6:g} MHz. Give every band the same Stokes parameters."
+        )
+    used = np.unique(np.concatenate([pixels for pixels, _ in found.values()]))
+    planes = [
+        Plane(stokes, bands.index(band), np.searchsorted(used, pixels).astype(np.int32), flux_jy)
+        for (stokes, band), (pixels, flux_jy) in found.items()
+        if len(pixels)
+    ]
+    y, x = (own.astype(np.int32) for own in np.divmod(used, grid.shape[0]))
+    image = Image(grid, np.array(bands), x, y, planes)
+    if ((image.lm**2).sum(axis=1) >= 1).any():
+        raise DataError(f"{paths[0]} has flux beyond the horizon. Set those pixels to 0.")
+    return image
+
+
+def _grid(fits: Fits) -> tuple[Grid, tuple[int, int]]:
+    x, y = fits.find_axis("RA"), fits.find_axis("DEC")
+    if (
+        x is None
+        or y is None
+        or not all(fits.text(f"CTYPE{n + 1}").endswith("SIN") for n in (x, y))
+    ):
+        raise DataError(f"{fits.path} lacks the axes RA---SIN and DEC--SIN. Give a WSClean model.")
+    turns = ["CROTA1", "CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1", "PV2_1", "PV2_2"]
+    if any(abs(fits.number(key, 0)) > 1e-12 for key in turns) or not fits.step(x) * fits.step(y):
+        raise DataError(f"{fits.path} is turned or slanted. Give an image with north up.")
+    if "BEAM" in fits.text("BUNIT") and "model" not in fits.path.name.lower():
+        raise DataError(f"{fits.path} is in Jy/beam, as a restored image is. Give the model image.")
+    ra, dec = (np.radians(fits.number(f"CRVAL{n + 1}")) for n in (x, y))
+    dl, dm = (np.radians(fits.step(n) * fits.number(f"PC{n + 1}_{n + 1}", 1)) for n in (x, y))
+    first = (1 - fits.number(f"CRPIX{x + 1}")) * dl, (1 - fits.number(f"CRPIX{y + 1}")) * dm
+    return Grid((ra, dec), first, (dl, dm), (fits.data.shape[x], fits.data.shape[y])), (x, y)
+
+
+def _planes(fits: Fits, axes: tuple[int, int]) -> list[tuple[int, tuple[float, float], Array]]:
+    """Return each plane's Stokes parameter, band, and (n_y, n_x) values."""
+    freq, stokes = fits.find_axis("FREQ"), fits.find_axis("STOKES")
+    codes = [1] if stokes is None else np.rint(fits.grid(stokes)).astype(int).tolist()
+    if not set(codes) <= {1, 2, 3, 4}:
+        raise DataError(f"{fits.path} holds a correlation. Give images of I, Q, U or V.")
+    bands = [(0.0, np.inf)]
+    if freq is not None:
+        hertz = fits.hertz(freq)
+        bands = [(float(own * hertz), abs(fits.step(freq)) * hertz) for own in fits.grid(freq)]
+    order = [axis for axis in (stokes, freq, *axes[::-1]) if axis is not None]
+    shape = (len(codes), len(bands), *(fits.data.shape[axis] for axis in axes[::-1]))
+    if np.prod(shape) != fits.data.size:
+        raise DataError(f"{fits.path} has an axis besides RA, DEC, FREQ and STOKES. Remove it.")
+    cube = np.moveaxis(fits.data, order, range(len(order))).reshape(shape)
+    return [(c - 1, band, cube[s, f]) for s, c in enumerate(codes) for f, band in enumerate(bands)]

@@ -1,0 +1,157 @@
+"""DS9 region files, which divide the sky into directions."""
+
+import re
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mpical.arrays import Array, slices
+from mpical.errors import DataError
+from mpical.sky.sphere import Position, frame, position_of, unit_vectors
+from mpical.sky.text import (
+    DEGREE,
+    HOUR,
+    BadField,
+    angle,
+    declination,
+    fault,
+    field,
+    lines,
+    read_text,
+)
+
+SKY_FRAMES = ("fk5", "icrs", "j2000")
+OTHER_FRAMES = r"image|physical|fk4|b1950|galactic|ecliptic|linear|amplifier|detector|wcs\w?"
+DRAWINGS = ("global", "text", "line", "vector", "ruler", "compass", "projection", "segment")
+SIZES = {"point": (), "circle": ("radius",), "ellipse": ("radius",) * 2, "box": ("side",) * 2}
+COMMAND = re.compile(r"([+-]?)\s*(?:\w+\s+(?=point\b))?([a-z]\w*)(.*)")
+LABEL = re.compile(r"\btext\s*=\s*(?:\{([^{}]*)\}|\"([^\"]*)\"|'([^']*)'|([^\s,]+))", re.IGNORECASE)
+SLAB = 1 << 16
+
+in_hours = partial(angle, colon_unit=HOUR, bare_unit=DEGREE)
+in_degrees = partial(angle, colon_unit=DEGREE, bare_unit=DEGREE)
+
+
+@dataclass(frozen=True)
+class Shape:
+    kind: str
+    label: str
+    is_excluded: bool
+    centre: Position
+    numbers: Array
+    """A polygon's (n, 3) corners, or else the sizes, and then the angle from west through north."""
+
+    def holds(self, vectors: Array) -> Array:
+        """Shapes are drawn on the tangent plane, so facets that share corners leave no gaps."""
+        axes = frame(*self.centre)
+        east, north, towards = (vectors @ axes.T).T
+        x, y = np.array([-east, north]) / np.maximum(towards, 1e-9)
+        if self.kind == "polygon":
+            corners = self.numbers @ axes.T
+            xs, ys = -corners[:, 0] / corners[:, 2], corners[:, 1] / corners[:, 2]
+            inside = np.zeros(len(x), bool)
+            for x1, y1, x2, y2 in zip(xs, ys, np.roll(xs, 1), np.roll(ys, 1), strict=True):
+                is_left = ((x2 - x1) * (y - y1) > (x - x1) * (y2 - y1)) == (y2 > y1)
+                inside ^= ((y1 > y) != (y2 > y)) & is_left
+            return inside & (towards > 0)
+        turned = (x + 1j * y) * np.exp(-1j * self.numbers[-1])
+        sizes = np.tan(self.numbers[[0, -2]] / (2 if self.kind == "box" else 1))
+        along, across = abs(turned.real) / sizes[0], abs(turned.imag) / sizes[1]
+        reach = np.maximum(along, across) if self.kind == "box" else np.hypot(along, across)
+        return (reach <= 1) & (towards > 0)
+
+
+class Regions:
+    """Shapes with one label are one direction. Points name the shapes that hold them, as in
+    WSClean's facet files. In a file of points alone, each has the sky that is nearest to it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        shapes = _read_shapes(path)
+        self.excluded = [own for own in shapes if own.is_excluded and own.kind != "point"]
+        points = [own for own in shapes if own.kind == "point"]
+        self.shapes = [
+            own for own in shapes if not own.is_excluded and own.kind != "point"
+        ] or points
+        if not self.shapes:
+            raise DataError(f"{path} has no regions. Save some from DS9, in fk5 or icrs.")
+        self.centres: dict[str, Position] = {}
+        """Of the directions that a point marks."""
+        marks = np.reshape([unit_vectors(*point.centre) for point in points], (-1, 3))
+        self.labels = []
+        for number, shape in enumerate(self.shapes, start=1):
+            held = [number - 1] if shape.kind == "point" else np.flatnonzero(shape.holds(marks))
+            label = shape.label or (points[held[0]].label if len(held) else "")
+            self.labels.append(label or f"region{number}")
+            if len(held):
+                self.centres.setdefault(self.labels[-1], points[held[0]].centre)
+        self.names = list(dict.fromkeys(self.labels))
+
+    def place(self, vectors: Array) -> Array:
+        """Return the place in `names` of each vector, or -1. Of two shapes, the first wins."""
+        places = np.array([*map(self.names.index, self.labels), -1])
+        centres = np.array([unit_vectors(*shape.centre) for shape in self.shapes])
+        found = np.full(len(vectors), -1)
+        for slab in slices(len(vectors), SLAB):
+            if self.shapes[0].kind == "point":
+                found[slab] = (vectors[slab] @ centres.T).argmax(axis=1)
+            for at, shape in [
+                *reversed(list(enumerate(self.shapes))),
+                *((-1, s) for s in self.excluded),
+            ]:
+                if shape.kind != "point":
+                    found[slab][shape.holds(vectors[slab])] = at
+        return places[found]
+
+
+def _read_shapes(path: Path) -> list[Shape]:
+    shapes, system, at = [], "", 0
+    try:
+        for at, line in lines(path, read_text(path)):  # noqa: B007
+            commands, _, properties = line.partition("#")
+            label = "".join(found.groups("")).strip() if (found := LABEL.search(properties)) else ""
+            for command in filter(None, map(str.strip, commands.lower().split(";"))):
+                if not (match := COMMAND.fullmatch(command)):
+                    raise BadField('this is no DS9 region. Write it like circle(12.3, -45.6, 30")')
+                sign, kind, rest = match.groups()
+                if kind in SKY_FRAMES or re.fullmatch(OTHER_FRAMES, kind):
+                    system, rest = kind, ""
+                elif kind not in DRAWINGS:
+                    if system not in SKY_FRAMES:
+                        raise BadField(
+                            f"the {kind[:60]} is in {system or 'no stated'} coordinates. "
+                            "Save the regions in fk5 or icrs"
+                        )
+                    words = re.sub(r"[(),|]", " ", rest).split()
+                    shapes.append(Shape(kind, label, sign == "-", *_geometry(kind, words)))
+    except BadField as error:
+        raise fault(path, at, error) from None
+    return shapes
+
+
+def _geometry(kind: str, words: list[str]) -> tuple[Position, Array]:
+    def position(at: int) -> Position:
+        ra = field("the right ascension", words[at], in_hours)
+        return ra, declination(field("the declination", words[at + 1], in_degrees))
+
+    if kind == "polygon":
+        if len(words) < 6 or len(words) % 2:
+            raise BadField("a polygon needs three corners or more, each with two coordinates")
+        corners = np.array([unit_vectors(*position(at)) for at in range(0, len(words), 2)])
+        if (corners @ corners.sum(axis=0) <= 0).any():
+            raise BadField("the polygon covers over half the sky. Split it")
+        return position_of(corners.sum(axis=0)), corners
+    if kind not in SIZES:
+        raise BadField(f"the shape {kind[:60]} cannot be used. Draw a polygon, {', '.join(SIZES)}")
+    names = SIZES[kind]
+    if not 0 <= len(words) - 2 - len(names) <= (len(names) == 2):
+        raise BadField(f"the {kind} cannot have {len(words)} numbers. Give it {2 + len(names)}")
+    values = [*words[2:], "0"][: len(names) + 1]
+    numbers = np.array(
+        [field(n, v, in_degrees) for n, v in zip((*names, "angle"), values, strict=True)]
+    )
+    if not ((numbers[:-1] > 0) & (numbers[:-1] < np.pi / 2)).all():
+        raise BadField(f'the {names[0]} must lie between 0 and 90°. Write arcseconds as 30"')
+    return position(0), numbers

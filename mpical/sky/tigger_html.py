@@ -1,0 +1,200 @@
+"""Tigger's .lsm.html. Values are read as literals; nothing in the file is ever run."""
+
+import ast
+import html
+import re
+from dataclasses import dataclass, field
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from mpical.sky.catalogue import Component, Listing
+from mpical.sky.text import LARGEST, BadField, fault
+
+MAX_DEPTH = 32
+MAX_LITERAL = 4096
+
+# Five times as fast as html.parser, which has a step for each of the tags that only show a value.
+TAG = re.compile(
+    r"<!--.*?(?:-->|\Z)"
+    r"|<(/?)(\w++)((?:[^<>\"']++|\"[^\"]*+\"|'[^']*+')*+)>"
+    r"(?:\s*+<a>[^<]*+</a>)?(\s*+</\2>)?",
+    re.IGNORECASE | re.DOTALL,
+)
+ATTRIBUTE = re.compile(
+    r"mdl(type|attr|val)\s*+=\s*+(?:\"([^\"]*+)\"|'([^']*+)'|([^\s\"']++))", re.IGNORECASE
+)
+NUMPY_SCALAR = re.compile(r"(?:np|numpy)\.(?:(?:float|int|bool|str)\w*\((.*)\)|(True|False)_)")
+FLUXES = {
+    "Flux": ("I",),
+    "Polarization": ("I", "Q", "U", "V"),
+    "PolarizationWithRM": ("I", "Q", "U", "V", "rm", "freq0"),
+}
+
+
+@dataclass(slots=True)
+class Node:
+    """An object of the model. `start` is its place in the text."""
+
+    kind: str
+    start: int
+    items: list[Any] = field(default_factory=list)
+    named: dict[str, Any] = field(default_factory=dict)
+
+    def arguments(self, *names: str) -> dict[str, Any]:
+        return dict(zip(names, self.items, strict=False)) | self.named
+
+
+def read_tigger_html(path: Path, text: str) -> Listing:
+    reader = _Reader()
+    try:
+        reader.parse(text)
+        return reader.finish()
+    except BadField as error:
+        raise fault(path, text.count("\n", 0, reader.at) + 1, error) from None
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.at = 0
+        self.model: Node | None = None
+        self.objects = [Node("", 0)]
+        self.open_tags: list[tuple[str, str | None]] = []
+        """Each with the name of its object: "" if that has none, and None if it is no object."""
+        self.sources: list[tuple[int, Component, str, str, frozenset[str]]] = []
+
+    def parse(self, text: str) -> None:
+        for match in TAG.finditer(text):
+            is_end, tag, attributes, has_ended = match.groups()
+            if tag is None:
+                continue
+            self.at = match.start()
+            if not is_end:
+                self._open(tag.lower(), attributes)
+            for _ in range(bool(is_end) + bool(has_ended)):
+                self._close(tag.lower())
+
+    def _open(self, tag: str, text: str) -> None:
+        kind, name, value, has_value = _attributes(text)
+        if has_value:
+            self._give(name, value)
+        elif kind:
+            self.objects.append(Node(kind, self.at))
+        # A tag that holds no object matters only if its end could be taken for an object's.
+        if (kind and not has_value) or any(tag == other for other, _ in self.open_tags):
+            self.open_tags.append((tag, name if kind and not has_value else None))
+        if len(self.open_tags) > MAX_DEPTH:
+            raise BadField(f"tags are nested over {MAX_DEPTH} deep. Save the model with Tigger")
+
+    def _close(self, tag: str) -> None:
+        if not any(tag == other for other, _ in self.open_tags):
+            return
+        closed = None
+        while closed != tag:
+            closed, name = self.open_tags.pop()
+            if name is None:
+                continue
+            node = self.objects.pop()
+            if node.kind == "Source":
+                self.at = node.start
+                self.sources.append((node.start, *_source(node)))
+            elif node.kind == "SkyModel":
+                self.model = node
+            else:
+                self._give(name, node.items if node.kind in ("list", "tuple") else node)
+
+    def _give(self, name: str, value: Any) -> None:
+        if name:
+            self.objects[-1].named[name] = value
+        else:
+            self.objects[-1].items.append(value)
+
+    def finish(self) -> Listing:
+        """The model's own reference frequency comes after the sources that may need it."""
+        if self.model is None or len(self.objects) > 1:
+            raise BadField("the SkyModel is missing or cut short. Copy the file again")
+        listing, (default_hz,) = Listing(), _numbers("SkyModel", self.model.named, "freq0")
+        for self.at, own, *labels in self.sources:  # noqa: B020
+            if not (own.reference_hz and own.rm_reference_hz):
+                reference_hz = own.reference_hz or own.rm_reference_hz or default_hz
+                own = own._replace(
+                    reference_hz=reference_hz, rm_reference_hz=own.rm_reference_hz or reference_hz
+                )
+            listing.add(own, *labels)  # type: ignore[arg-type]
+        return listing
+
+
+@lru_cache(maxsize=1024)
+def _attributes(text: str) -> tuple[str, str, Any, bool]:
+    """Return a tag's type, name and value, and whether it has a value."""
+    found = {key.lower(): a or b or c for key, a, b, c in ATTRIBUTE.findall(text)}
+    kind, name = found.get("type", ""), html.unescape(found.get("attr", ""))
+    return kind, name, _literal(name or kind, found.get("val", "0")), "val" in found
+
+
+def _literal(name: str, text: str) -> Any:
+    try:
+        return float(text)
+    except ValueError:
+        text = html.unescape(text).strip()
+    if wrapped := NUMPY_SCALAR.fullmatch(text):
+        text = wrapped[1] or wrapped[2]
+    if text[:1] == text[-1:] == "'" and text.count("'") == 2 and "\\" not in text:
+        return text[1:-1]
+    try:
+        if len(text) <= MAX_LITERAL:
+            return float(text) if text in ("nan", "inf") else ast.literal_eval(text)
+    except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        pass
+    raise BadField(f"{name} cannot be {text[:60]!r}. Give a plain number or string")
+
+
+def _source(node: Node) -> tuple[Component, str, str, frozenset[str]]:
+    parts = node.arguments("name", "pos", "flux", "shape", "spectrum")
+    position = _arguments(parts.get("pos"), "position", {"Position": ("ra", "dec")}, 2)
+    flux = _arguments(parts.get("flux"), "flux", FLUXES, 1)
+    spectrum = _arguments(parts.get("spectrum"), "spectrum", {"SpectralIndex": ("spi", "freq0")})
+    shape = _arguments(parts.get("shape"), "shape", {"Gaussian": ("ex", "ey", "pa")})
+    spi = spectrum.get("spi", ())
+    spi = spi if isinstance(spi, list | tuple) else [spi]
+    ra, dec = _numbers("position", position, "ra", "dec")
+    rm, rm_reference_hz = _numbers("flux", flux, "rm", "freq0")
+    component = Component(
+        ra,
+        dec,
+        _numbers("flux", flux, "I", "Q", "U", "V"),
+        _numbers("spectrum", spectrum, "freq0")[0],
+        tuple(_numbers("spectrum", {"spi": term}, "spi")[0] for term in spi),
+        rm=rm,
+        rm_reference_hz=rm_reference_hz,
+        shape=_numbers("shape", shape, "ex", "ey", "pa"),
+    )
+    extra = node.named | getattr(node.named.get("tags"), "named", {})
+    tags = frozenset(key for key, value in extra.items() if value and not isinstance(value, Node))
+    return component, _label(parts.get("name", "")), _label(extra.get("cluster") or ""), tags
+
+
+def _arguments(
+    node: Any, role: str, kinds: dict[str, tuple[str, ...]], n_needed: int = 0
+) -> dict[str, Any]:
+    if node is None and not n_needed:
+        return {}
+    kind = getattr(node, "kind", "missing")
+    if kind not in kinds:
+        raise BadField(f"the source's {role} is {kind}. Give it a {' or '.join(kinds)}")
+    arguments = node.arguments(*kinds[kind])
+    if missing := [name for name in kinds[kind][:n_needed] if arguments.get(name) is None]:
+        raise BadField(f"the source's {role} lacks {missing[0]}. Give it one")
+    return arguments
+
+
+def _numbers(role: str, arguments: dict[str, Any], *names: str) -> tuple[float, ...]:
+    values = tuple(arguments.get(name) or 0.0 for name in names)
+    for name, value in zip(names, values, strict=True):
+        if not (isinstance(value, float | int) and abs(value) < LARGEST):
+            raise BadField(f"{name} of the {role} cannot be {str(value)[:60]!r}. Give a number")
+    return values
+
+
+def _label(value: Any) -> str:
+    return f"{value:.15g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,302 @@
+"""Dividing a sky into directions, and solving in many of them."""
+
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from planting import World, stored
+from running import in_process, options, refusal, solve, term
+from skies import (
+    CENTRE,
+    WRITERS,
+    Beam,
+    Field,
+    Source,
+    at_lm,
+    random_sources,
+    write_list,
+    write_tigger,
+)
+
+from mpical.config.values import parse_recipe
+from mpical.sky.directions import read_directions
+
+DD = {"direction_dependent": True, "pinned_directions": []}
+RA, DEC = np.degrees(CENTRE)
+
+
+def divided(recipe):
+    """Return each direction's sources, which are known by their fluxes, and the warnings."""
+    warnings = []
+    directions = read_directions(parse_recipe(recipe), [], warnings)
+    fluxes = [[int(i) for _, sky in own.skies for i in sky.brightness] for own in directions]
+    return dict(zip((own.name for own in directions), fluxes, strict=True)), warnings
+
+
+def numbered(places_deg):
+    return [
+        Source(*at_lm(*np.radians(lm)), (at + 1.0, 0.0, 0.0, 0.0))
+        for at, lm in enumerate(places_deg)
+    ]
+
+
+@pytest.mark.parametrize("file", ["sky.lsm.html", "sky.tigger.txt"])
+def test_untagged_sources_come_first_and_tagged_ones_group_by_cluster_or_name(file):
+    sources = numbered([(0, 0)] * 5)
+    for at, cluster, tags in [(0, "B", ["dE"]), (1, "B", []), (2, "", ["dE"]), (3, "B", ["x"])]:
+        sources[at].cluster, sources[at].tags = cluster, tags
+    WRITERS[file](file, sources)
+    assert list(divided(f"{file}@dE")[0].items()) == [("rest", [2, 4, 5]), ("B", [1]), ("s2", [3])]
+    assert divided(f"{file}@DE,x")[0] == {"rest": [2, 5], "B": [1, 4], "s2": [3]}
+    assert divided(file)[0] == {file: [1, 2, 3, 4, 5]}
+
+
+def test_patches_are_picked_all_together_by_name_or_by_pattern():
+    sources = numbered([(0, 0)] * 4)
+    for source, patch in zip(sources, ["P_2", "00.2+31", "P_2", "P_10"], strict=True):
+        source.cluster = patch
+    write_list("sky.txt", sources)
+    assert list(divided("sky.txt@patches")[0].items()) == [
+        ("P_2", [1, 3]),
+        ("00.2+31", [2]),
+        ("P_10", [4]),
+    ]
+    assert divided("sky.txt@'00.2+31'")[0] == {"rest": [1, 3, 4], "00.2+31": [2]}
+    assert divided("sky.txt@P_*")[0] == {"rest": [2], "P_2": [1, 3], "P_10": [4]}
+
+
+def test_regions_hold_what_ds9_draws():
+    def sky(l, m):  # noqa: E741
+        return "{},{}".format(*np.degrees(at_lm(*np.radians([l, m]))))
+
+    # DS9's angles run from west, which is −l, through north.
+    write_list(
+        "sky.txt",
+        numbered(
+            [
+                (0, 0.09),
+                (0, 0.11),
+                (0.9, 0.1),
+                (1.1, 0.1),
+                (-1.2, 0.2),
+                (-0.8, 0.2),
+                (0.1, 1.1),
+                (0.3, 1.3),
+                (0.02, 0),
+            ]
+        ),
+    )
+    Path("a.reg").write_text(
+        f"icrs; circle({RA},{DEC},6') # color=red text={{core one}}\n"
+        f'-circle({sky(0.02, 0)},10")\n'
+        f"ellipse({sky(1, 0)},0.2,0.02,45)\n"
+        f"box({sky(-1, 0)},0.7d,0.1d,45) # text={{core one}}\n"
+        f"polygon({sky(0, 1)},{sky(0.5, 1)},{sky(0, 1.5)})\npoint({sky(0.1, 1.2)}) # text=facet\n"
+        f'circle({sky(2, 2)},1")\n'
+    )
+    found, warnings = divided("sky.txt@a.reg")
+    assert found == {
+        "rest": [2, 4, 6, 8, 9],
+        "core one": [1, 5],
+        "region2": [3],
+        "facet": [7],
+        "region5": [],
+    }
+    assert warnings == ["The direction region5 holds nothing of sky.txt, so its model is 0."]
+    Path("b.reg").write_text(f"fk5\npoint({sky(1, 0)})\ncross point {sky(-1, 0.3)}")
+    assert divided("sky.txt@b.reg")[0] == {"region1": [1, 2, 3, 4, 8, 9], "region2": [5, 6, 7]}
+
+
+@pytest.mark.parametrize(
+    "recipe, regions, words",
+    [
+        ("sky.lsm.html@dF", "", "has no tag or patch dF. Choose from: dE"),
+        ("sky.lsm.htm", "", "names sky.lsm.htm, and there is no such column or file"),
+        ("MODEL_DATA@dE", "", "Only sky models"),
+        ("sky.lsm.html@dE+sky.lsm.html@dE", "", "each have several directions"),
+        ("sky.lsm.html@", "", "lacks a name"),
+        ("sky.lsm.html@no.reg", "", "Cannot read no.reg"),
+        ("sky.lsm.html@a.reg", "# nothing", "a.reg has no regions"),
+        (
+            "sky.lsm.html@a.reg",
+            "image\ncircle(1,2,3)",
+            "a.reg, line 2: the circle is in image coordinates",
+        ),
+        ("sky.lsm.html@a.reg", "fk5\nannulus(1,2,3,4)", "line 2: the shape annulus cannot be used"),
+        ("sky.lsm.html@a.reg", "fk5\ncircle(1,2,x)", "line 2: radius cannot be 'x'"),
+        ("sky.lsm.html@a.reg", "fk5\npolygon(1,2,3,4)", "three corners"),
+    ],
+)
+def test_a_bad_recipe_is_refused(recipe, regions, words):
+    write_tigger("sky.lsm.html", [Source(*CENTRE), Source(*CENTRE, tags=["dE"])])
+    Path("a.reg").write_text(regions)
+    assert words in refusal(*options(Field(n_ant=3, n_time=1).save(), {"G": {}}, recipe=recipe))
+
+
+def patched_field(n_dir, n_each=2, **sizes):
+    field = Field(n_dir=n_dir, **sizes)
+    sources = random_sources(field.rng, n_dir * n_each, polarised=False)
+    for at, source in enumerate(sources):
+        source.cluster, source.tags = f"P{at // n_each}", ["dE"]
+    groups = [sources[at : at + n_each] for at in range(0, len(sources), n_each)]
+    field.models = np.array([field.expected(own) for own in groups]).reshape(field.models.shape)
+    return field, sources
+
+
+@pytest.mark.parametrize(
+    "kind, n_real", [("diag_complex", 4), ("complex", 8), ("delay_and_offset", 4)]
+)
+@pytest.mark.parametrize("in_groups", [False, True])
+def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real, in_groups):
+    if in_groups:
+        monkeypatch.setattr(
+            "mpical.solve.chain.Chain._interval_bytes", lambda self, at, n: 10**9 * n
+        )
+        monkeypatch.setattr("mpical.plan.reduction.sum_planes", lambda *_: 10**6)
+    field, sources = patched_field(10, n_ant=16, n_time=8, n_chan=32)
+    field.observe(field.plant(kind, 4, 16, turns=0.5, n_dir=10), snr=10)
+    recipe = write_tigger("sky.lsm.html", sources) + "@dE"
+    store, log = solve(field.save(), {"dE": term(kind, 4, 16, **DD)}, recipe=recipe, iterations=100)
+    n_unknowns = 4 * 10 * n_real * (16 - (1 if kind == "delay_and_offset" else 0.5))
+    error = field.error(store, ["dE"], n_unknowns, 1 if kind == "complex" else np.eye(2))
+    print(f"{kind}: {error:.3f} times the noise limit")
+    assert error < 1.3 and "WARNING" not in log
+
+
+def test_cutting_many_directions_in_frequency_changes_nothing(monkeypatch):
+    field, sources = patched_field(9, 1, n_ant=12, n_time=4, n_chan=24)
+    field.observe(field.plant("diag_complex", 4, 4, phase=0.5, n_dir=9))
+    more = ["output.products=[residual]", "output.columns=[LEFT]", "input_model.apply_p_jones=1"]
+    arguments = field.save(), {"dE": term("diag_complex", 4, 4, **DD)}, *more
+    recipe = write_list("sky.txt", sources) + "@patches"
+    whole, log = solve(*arguments, recipe=recipe, iterations=3)
+    assert "1 task" in log
+    monkeypatch.setattr("mpical.plan.tasks.PIECE_BYTES", 1)
+    cut, log = solve(*arguments, recipe=recipe, iterations=3)
+    assert "3 tasks" in log
+    assert_allclose(cut["dE"][0].gains, whole["dE"][0].gains, atol=1e-4)
+
+
+@pytest.mark.parametrize("own", [term("diag_complex", 4, 16), term("delay", 4, 0)])
+def test_memory_grows_no_faster_than_the_directions(monkeypatch, own):
+    """The limits shrink with the data, which are a hundredth of a real interval's."""
+    limits = ["plan.tasks.PIECE", "solve.chain.GROUP", "solve.chain.CACHE", "run.blocks.BLOCK"]
+    for name in [*limits, "run.predictions.TRANSFORM"]:
+        monkeypatch.setattr(f"mpical.{name}_BYTES", 1 << 20)
+    peaks = []
+    for n_dir in (10, 30):
+        field, sources = patched_field(n_dir, 1, n_ant=24, n_time=4, n_chan=128)
+        path, recipe = field.save(f"{n_dir}.zarr"), write_list("sky.txt", sources) + "@patches"
+        arguments = options(path, {"dE": own | DD}, recipe=recipe, iterations=1)
+        tracemalloc.start()
+        assert in_process(*arguments, "dE.initial_estimate=0").code == 0
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    print(f"{peaks[0] >> 20} MiB for 10 directions, and {peaks[1] >> 20} for 30")
+    assert peaks[1] <= 3 * peaks[0]
+
+
+def test_loaded_directions_are_matched_by_name():
+    field, sources = patched_field(3, 1, n_time=2)
+    field.observe(field.plant("diag_complex", n_dir=3))
+    path, terms = field.save(), {"dE": term("diag_complex", **DD)}
+    first, _ = solve(
+        path, terms, recipe=write_list("sky.txt", sources) + "@patches", store="first.qc"
+    )
+    load = {"recipe": write_list("sky.txt", sources[::-1]) + "@patches", "iterations": 0}
+    again, log = solve(path, terms, "dE.load_from=first.qc/dE", **load)
+    assert_allclose(again["dE"][0].gains, first["dE"][0].gains[:, :, :, ::-1], atol=1e-12)
+    assert "WARNING" not in log
+    sources[0].cluster = "new"
+    write_list("sky.txt", sources)
+    assert "taken in order: P0 for new" in solve(path, terms, "dE.load_from=first.qc/dE", **load)[1]
+
+
+def test_the_plan_lists_directions_and_counts_sources_in_the_cost():
+    world = World(n_ant=20, n_time=16, n_chan=64)
+    path, sources = world.observe(world.plant("phase")).write(), random_sources(world.rng, 1)
+    plans = [
+        in_process("plan", *options(path, {"G": {}}, recipe=write_list("sky.txt", sources * n))).out
+        for n in (1, 20_000)
+    ]
+    assert "1 task" in plans[0] and "16 tasks" in plans[1]
+    assert f"{np.degrees(sources[0].dec):.5f}  20000" in plans[1]
+
+
+def pointed_field(circular=False, n_time=48, **sizes):
+    field, beam = Field(circular, receptor_angle=0.2, n_time=n_time, n_chan=4, **sizes), Beam()
+    sources = random_sources(field.rng, 4, radius_deg=0.8)
+    for at, source in enumerate(sources):
+        source.tags, source.cluster = ["dE"], f"P{at}"
+    angles = field.parallactic()
+
+    def through(shifts, sources=sources):
+        def jones(source):
+            seen = beam.towards(source, angles, field.freq, shifts)
+            return field.at_both_ends(seen @ field.feed_matrices(angles))
+
+        return field.expected(sources, jones).reshape(field.data.shape)
+
+    more = [beam.write("rl" if circular else "xy"), "input_model.apply_p_jones=true"]
+    return field, sources, through, more
+
+
+def shifts_in(dataset, times):
+    return (dataset.params.values[:, 0, :, 0] @ [1, 1j]).repeat(times, axis=0)
+
+
+@pytest.mark.parametrize("under_gains", [False, True])
+def test_planted_pointing_offsets_are_recovered(under_gains):
+    field, sources, through, more = pointed_field(circular=under_gains, n_ant=21, n_time=96)
+    shifts = np.radians(0.04) * field.normal(48, 21).repeat(2, axis=0)
+    gain = field.plant("diag_complex") if under_gains else np.eye(2) + 0 * field.plant("phase")
+    field.models = through(shifts)[None]
+    field.observe(gain, snr=100)
+    terms = {"G": term("diag_complex")} if under_gains else {}
+    terms["P"] = term("pointing", 2)
+    recipe = write_tigger("sky.lsm.html", sources) + "@dE"
+    store, log = solve(
+        field.save(), terms, *more, "solver.until_converged=1", recipe=recipe, iterations=6
+    )
+
+    found = shifts_in(store["P"][0], 2)
+    field.models = through(found)[None]
+    misfit = field.predict(field.solved(store["G"]) if under_gains else gain) - field.noiseless
+    n_unknowns = 2 * 48 * 21 + under_gains * 4 * 21
+    error = (
+        2 * (field.weights * ~field.flags[..., None, None] * abs(misfit) ** 2).sum() / n_unknowns
+    )
+    stated = np.sqrt(2 * (store["P"][0].param_errors.values ** 2).mean())
+    scatter = np.sqrt((abs(found - shifts) ** 2).mean())
+    print(f"{error:.3f} times the noise limit; errors over scatter {stated / scatter:.2f}")
+    assert error < 1.3 and 0.75 < stated / scatter < 1.25 and "WARNING" not in log
+
+
+def test_pointing_is_stored_applied_loaded_and_pinned():
+    field, sources, through, more = pointed_field(n_ant=7, n_time=4)
+    shifts = np.radians(0.04) * field.normal(2, 7).repeat(2, axis=0)
+    field.data = through(0j, sources[:1]) + through(shifts, sources[1:])
+    field.flags[:2, (field.ant1 == 5) | (field.ant2 == 5)] = True
+    path, recipe = field.save(), write_tigger("sky.lsm.html", sources) + "@dE"
+    more += ["output.products=[residual]", "output.columns=[LEFT]", "P.pinned_directions=[0]"]
+    for store, extra in (
+        ("first.qc", []),
+        ("second.qc", ["P.load_from=first.qc/P", "solver.iter_recipe=[0]"]),
+    ):
+        (found,) = solve(
+            path, {"P": term("pointing", 2)}, *more, *extra, recipe=recipe, store=store
+        )[0]["P"]
+        assert abs(stored(path, "LEFT"))[~field.flags.reshape(-1, 4)].max() < 1e-4
+        assert_allclose(shifts_in(found, 2)[2:], shifts[2:], atol=1e-7)
+        assert found.gain_flags[0, :, 5].all() == (not extra) and not found.gain_flags[1].any()
+        assert (found.gains[:, :, :, 0] == [1, 0, 0, 1]).all()
+        assert abs(found.gains[1, :, :, 1:, 0] - 1).mean() > 0.01
+
+
+def test_pointing_needs_a_beam_and_places():
+    field = Field(n_ant=3, n_time=1)
+    arguments = options(field.save(), {"P": term("pointing")})
+    assert "Set input_model.beam" in refusal(*arguments)
+    assert "where direction 0 lies" in refusal(*arguments, Beam(n=(3, 3)).write())
