@@ -13,9 +13,10 @@ def run(world: World, arguments: list[str]) -> None:
     process.reuse_memory()
     with world.failing_together():
         # Imported here, so that a rank which cannot import them does not leave the others waiting.
-        from mpical.config.load import load_config
-        from mpical.report.run import RunReport
-        from mpical.run.calibrate import calibrate
+        with process.importing():
+            from mpical.config.load import load_config
+            from mpical.report.run import RunReport
+            from mpical.run.calibrate import calibrate
 
         config = world.comm.bcast(world.on_root(lambda: load_config(arguments)))
         world.debug = config.mpi.debug

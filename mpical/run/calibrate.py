@@ -39,7 +39,7 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
     clock, site = Stopwatch(started), Site(world, config)
     plan = world.on_root(lambda: validated_plan(config))
     setup = world.share(plan and plan.setup)
-    site.compile(setup, observer.say if plan else lambda _: None)
+    site.load_kernels(setup, observer.say if plan else lambda _: None)
     store, writer = open_store(config), open_ms_writer(config)
     placement = place(plan.tasks, world.size) if plan else []
 
@@ -80,7 +80,7 @@ def _run_task(
     writer: Writer | None,
     clock: Stopwatch,
 ) -> TaskRecord:
-    # Imported only now: this loads the kernels, which the site has made ready.
+    # Imported only now: it needs the kernels, which the site has made ready.
     from mpical.run.task import TaskRunner
 
     clock.switch("other")

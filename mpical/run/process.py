@@ -2,7 +2,10 @@
 
 import contextlib
 import ctypes
+import gc
 import os
+import sys
+from collections.abc import Iterator
 
 THREAD_POOLS = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLOSC_NTHREADS", "OMP_NUM_THREADS")
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
@@ -20,6 +23,20 @@ def reuse_memory() -> None:
         mallopt = ctypes.CDLL(None).mallopt
         mallopt(M_MMAP_THRESHOLD, 32 << 20)
         mallopt(M_TRIM_THRESHOLD, 128 << 20)
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """Spare the collector from walking, again and again, all that imports leave for good."""
+    if "numba" in sys.modules:  # Not the first run of this process.
+        yield
+        return
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def usable_cores() -> set[int]:

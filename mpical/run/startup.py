@@ -8,7 +8,7 @@ from typing import NamedTuple
 from mpical.config.schema import Config
 from mpical.kernels import cache
 from mpical.plan.model import Setup
-from mpical.run.process import usable_cores
+from mpical.run.process import importing, usable_cores
 from mpical.run.world import World
 
 
@@ -38,12 +38,16 @@ class Site:
         if "numba" not in sys.modules:
             os.environ["NUMBA_NUM_THREADS"] = str(self.n_threads)
 
-    def compile(self, setup: Setup, announce: Callable[[str], None]) -> None:
+    def load_kernels(self, setup: Setup, announce: Callable[[str], None]) -> None:
         modules = cache.MODULES + cache.SKY_MODULES * bool(setup.skies)
         modules += cache.BEAM_MODULES * bool(setup.beam)
-        if all(self.world.comm.allgather(cache.is_compiled(self.cache, modules))):
-            return
-        announce("Compiling the kernels. This happens once for each installation and kind of CPU.")
+        with importing():
+            if not all(self.world.comm.allgather(cache.is_compiled(self.cache, modules))):
+                announce("Compiling the kernels, once for each installation and kind of CPU.")
+                self._fill_cache(modules)
+            cache.load_kernels(self.cache, modules)
+
+    def _fill_cache(self, modules: tuple[str, ...]) -> None:
         # One rank fills each cache. If it was not a shared one after all, one on each host does.
         own = self.own
         for by_host in (False, True):

@@ -40,7 +40,7 @@ class LinearPhase(HandTerm):
             for intervals, own in cells.alike():
                 found[..., intervals] = search_slopes(target[..., own], slopes[:, own[0]])
         turn = phasor(np.einsum("k...c,kc->...c", cells.spread(found), slopes))
-        offset = np.angle(cells.total(target * turn.conj()))
+        offset = np.angle(cells.total(target * turn.conj()) + 0j)  # The angle of −0 would be π.
         gain = turn * cells.spread(phasor(offset))
         if self.has_offset:
             return np.concatenate([offset[None], found]), gain
