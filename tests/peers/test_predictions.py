@@ -55,8 +55,7 @@ def test_beams_agree_with_quarticals(circular, turns):
     beam = Beam(freq=(1.0e9, 1.1e9, 1.4e9)).write("rl" if circular else "xy")
     more = [beam, "input_model.beam_m_axis=~Y", f"input_model.apply_p_jones={turns}"]
     by_quartical(path, recipe, *more)
-    # The two take the zenith from different tables, and agree on its angle to 1e-4 rad.
-    assert miss(path, predicted(path, recipe, *more)[0], "THEIRS") < 2e-4
+    assert miss(path, predicted(path, recipe, *more)[0], "THEIRS") < 1e-5
 
 
 def by_dp3(path, catalogue):
@@ -106,7 +105,8 @@ def test_images_agree_with_wscleans(stokes, n_bands, shift):
     field = Field(n_ant=6)
     path = field.save("data.ms")
     common = ["wsclean", "-quiet", "-j", 1, "-name", "a", "-pol", stokes, "-channels-out", n_bands]
-    common += ["-use-wgridder", "-wgridder-accuracy", 1e-6]
+    # By default it resamples the image, which moves a lone pixel's visibilities by several percent.
+    common += ["-use-wgridder", "-wgridder-accuracy", 1e-6, "-no-small-inversion"]
     common += ["-shift", "01h56m00s", "-44d50m00s"] * shift
     programs.run(
         *common, "-size", 128, 96, "-scale", "2asec", "-niter", 1, "-data-column", "DATA", path
