@@ -53,3 +53,10 @@ def ratio(top: Array, bottom: Array) -> Array:
     """Return top / bottom, and 0 wherever bottom is not positive."""
     positive = bottom > 0
     return np.where(positive, top, 0) / np.where(positive, bottom, 1)
+
+
+def join_labelled(join: np.ufunc, values: Array, labels: Array, axis: int) -> Array:
+    """Join the values that share a label, in the order of the labels."""
+    order = np.argsort(labels, kind="stable")
+    starts = np.unique(labels[order], return_index=True)[1]
+    return join.reduceat(values.take(order, axis), starts, axis)

@@ -190,11 +190,14 @@ class Formulas:
         done = {ZERO, ONE}
 
         def schedule(target: int, node: Node) -> None:
-            for operand in _inputs(node):
-                if operand not in done:
-                    done.add(operand)
-                    schedule(operand, self.nodes[operand])
-            steps.append((target, node))
+            # No recursion: a sum over many directions is a long chain of nodes.
+            waiting = [(target, node)]
+            while waiting:
+                if missing := [own for own in _inputs(waiting[-1][1]) if own not in done]:
+                    done.add(missing[0])
+                    waiting.append((missing[0], self.nodes[missing[0]]))
+                else:
+                    steps.append(waiting.pop())
 
         for name, symbol in outputs.items():
             for part, value in ((REAL, symbol.re), (IMAG, symbol.im)):

@@ -41,8 +41,13 @@ def _phasor(turns: float) -> tuple[float, float]:
 
 
 @helper()
-def _fixed_point(turns: float) -> np.int64:
-    return np.int64(np.rint((turns - np.rint(turns)) * 2.0**32))
+def _wrap(fraction: Any) -> Any:
+    return np.int32(np.int64(fraction))
+
+
+@helper()
+def _fixed_point(turns: float) -> Any:
+    return _wrap(np.rint((turns - np.rint(turns)) * 2.0**32))
 
 
 @helper()
@@ -58,11 +63,11 @@ def _fringe(uvw: Array, axes: Array, waves: Array, step: float, real: Array, ima
         turns = path * waves[chan]
         real[chan], imag[chan] = _phasor(np.float32(turns - np.rint(turns)))
     for first in range(0, len(waves) if step else 0, RESTART):
-        start, stride = _fixed_point(path * waves[first]), _fixed_point(path * step)
+        phase, stride = _fixed_point(path * waves[first]), _fixed_point(path * step)
         cosines, sines = real[first : first + RESTART], imag[first : first + RESTART]
         for chan in range(len(cosines)):
-            wrapped = np.int32(np.int64(start + chan * stride))
-            cosines[chan], sines[chan] = _phasor(np.float32(wrapped) * TURN)
+            cosines[chan], sines[chan] = _phasor(np.float32(phase) * TURN)
+            phase = _wrap(phase + np.int64(stride))
     width = _dot(uvw, axes[1]) ** 2 + _dot(uvw, axes[2]) ** 2
     for chan in range(len(waves) if width else 0):
         x = min(np.float32(width * waves[chan] * waves[chan]), FAINTEST)

@@ -1,131 +1,20 @@
-"""Shows baseline-dependent averaged data on their finest grid, and averages results back.
+"""Shows baseline-dependent averaged data on their finest grid.
 
 Each stored row appears once for each of the shortest integrations that it covers, with the channels
 of the finest window of its band, and with its weight shared among the copies. Copy j of stored row
 r has the number r × n_slots + j.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, run_means, slices
+from mpical.arrays import Array, join_labelled
 from mpical.config.schema import InputMs
 from mpical.errors import DataError
+from mpical.ms.averaging import Averaging, copy_times, nearest
 from mpical.ms.base import Cell, MeasurementSet
-from mpical.ms.metadata import SLAB_ROWS, Window
-from mpical.ms.writer import Part, Writer
-
-MOST_SLOTS = 1024
-BATCH_BYTES = 32 << 20
-
-
-@dataclass(frozen=True)
-class Averaging:
-    n_slots: int
-    shortest_s: Array
-    """The shortest INTERVAL, by FIELD_ID."""
-    time_s: Array
-    """The finest grid."""
-    continued_s: Array
-    """Its times at which some stored row that began earlier goes on."""
-    finest: dict[int, int]
-    """For each selected DATA_DESC_ID, the finest one of its band."""
-    channels: dict[int, Array]
-    """For each of them, its own channel that holds each of the finest."""
-    independent: float
-    """The number of stored samples for each upsampled one."""
-
-
-def read_averaging(
-    ms: MeasurementSet, windows: dict[int, Window], integrations: Array
-) -> Averaging:
-    """`integrations` are those selected."""
-    fields, ddids = (np.unique(integrations[key]).tolist() for key in ("FIELD_ID", "DATA_DESC_ID"))
-    finest = {ddid: _finest(windows[ddid], {own: windows[own] for own in ddids}) for ddid in ddids}
-    channels = {ddid: _channels(ms, windows[ddid], windows[finest[ddid]], ddid) for ddid in ddids}
-    kinds, n_rows = _kinds_of_row(ms, fields, ddids)
-    field, ddid, centre_s, interval_s = kinds.T
-    shortest_s = np.full(max(fields) + 1, np.inf)
-    np.minimum.at(shortest_s, field.astype(int), interval_s)
-    if (
-        not (shortest_s > 0).all()
-        or not (interval_s <= MOST_SLOTS * shortest_s[field.astype(int)]).all()
-    ):
-        raise DataError(
-            f"{ms.path} has INTERVALs from {interval_s.min():g} to {interval_s.max():g} s. For "
-            f"input_ms.is_bda they must be positive, and within a factor of {MOST_SLOTS}."
-        )
-    n_copies = np.rint(interval_s / shortest_s[field.astype(int)]).astype(int)
-    row = np.repeat(np.arange(len(n_copies)), n_copies)
-    slot = np.arange(len(row)) - (np.cumsum(n_copies) - n_copies)[row]
-    times = _copy_times(centre_s[row], interval_s[row], n_copies[row], slot)
-    distinct = np.unique(times)
-    gaps = np.flatnonzero(np.diff(distinct) > shortest_s.min() / 4) + 1
-    time_s = run_means(distinct, np.concatenate([[0], gaps, [len(distinct)]]))
-    # A row goes on at every time after its first copy's, up to its last copy's.
-    places, change = _nearest(time_s, times), np.zeros(len(time_s) + 1, int)
-    np.add.at(change, places[slot == 0] + 1, 1)
-    np.add.at(change, places[slot == n_copies[row] - 1] + 1, -1)
-    n_stored, n_fine = np.array([(channels[own].max() + 1, len(channels[own])) for own in ddid]).T
-    independent = float(n_rows @ n_stored / (n_rows @ (n_fine * n_copies)))
-    continued_s = time_s[change.cumsum()[:-1] > 0]
-    return Averaging(
-        int(n_copies.max()), shortest_s, time_s, continued_s, finest, channels, independent
-    )
-
-
-def _kinds_of_row(ms: MeasurementSet, fields: list[int], ddids: list[int]) -> tuple[Array, Array]:
-    """Return the (n, 4) field, window, time and interval that rows have, and how many do."""
-    found = []
-    for slab in slices(ms.n_rows, SLAB_ROWS):
-        names = ("FIELD_ID", "DATA_DESC_ID", "TIME", "INTERVAL")
-        rows = np.stack([ms.read(name, ms.rows_in(slab)) for name in names], axis=1)
-        rows = rows[np.isin(rows[:, 0], fields) & np.isin(rows[:, 1], ddids)]
-        found.append(np.unique(rows, axis=0, return_counts=True))
-    kinds, counts = map(np.concatenate, zip(*found, strict=True))
-    return kinds, counts
-
-
-def _copy_times(centre_s: Array, interval_s: Array, n_copies: Array, slot: Array) -> Array:
-    return centre_s + (slot - (n_copies - 1) / 2) * interval_s / n_copies
-
-
-def _nearest(grid: Array, values: Array) -> Array:
-    return np.searchsorted((grid[1:] + grid[:-1]) / 2, values)
-
-
-def _finest(window: Window, windows: dict[int, Window]) -> int:
-    """Two windows are of one band if they end within half a channel of one another."""
-
-    def ends(own: Window) -> Array:
-        return np.array(
-            [(own.freq_hz - own.width_hz / 2).min(), (own.freq_hz + own.width_hz / 2).max()]
-        )
-
-    return max(
-        (
-            ddid
-            for ddid, other in windows.items()
-            if other.correlations == window.correlations
-            and abs(ends(other) - ends(window)).max() <= other.width_hz.min() / 2
-        ),
-        key=lambda ddid: len(windows[ddid].freq_hz),
-    )
-
-
-def _channels(ms: MeasurementSet, window: Window, finest: Window, ddid: int) -> Array:
-    beyond = abs(finest.freq_hz[:, None] - window.freq_hz) - window.width_hz / 2
-    channels = beyond.argmin(axis=1)
-    if len(np.unique(channels)) < len(window.freq_hz):
-        raise DataError(
-            f"In {ms.path}, DATA_DESC_ID {ddid} has channels that are no averages of the finest "
-            "window's. Unset input_ms.is_bda, to solve each window alone."
-        )
-    return channels
 
 
 class UpsampledSet(MeasurementSet):
@@ -170,8 +59,8 @@ class UpsampledSet(MeasurementSet):
                 self.stored.read("INTERVAL", stored)[copy],
                 rows % self.averaging.n_slots,
             )
-            times = _copy_times(values, interval_s, self.n_copies(stored)[copy], slot)
-            return self.averaging.time_s[_nearest(self.averaging.time_s, times)]
+            times = copy_times(values, interval_s, self.n_copies(stored)[copy], slot)
+            return self.averaging.time_s[nearest(self.averaging.time_s, times)]
         return values
 
     def _read_cells(self, column: str, stored: Array, chans: slice) -> Array:
@@ -191,7 +80,7 @@ class UpsampledSet(MeasurementSet):
     def average_as_data(self, planes: Array, rows: Array) -> None:
         """Replace (n_row, n_plane, n_chan) values by their means over each stored channel."""
         for places, channels in self.by_window(rows // self.averaging.n_slots):
-            means = _reduce(np.add, planes[places], channels, axis=2) / np.bincount(channels)
+            means = join_labelled(np.add, planes[places], channels, axis=2) / np.bincount(channels)
             planes[places] = means[..., channels]
 
     def cell(self, column: str, row: int) -> Cell | None:
@@ -216,51 +105,3 @@ class UpsampledSet(MeasurementSet):
 
     def close(self) -> None:
         self.stored.close()
-
-
-class AveragingWriter:
-    """Joins the copies of each sample: visibilities by their mean, and weights by their sum.
-
-    A sample is flagged if any copy is.
-    """
-
-    def __init__(self, ms: UpsampledSet, writer: Writer) -> None:
-        self.ms, self.writer = ms, writer
-        self._pending: dict[str, list[Part]] = defaultdict(list)
-
-    def put(self, column: str, part: Part) -> None:
-        pending = self._pending[column]
-        pending.append(part._replace(rows=part.rows // self.ms.averaging.n_slots))
-        if sum(own.values.nbytes for own in pending) >= BATCH_BYTES:
-            self._write(column, unfinished=pending[-1].rows[-1])
-
-    def flush(self) -> None:
-        for column in list(self._pending):
-            self._write(column, unfinished=-1)
-
-    def _write(self, column: str, unfinished: int) -> None:
-        parts = self._pending.pop(column)
-        rows = np.concatenate([part.rows for part in parts])
-        values = np.concatenate([part.values for part in parts])
-        if (waits := rows == unfinished).any():
-            self._pending[column] = [parts[0]._replace(rows=rows[waits], values=values[waits])]
-        if waits.all():
-            return
-        rows, values = rows[~waits], values[~waits]
-        join = np.logical_or if values.dtype == bool else np.add
-        for places, channels in self.ms.by_window(rows):
-            stored, n_copies = np.unique(rows[places], return_counts=True)
-            joined = _reduce(join, _reduce(join, values[places], rows[places], 0), channels, 1)
-            if values.dtype.kind == "c":
-                joined /= np.outer(n_copies, np.bincount(channels))[..., None]
-            self.writer.put(
-                column, Part(stored, joined, np.arange(joined.shape[1]), parts[0].corrs)
-            )
-            self.writer.flush(column)
-
-
-def _reduce(join: np.ufunc, values: Array, labels: Array, axis: int) -> Array:
-    """Join the values that share a label, in the order of the labels."""
-    order = np.argsort(labels, kind="stable")
-    starts = np.unique(labels[order], return_index=True)[1]
-    return join.reduceat(values.take(order, axis), starts, axis)

@@ -10,9 +10,10 @@ from mpical.config.check import needs_model, net_lists
 from mpical.config.schema import Config, TermOptions
 from mpical.gains.sources import Source
 from mpical.jones import ENTRIES, Entry
+from mpical.ms.averaging import Averaging
 from mpical.ms.base import MeasurementSet
 from mpical.ms.feeds import Feeds
-from mpical.ms.upsampled import Averaging, UpsampledSet
+from mpical.ms.upsampled import UpsampledSet
 from mpical.plan.grid import shared_edges
 from mpical.sky.beam import Beam
 from mpical.sky.directions import Direction, Sky

@@ -10,15 +10,12 @@ from mpical.errors import ConfigError, DataError
 from mpical.ms.metadata import Metadata, Window, split_by
 from mpical.plan import grid
 from mpical.plan.model import Partition, Setup, TermGrid
-from mpical.sky.catalogue import Catalogue
-from mpical.sky.view import stokes_seen
+from mpical.plan.sky import model_traits
 from mpical.terms.base import Context
 from mpical.terms.polarisation import ParallacticAngle
 from mpical.terms.registry import Kind, find_kind, make_term
 
 FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
-SOURCE_COST, BEAM_COST = 1 / 64, 10
-"""Predicting one source, against solving one correlation; and the factor that a beam brings."""
 
 
 def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[Partition]:
@@ -93,14 +90,7 @@ def _partition(
         feed_turn = TermGrid(
             "", TermOptions(), maths, 1, np.arange(len(integrations) + 1), freq_edges
         )
-    n_sources = [len(sky) for sky in setup.skies if isinstance(sky, Catalogue)]
-    is_predicted = bool(setup.skies) and not setup.columns
-    # Linear feeds mix the cross-hands in. If those are not selected, only a catalogue has them.
-    lacks_cross_hands = len(corrs) < 4 and corr_names[0][0] in "XY"
-    turns_itself = lacks_cross_hands and is_predicted and len(n_sources) == len(setup.skies)
-    has_jones = bool(config.input_model.beam) or (turns_itself and config.input_model.apply_p_jones)
-    n_stokes = max((len(stokes_seen(s.stokes_present, corr_names)) for s in setup.skies), default=1)
-    source_cost = SOURCE_COST * (BEAM_COST if has_jones else n_stokes)
+    turns_model, has_scalar_model, sample_cost = model_traits(setup, corr_names)
 
     return Partition(
         number=number,
@@ -119,10 +109,10 @@ def _partition(
         freq_chunks=freq_chunks,
         terms=terms,
         feed_turn=feed_turn,
-        turns_model=config.input_model.apply_p_jones and not turns_itself,
+        turns_model=turns_model,
         needs_residuals=needs_residuals(config),
-        has_scalar_model=is_predicted and n_stokes == 1 and not has_jones,
-        sample_cost=1 + sum(n_sources) * source_cost / len(corrs),
+        has_scalar_model=has_scalar_model,
+        sample_cost=sample_cost,
         continued_s=setup.averaging.continued_s if setup.averaging else np.empty(0),
     )
 

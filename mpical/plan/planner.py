@@ -5,10 +5,10 @@ from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
 from mpical.config.values import local_path, parse_recipe
 from mpical.errors import ConfigError
+from mpical.ms.averaging import read_averaging
 from mpical.ms.base import MeasurementSet, open_ms
 from mpical.ms.feeds import read_feeds, read_phase_centres
 from mpical.ms.metadata import Metadata, read_metadata
-from mpical.ms.upsampled import read_averaging
 from mpical.plan import checks
 from mpical.plan.advice import advice, output_advice
 from mpical.plan.loading import attach_sources, loading_advice

@@ -12,11 +12,32 @@ from mpical.sky.beam import read_beam
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.image import Image
 from mpical.sky.sphere import offsets, unit_vectors
-from mpical.sky.view import hands_of
+from mpical.sky.view import hands_of, stokes_seen
+
+SOURCE_COST, BEAM_COST = 1 / 64, 10
+"""Predicting one source, against solving one correlation; and the factor that a beam brings."""
 
 FAR = np.radians(10)
 SPREAD = 0.05
 """The share of the beam cube's width beyond which a direction is too wide for one pointing gain."""
+
+
+def model_traits(setup: Setup, corr_names: tuple[str, ...]) -> tuple[bool, bool, float]:
+    """Return a partition's `turns_model`, `has_scalar_model` and `sample_cost`."""
+    options, skies = setup.config.input_model, setup.skies
+    n_sources = [len(sky) for sky in skies if isinstance(sky, Catalogue)]
+    is_predicted = bool(skies) and not setup.columns
+    # Turning linear feeds mixes the cross-hands in. If none is selected, only a catalogue has them.
+    lacks_cross_hands = len(corr_names) < 4 and corr_names[0][0] in "XY"
+    turns_itself = lacks_cross_hands and is_predicted and len(n_sources) == len(skies)
+    has_jones = bool(options.beam) or (turns_itself and options.apply_p_jones)
+    n_stokes = max((len(stokes_seen(sky.stokes_present, corr_names)) for sky in skies), default=1)
+    source_cost = SOURCE_COST * (BEAM_COST if has_jones else n_stokes)
+    return (
+        options.apply_p_jones and not turns_itself,
+        is_predicted and n_stokes == 1 and not has_jones,
+        1 + sum(n_sources) * source_cost / len(corr_names),
+    )
 
 
 def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:

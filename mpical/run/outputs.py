@@ -11,7 +11,7 @@ from mpical.apply.mad import find_outliers
 from mpical.arrays import Array
 from mpical.config.check import needs_model_twice
 from mpical.kernels.unpack import EMPTY, INVALID, USABLE, pack
-from mpical.ms.upsampled import AveragingWriter
+from mpical.ms.averaging_writer import AveragingWriter
 from mpical.ms.writer import Part, Writer
 from mpical.plan.model import Setup
 from mpical.run.blocks import BlockReader, Read, TaskRows

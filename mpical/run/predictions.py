@@ -88,7 +88,7 @@ class Slabs:
         n_rows = min(TRANSFORM_SAMPLES // n_chan, TRANSFORM_BYTES // self.row_bytes)
         least = n_rows / 4
         if isinstance(predictors[0][0], Degridder):
-            least = n_rows = DEGRID_BYTES // (self.row_bytes + 16 * n_chan)
+            least, n_rows = len(time), DEGRID_BYTES // (self.row_bytes + 16 * n_chan)
         whole_times = coarsen(changes(time), np.ones(len(time)), least)
         starts = [np.arange(span.start, span.stop, max(1, n_rows)) for span in runs(whole_times)]
         self.edges = np.concatenate([*starts, [len(time)]])

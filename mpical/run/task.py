@@ -11,8 +11,9 @@ from mpical.gains.layout import BASELINE_TABLE
 from mpical.gains.reasons import Reason
 from mpical.gains.store import GainStore, Region
 from mpical.kernels.unpack import EMPTY
+from mpical.ms.averaging_writer import AveragingWriter
 from mpical.ms.base import MeasurementSet
-from mpical.ms.upsampled import AveragingWriter, UpsampledSet
+from mpical.ms.upsampled import UpsampledSet
 from mpical.ms.writer import Writer
 from mpical.plan.model import Setup, Task
 from mpical.plan.reduction import pieces

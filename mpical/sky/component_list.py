@@ -20,7 +20,7 @@ from mpical.sky.text import (
     number,
 )
 
-FORMAT_LINE = re.compile(r"[#\s]*+(?:format\s*=(.*)|\((.*)\)\s*=\s*format$)", re.IGNORECASE)
+FORMAT_LINE = re.compile(r"[#\s]*+(?:format\s*=(.*)|\((.*)\)\s*=\s*format\b)", re.IGNORECASE)
 QUOTED = r"\[[^\[\]]*+\]|'[^']*+'|\"[^\"]*+\""
 AT_COMMAS = re.compile(rf"((?:{QUOTED}|[^,#])*+)(,|#.*|$)")
 AT_SPACES = re.compile(rf"(?:{QUOTED}|[^\s#])++|#.*")

@@ -95,7 +95,7 @@ def find_images(name: Path) -> list[Path]:
     near = name.parent.glob(f"{glob.escape(name.name)}-*")
     paths = [path for path in near if ending.fullmatch(path.name[len(name.name) :])]
     if not paths and name.suffix.lower() == ".fits":
-        paths = list(name.parent.glob(name.name))
+        paths = list(map(Path, glob.glob(str(name))))  # noqa: PTH207
     # The image of the whole band repeats what those of its parts hold.
     return sorted([path for path in paths if "-MFS-" not in path.name] or paths)
 

@@ -14,10 +14,10 @@ from mpical.sky.text import LARGEST, BadField, fault
 MAX_DEPTH = 32
 MAX_LITERAL = 4096
 
-# Five times as fast as html.parser, which has a step for each of the tags that only show a value.
+# Unlike html.parser, this passes in one step over a value and the tags that only display it.
 TAG = re.compile(
     r"<!--.*?(?:-->|\Z)"
-    r"|<(/?)(\w++)((?:[^<>\"']++|\"[^\"]*+\"|'[^']*+')*+)>"
+    r"|<(/?)(\w++)(?: mdltype=float mdlval=\"([^\"]++)\"|((?:[^<>\"']++|\"[^\"]*+\"|'[^']*+')*+))>"
     r"(?:\s*+<a>[^<]*+</a>)?(\s*+</\2>)?",
     re.IGNORECASE | re.DOTALL,
 )
@@ -59,20 +59,22 @@ class _Reader:
         self.at = 0
         self.model: Node | None = None
         self.objects = [Node("", 0)]
-        self.open_tags: list[tuple[str, str | None]] = []
-        """Each with the name of its object: "" if that has none, and None if it is no object."""
+        self.open_tags: list[str] = []
+        self.names: list[str | None] = []
+        """Of each open tag's object: "" if that has none, and None if the tag is no object."""
         self.sources: list[tuple[int, Component, str, str, frozenset[str]]] = []
 
     def parse(self, text: str) -> None:
         for match in TAG.finditer(text):
-            is_end, tag, attributes, has_ended = match.groups()
-            if tag is None:
-                continue
+            is_end, tag, number, attributes, has_ended = match.groups()
             self.at = match.start()
-            if not is_end:
-                self._open(tag.lower(), attributes)
-            for _ in range(bool(is_end) + bool(has_ended)):
-                self._close(tag.lower())
+            if number and has_ended:  # Most of a file, so it takes the shortest way.
+                self.objects[-1].items.append(_literal("float", number))
+            elif tag:
+                if not is_end:
+                    self._open(tag.lower(), f'mdlval="{number}"' if number else attributes)
+                for _ in range(bool(is_end) + bool(has_ended)):
+                    self._close(tag.lower())
 
     def _open(self, tag: str, text: str) -> None:
         kind, name, value, has_value = _attributes(text)
@@ -81,17 +83,18 @@ class _Reader:
         elif kind:
             self.objects.append(Node(kind, self.at))
         # A tag that holds no object matters only if its end could be taken for an object's.
-        if (kind and not has_value) or any(tag == other for other, _ in self.open_tags):
-            self.open_tags.append((tag, name if kind and not has_value else None))
+        if (kind and not has_value) or tag in self.open_tags:
+            self.open_tags.append(tag)
+            self.names.append(name if kind and not has_value else None)
         if len(self.open_tags) > MAX_DEPTH:
             raise BadField(f"tags are nested over {MAX_DEPTH} deep. Save the model with Tigger")
 
     def _close(self, tag: str) -> None:
-        if not any(tag == other for other, _ in self.open_tags):
+        if tag not in self.open_tags:
             return
         closed = None
         while closed != tag:
-            closed, name = self.open_tags.pop()
+            closed, name = self.open_tags.pop(), self.names.pop()
             if name is None:
                 continue
             node = self.objects.pop()

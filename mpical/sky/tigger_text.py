@@ -7,7 +7,7 @@ from pathlib import Path
 from mpical.sky.catalogue import Component, Listing
 from mpical.sky.text import ARCSEC, DEGREE, HOUR, BadField, fault, field, lines, number
 
-FORMAT_LINE = re.compile(r"#[#\s]*format\s*:(.*)", re.IGNORECASE)
+FORMAT_LINE = re.compile(r"#[#\s]*format\s*:([^#]*)", re.IGNORECASE)
 DEFAULT = "name ra_h ra_m ra_s dec_d dec_m dec_s i q u v spi rm emaj_s emin_s pa_d freq0 tags..."
 UNITS = {"rad": 1.0, "d": DEGREE, "h": HOUR, "m": DEGREE / 60, "s": ARCSEC}
 KNOWN = re.compile(
@@ -60,6 +60,10 @@ class _Columns:
         return [(f"{name}_{u}", UNITS[present[0]] * shares[u]) for u in present if u in shares]
 
     def add(self, words: list[str], listing: Listing) -> None:
+        if words[0].endswith(","):
+            raise BadField(
+                "values with commas between them need a line like Format = Name, Ra, Dec"
+            )
         row = {name: words[at] for name, at in self.places.items() if at < len(words)}
         if missing := [name for name in self.needed if name not in row]:
             raise BadField(f"{missing[0]} is missing. Check that a format line names the columns")

@@ -77,7 +77,7 @@ def by_window(path, column):
 )
 def test_windows_are_solved_together_and_products_return_to_their_rows(monkeypatch, name, weights):
     monkeypatch.setattr("mpical.run.blocks.BLOCK_BYTES", 7000)
-    monkeypatch.setattr("mpical.ms.upsampled.BATCH_BYTES", 3000)
+    monkeypatch.setattr("mpical.ms.averaging_writer.BATCH_BYTES", 3000)
     world = Averaged()
     gain = world.plant("diag_complex", 0, 8)
     gain[:, :, :, 0, 1, 1] = gain[:, :, :, 0, 0, 0]
@@ -186,3 +186,18 @@ def test_real_lofar_windows_are_fitted_together_as_well_as_stefcal_fits_them(rea
     )
     print(f"left {left / total:.5f}")
     assert 0.9 * 0.0644 < left / total < 1.02 * 0.0644
+
+
+@pytest.mark.parametrize("more", [[], ["solver.robust=1", "input_ms.select_ddids=[0,1,3]"]])
+def test_outliers_and_invalid_samples_are_flagged_in_their_own_rows(name, more):
+    world = Averaged(n_time=24)
+    world.observe(world.plant("phase"), flagged=0)
+    world.data[5, 0, 3] += 1000
+    world.data[7, 3, 9] = np.nan
+    path = world.save(name)
+    limits = ["mad_flags.enable=1", "mad_flags.threshold_bl=0", "output.flags=true"]
+    solve(
+        path, {"G": term("phase")}, BDA, *limits, *more, "mad_flags.threshold_global=100", epochs=2
+    )
+    flagged = [np.argwhere(own.all(axis=2)).tolist() for own in by_window(path, "FLAG")]
+    assert flagged == [[[6, 0]], [], [], [[10, 3]]]

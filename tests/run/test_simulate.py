@@ -11,7 +11,7 @@ from mpical.simulate.score import score
 WORKLOADS = Path(__file__).parents[2] / "configs/workloads"
 
 
-@pytest.mark.parametrize("workload", ["B", "GKB", "J", "K", "KdE"])
+@pytest.mark.parametrize("workload", ["B", "GKB", "J", "K", "KdE", "DD"])
 def test_a_workload_scores_one_when_solved_and_far_more_when_not(workload):
     arguments = [str(WORKLOADS / f"{workload}.yaml")]
     path = load_config(arguments).input_ms.path

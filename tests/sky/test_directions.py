@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from planting import World, stored
-from running import in_process, options, refusal, solve, term
+from running import in_process, launch, options, refusal, solve, term
 from skies import (
     CENTRE,
     WRITERS,
@@ -20,6 +20,7 @@ from skies import (
     write_tigger,
 )
 
+import mpical
 from mpical.config.values import parse_recipe
 from mpical.sky.directions import read_directions
 
@@ -300,3 +301,38 @@ def test_pointing_needs_a_beam_and_places():
     arguments = options(field.save(), {"P": term("pointing")})
     assert "Set input_model.beam" in refusal(*arguments)
     assert "where direction 0 lies" in refusal(*arguments, Beam(n=(3, 3)).write())
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        "input_ms.select_corr=[0,3]",
+        "input_ms.select_corr=[3]",
+        "P.solve_per=array",
+        "P.freq_interval=2 P.smooth_time=10s",
+        "solver.robust=1 solver.iter_recipe=[9,9] mad_flags.enable=1 output.net_gains=[P]",
+    ],
+)
+def test_pointing_works_with_other_options_on_two_ranks(more):
+    field, sources, through, beam = pointed_field(circular=True, n_ant=7, n_time=2, n_scan=2)
+    for source in sources:  # The cross-hands that are left out must not leak into the others.
+        source.stokes = (source.stokes[0], 0.0, 0.0, 0.0)
+    shifts = np.radians(0.03) * field.normal(1 if "array" in more else 7) * np.ones((4, 7))
+    field.data = through(shifts) + 1e-4 * field.normal(*field.data.shape)
+    recipe = write_tigger("sky.lsm.html", sources) + "@dE"
+    arguments = options(
+        field.save(), {"P": term("pointing", 1)}, *beam, *more.split(), recipe=recipe
+    )
+    run = launch(*arguments, ranks=2)
+    assert run.code == 0, run.err
+    found = np.concatenate([shifts_in(own, 1) for own in mpical.open_gains("gains.qc")["P"]])
+    assert abs(found - shifts).max() < 0.02 * abs(shifts).max()
+
+
+def test_hundreds_of_directions_are_subtracted():
+    field, sources = patched_field(700, 1, n_ant=3, n_time=1, n_chan=2)
+    field.data = field.models.sum(axis=0)
+    more = ["output.products=[residual]", "output.columns=[LEFT]"]
+    recipe = write_list("sky.txt", sources) + "@patches"
+    solve(path := field.save(), {"G": term("complex")}, *more, recipe=recipe, iterations=0)
+    assert abs(stored(path, "LEFT")).max() < 1e-5 * 700

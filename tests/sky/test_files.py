@@ -200,7 +200,7 @@ def test_tigger_text_has_polarised_fractions_and_names_unknown_columns():
         (LIST + "a, POINT, 12:30:00, 10.00.00, 1, [], 1, 2, 3", "more values than the format's 8"),
         (LIST, "holds no sources"),
         ("", "holds no sources"),
-        ("a, POINT, 12:30:00, 10.00.00, 1", "a format line"),
+        ("a, POINT, 12:30:00, 10.00.00, 1", "need a line like Format ="),
         ("#format: name ra_d dec_d i\na 1,5 2 3", "line 2: ra_d cannot be '1,5'"),
         ("#format: name ra_d dec_d i\na b 1 2 3", "5 values for 4 columns"),
         ("#format: name ra_d i\n", "line 1: the format needs a position"),

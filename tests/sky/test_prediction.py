@@ -278,3 +278,13 @@ def test_ranks_and_threads_predict_the_same_as_one():
     run = launch(*arguments, ranks=2)
     assert run.code == 0, run.err
     assert_array_equal(stored("data.zarr", "PREDICTED").reshape(alone.shape), alone)
+
+
+def test_a_small_prediction_works_without_numba():
+    field, beam = Field(n_ant=3, n_time=1, n_chan=3), Beam(n=(5, 5)).write()
+    recipe = write_tigger("sky.lsm.html", random_sources(field.rng, 3))
+    compiled, _ = predicted(field.save("compiled.zarr"), recipe, beam)
+    arguments = options(field.save(), {"G": {}}, *MODEL, beam, recipe=recipe, iterations=0)
+    run = launch(*arguments, NUMBA_DISABLE_JIT=1)
+    assert run.code == 0, run.err
+    assert_allclose(stored("data.zarr", "PREDICTED").reshape(compiled.shape), compiled, atol=1e-5)
