@@ -113,7 +113,7 @@ class Slabs:
             read_in_any_order(self.ms, name, numbers)
             for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME")
         )
-        is_lost = ~np.isfinite(uvw.sum(axis=1))
+        is_lost = ~np.isfinite(abs(uvw).sum(axis=1))
         rows = Baselines(np.where(is_lost[:, None], 0, self.sign * uvw.astype(float)), *others)
         predicted = [own.predict(rows) for own, _ in self.predictors]
         for values in predicted:

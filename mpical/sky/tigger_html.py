@@ -24,7 +24,10 @@ TAG = re.compile(
 ATTRIBUTE = re.compile(
     r"mdl(type|attr|val)\s*+=\s*+(?:\"([^\"]*+)\"|'([^']*+)'|([^\s\"']++))", re.IGNORECASE
 )
-NUMPY_SCALAR = re.compile(r"(?:np|numpy)\.(?:(?:float|int|bool|str)\w*\((.*)\)|(True|False)_)")
+WRAPPED = re.compile(
+    r"(?:np|numpy)\.(?:(?:float|int|bool|str)\w*\((.*)\)|(True|False)_)|(-?\d+)L|b('.*')"
+)
+"""A value as NumPy 2 writes it, a long integer of Python 2, or bytes."""
 FLUXES = {
     "Flux": ("I",),
     "Polarization": ("I", "Q", "U", "V"),
@@ -140,8 +143,8 @@ def _literal(name: str, text: str) -> Any:
         return float(text)
     except ValueError:
         text = html.unescape(text).strip()
-    if wrapped := NUMPY_SCALAR.fullmatch(text):
-        text = wrapped[1] or wrapped[2]
+    if wrapped := WRAPPED.fullmatch(text):
+        text = "".join(wrapped.groups(""))
     if text[:1] == text[-1:] == "'" and text.count("'") == 2 and "\\" not in text:
         return text[1:-1]
     try:

@@ -233,7 +233,11 @@ def test_tigger_models_take_numpy_scalars_and_the_models_own_frequency():
     ).read_text()
     assert "line 4: a spectrum needs a reference frequency" in fault(text, "sky.lsm.html")
     own = '<A mdltype=float64 mdlattr="freq0" mdlval="np.float64(1800000000.0)"></A></BODY>'
+    older = '<TD mdltype=long mdlattr="x" mdlval="12L"></TD></TR>'
+    text = text.replace("</TR>", older).replace("\"'s0'\"", "\"b's0'\"")
     Path("sky.lsm.html").write_text(text.replace("</BODY>", own))
+    listing = read_listing(Path("sky.lsm.html"))
+    assert (listing.names, listing.tags) == (["s0"], [{"x"}])
     assert_allclose(numbers("sky.lsm.html")[0, 6:8], 1.8e9 / FREQ)
 
 

@@ -27,7 +27,7 @@ WORKLOADS = {path.stem: path for path in sorted((ROOT / "configs/workloads").glo
 FULL = Observation(n_ant=64, n_scan=4, n_time=16, n_chan=256)
 ONE_SCAN = Observation(n_ant=64, n_scan=1, n_time=32, n_chan=256)
 SMALL = Observation(n_ant=7, n_scan=1, n_time=16, n_chan=256)
-RIVALS = {"DP3, casacore": "mpical, casacore"}
+RIVALS = dict.fromkeys(["QuartiCal, casacore", "DP3, casacore"], "mpical, casacore")
 HEADER = ["Workload", "Program", "Seconds", "Memory", "Error", "Time / mpical's", "Time / floor"]
 
 
@@ -71,18 +71,21 @@ class Workload:
         sets = [self.data, *[casacore] * has_catalogue]
         for path in sets:
             make_data(path, ONE_SCAN if has_catalogue else FULL)
-        make_data(self.folder / "small" / self.data.name, SMALL)
+            make_data(self.folder / "small" / path.name, SMALL)
 
         ours = {"mpical": [*self.mpirun, "mpical", self.file]}
         if len(config.solver.iter_recipe) > len(config.terms):
             ours["mpical, until_converged"] = [*ours["mpical"], "solver.until_converged=true"]
         theirs = {"QuartiCal": peers.quartical(self.file, arguments.ranks)}
-        if has_catalogue:
-            ours["mpical, casacore"] = [*ours["mpical"], f"input_ms.path={casacore}"]
-            theirs["DP3, casacore"] = peers.dp3(config, casacore, arguments.ranks)
+        if has_catalogue:  # QuartiCal cannot predict for a zarr set with a group for each feed.
+            path = f"input_ms.path={casacore.name}"
+            ours["mpical, casacore"] = [*ours["mpical"], path]
+            theirs = {
+                "QuartiCal, casacore": [*theirs["QuartiCal"], path],
+                "DP3, casacore": peers.dp3(config, casacore, arguments.ranks),
+            }
         theirs = {} if arguments.no_peers else theirs
-        for program in {"mpical", "QuartiCal"} & {*ours, *theirs}:
-            command = (ours | theirs)[program]
+        for program, command in [*ours.items()][:1] + [*theirs.items()][:1]:
             if arguments.first_run:
                 shutil.rmtree(self.folder / f"cache-{program}", ignore_errors=True)
                 self.time(f"{program}, first run", command)
