@@ -60,7 +60,7 @@ class Averaged(World):
         ids = np.arange(len(groups), dtype="i4")
         subtables["DATA_DESCRIPTION"] = [{"SPECTRAL_WINDOW_ID": ids, "POLARIZATION_ID": 0 * ids}]
         self.groups = groups
-        return self.write(name, groups, subtables, chunk_rows=7)
+        return self.write(name, groups, subtables, chunk_rows=7 if self.n_ant < 10 else 500)
 
 
 def by_window(path, column):
