@@ -5,6 +5,7 @@ gains taken out, and the term estimates its parameters from that sum. The first 
 usual estimate from the baselines to one antenna, and later rounds have the whole array's signal.
 """
 
+from copy import copy
 from functools import partial
 
 import numpy as np
@@ -32,6 +33,19 @@ def first_guess(fit: Fit, start: Point) -> Array:
         own, probe = slice(direction, direction + 1), partial(_probe, fit, params, direction)
         params[:, :, own] = fit.term.guess_common(params[:, :, own], probe, fit.cells)
     return params
+
+
+def guess_without_search(fit: Fit, point: Point) -> Array:
+    """Guess only phases. A search can find the delay that moves a direction onto another source."""
+    unsearched = copy(fit)
+    unsearched.term = fit.term.without_search()
+    return _antenna_by_antenna(unsearched, point)
+
+
+def guess_each_antenna(fit: Fit, point: Point) -> Array:
+    """Guess each antenna's gains afresh, with the other antennas as they are fitted."""
+    guessed = fit.term.guess(*fit.evidence(point.gain, point.totals), fit.cells)
+    return point.params if guessed is None else guessed[0]
 
 
 def guess_each_direction(fit: Fit, point: Point) -> Array:

@@ -11,7 +11,12 @@ from mpical.jones import DIAGONAL
 from mpical.plan.model import Setup
 from mpical.solve import flags
 from mpical.solve.fit import Curvature, Fit, Point
-from mpical.solve.guess import first_guess, guess_each_direction
+from mpical.solve.guess import (
+    first_guess,
+    guess_each_antenna,
+    guess_each_direction,
+    guess_without_search,
+)
 from mpical.solve.minimise import Outcome, minimise
 from mpical.solve.quality import Quality, assess
 from mpical.solve.smooth import Window, solve_smoothly
@@ -125,17 +130,19 @@ class Turn:
         fit = self.fit
         if self.window or outcome.params.shape[1] < fit.n_ant:
             return outcome
-        for _ in range(MOST_GUESSES):
+        n_failed = -1
+        retries = (guess_each_antenna, guess_each_direction) * MOST_GUESSES
+        for guess in (guess_without_search, *retries):
             point = fit.at(outcome.params)
-            self.params = np.where(self._solved(), guess_each_direction(fit, point), point.params)
+            self.params = np.where(self._solved(), guess(fit, point), point.params)
             other = self._iterate(max_steps, is_rough=False)
             is_better = fit.at(other.params).chi2 < point.chi2 - 1e-6 * abs(point.chi2)
-            if not is_better.any():
+            n_failed = 0 if is_better.any() else n_failed + 1
+            if n_failed == 2:
                 break
             other = other._replace(iterations=outcome.iterations + other.iterations)
-            outcome = Outcome(
-                *(np.where(is_better, *both) for both in zip(other, outcome, strict=True))
-            )
+            pairs = zip(other, outcome, strict=True)
+            outcome = Outcome(*(np.where(is_better, *both) for both in pairs))
         return outcome
 
     def _flag(

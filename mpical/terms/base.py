@@ -164,6 +164,10 @@ class Term(GainType):
         """Improve (..., n_interval) parameters by what only polarisation shows: a common turn."""
         return params
 
+    def without_search(self) -> Term:
+        """Return a term whose `guess` leaves what this one searches for at 0."""
+        return self
+
     def first_hand(self, params: Array) -> Array:
         """Return the parameters of a gain whose hands are both this one's first."""
         return params

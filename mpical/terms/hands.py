@@ -1,6 +1,7 @@
 """Diagonal types, in which each hand has the same function of its own parameters."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,12 @@ class Hands(Term):
 
     def reference_variance(self, params: Array, reference: Array, variance: Array) -> Array:
         return self._by_hand(self.hand.reference_variance, params, reference, variance)
+
+    def without_search(self) -> Term:
+        term = copy(self)
+        term.hand = copy(self.hand)
+        term.hand.searches = False
+        return term
 
     def first_hand(self, params: Array) -> Array:
         return np.concatenate([self.split(params)[0]] * len(self.groups))

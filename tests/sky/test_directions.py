@@ -166,6 +166,16 @@ def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real
     assert error < 1.3 and "WARNING" not in log
 
 
+@pytest.mark.parametrize("seed", [1, 12, 15])
+def test_a_delay_does_not_move_a_direction_onto_anothers_source(seed):
+    field, sources = patched_field(10, n_ant=16, n_time=8, n_chan=32, seed=seed)
+    field.observe(field.plant("delay_and_offset", 4, 16, turns=0.5, n_dir=10), snr=10)
+    terms = {"dE": term("delay_and_offset", 4, 16, **DD)}
+    recipe = write_tigger("sky.lsm.html", sources) + "@dE"
+    store, _ = solve(field.save(), terms, recipe=recipe, iterations=100)
+    assert field.error(store, ["dE"], 4 * 10 * 4 * 15, np.eye(2)) < 1.3
+
+
 def test_cutting_many_directions_in_frequency_changes_nothing(monkeypatch):
     field, sources = patched_field(9, 1, n_ant=12, n_time=4, n_chan=24)
     field.observe(field.plant("diag_complex", 4, 4, phase=0.5, n_dir=9))
