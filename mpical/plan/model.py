@@ -172,7 +172,7 @@ class Setup:
     antennas: list[str]
     reference: int
     directions: list[Direction]
-    """Empty for the unit model."""
+    """Empty for the unit model. Where no model is needed, they hold only names and positions."""
     feeds: Feeds | None = None
     """Read only if parallactic angles are needed."""
     centres: list[Position] = field(default_factory=list)
@@ -191,11 +191,11 @@ class Setup:
 
     @property
     def columns(self) -> list[str]:
-        return [name for own in self.directions[: self.n_model] for _, name in own.columns]
+        return [name for own in self.directions for _, name in own.columns]
 
     @property
     def skies(self) -> list[Sky]:
-        return [sky for own in self.directions[: self.n_model] for _, sky in own.skies]
+        return [sky for own in self.directions for _, sky in own.skies]
 
     def upsampled(self, ms: MeasurementSet) -> MeasurementSet:
         """Return the data as the tasks see them."""

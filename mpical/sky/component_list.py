@@ -2,23 +2,11 @@
 
 import math
 import re
-from functools import partial
 from pathlib import Path
 
 from mpical.config.load import BOOLEANS
 from mpical.sky.catalogue import Component, Listing, Polarisation
-from mpical.sky.text import (
-    ARCSEC,
-    DEGREE,
-    HOUR,
-    BadField,
-    angle,
-    declination,
-    fault,
-    field,
-    lines,
-    number,
-)
+from mpical.sky.text import ARCSEC, DEGREE, BadField, fault, field, lines, number, position
 
 FORMAT_LINE = re.compile(r"[#\s]*+(?:format\s*=(.*)|\((.*)\)\s*=\s*format\b)", re.IGNORECASE)
 QUOTED = r"\[[^\[\]]*+\]|'[^']*+'|\"[^\"]*+\""
@@ -29,9 +17,6 @@ NAMES = """Name Type Patch Ra Dec I Q U V ReferenceFrequency SpectralIndex Logar
     PolarizationAngle Category Dummy"""
 FIELDS = {name.lower(): name for name in NAMES.split()}
 NO_TAGS: frozenset[str] = frozenset()
-
-right_ascension = partial(angle, colon_unit=HOUR)
-in_degrees = partial(angle, colon_unit=DEGREE)
 
 
 def read_component_list(path: Path, text: str) -> Listing:
@@ -80,13 +65,12 @@ def _add(row: dict[str, str], listing: Listing) -> None:
     def value(name: str) -> float:
         return field(name, row[name], number) if name in row else 0.0
 
-    def position() -> tuple[float, float]:
-        ra, dec = field("Ra", row["Ra"], right_ascension), field("Dec", row["Dec"], in_degrees)
-        return ra, declination(dec)
+    def place() -> tuple[float, float]:
+        return position(row["Ra"], row["Dec"], ("Ra", "Dec"))
 
     if "Name" not in row and "Patch" in row and not value("I"):
-        if "Ra" in row and "Dec" in row and any(position()):  # 0, 0 stands for no position.
-            listing.centres[row["Patch"]] = position()
+        if "Ra" in row and "Dec" in row and any(place()):  # 0, 0 stands for no position.
+            listing.centres[row["Patch"]] = place()
         return
     if missing := [name for name in ("Ra", "Dec", "I") if name not in row]:
         raise BadField(f"{missing[0]} is missing. Give each component Ra, Dec and I")
@@ -111,7 +95,7 @@ def _add(row: dict[str, str], listing: Listing) -> None:
     if is_logarithmic := field("LogarithmicSI", row.get("LogarithmicSI", "true"), _boolean):
         spectrum = tuple(c * math.log(10) ** -order for order, c in enumerate(spectrum))
     component = Component(
-        *position(),
+        *place(),
         (i, q, u, v),
         value("ReferenceFrequency"),
         spectrum,

@@ -10,17 +10,7 @@ import numpy as np
 from mpical.arrays import Array, slices
 from mpical.errors import DataError
 from mpical.sky.sphere import Position, frame, position_of, unit_vectors
-from mpical.sky.text import (
-    DEGREE,
-    HOUR,
-    BadField,
-    angle,
-    declination,
-    fault,
-    field,
-    lines,
-    read_text,
-)
+from mpical.sky.text import DEGREE, BadField, angle, fault, field, lines, position, read_text
 
 SKY_FRAMES = ("fk5", "icrs", "j2000")
 OTHER_FRAMES = r"image|physical|fk4|b1950|galactic|ecliptic|linear|amplifier|detector|wcs\w?"
@@ -30,7 +20,6 @@ COMMAND = re.compile(r"([+-]?)\s*(?:\w+\s+(?=point\b))?([a-z]\w*)(.*)")
 LABEL = re.compile(r"\btext\s*=\s*(?:\{([^{}]*)\}|\"([^\"]*)\"|'([^']*)'|([^\s,]+))", re.IGNORECASE)
 SLAB = 1 << 16
 
-in_hours = partial(angle, colon_unit=HOUR, bare_unit=DEGREE)
 in_degrees = partial(angle, colon_unit=DEGREE, bare_unit=DEGREE)
 
 
@@ -117,7 +106,7 @@ def _read_shapes(path: Path) -> list[Shape]:
                     raise BadField('this is no DS9 region. Write it like circle(12.3, -45.6, 30")')
                 sign, kind, rest = match.groups()
                 if kind in SKY_FRAMES or re.fullmatch(OTHER_FRAMES, kind):
-                    system, rest = kind, ""
+                    system = kind
                 elif kind not in DRAWINGS:
                     if system not in SKY_FRAMES:
                         raise BadField(
@@ -132,14 +121,15 @@ def _read_shapes(path: Path) -> list[Shape]:
 
 
 def _geometry(kind: str, words: list[str]) -> tuple[Position, Array]:
-    def position(at: int) -> Position:
-        ra = field("the right ascension", words[at], in_hours)
-        return ra, declination(field("the declination", words[at + 1], in_degrees))
+    def place(at: int) -> Position:
+        return position(
+            words[at], words[at + 1], ("the right ascension", "the declination"), DEGREE
+        )
 
     if kind == "polygon":
         if len(words) < 6 or len(words) % 2:
             raise BadField("a polygon needs three corners or more, each with two coordinates")
-        corners = np.array([unit_vectors(*position(at)) for at in range(0, len(words), 2)])
+        corners = np.array([unit_vectors(*place(at)) for at in range(0, len(words), 2)])
         if (corners @ corners.sum(axis=0) <= 0).any():
             raise BadField("the polygon covers over half the sky. Split it")
         return position_of(corners.sum(axis=0)), corners
@@ -154,4 +144,4 @@ def _geometry(kind: str, words: list[str]) -> tuple[Position, Array]:
     )
     if not ((numbers[:-1] > 0) & (numbers[:-1] < np.pi / 2)).all():
         raise BadField(f'the {names[0]} must lie between 0 and 90°. Write arcseconds as 30"')
-    return position(0), numbers
+    return place(0), numbers

@@ -99,6 +99,16 @@ def angle(text: str, colon_unit: float, bare_unit: float | None = None) -> float
     raise BadField(f"Write it like {example}, or as a number with deg or rad")
 
 
+def position(
+    ra: str, dec: str, names: tuple[str, str], bare_unit: float | None = None
+) -> tuple[float, float]:
+    """Return right ascension and declination in radians. `names` are those of the two fields."""
+    return (
+        field(names[0], ra, lambda text: angle(text, HOUR, bare_unit)),
+        declination(field(names[1], dec, lambda text: angle(text, DEGREE, bare_unit))),
+    )
+
+
 def declination(value: float) -> float:
     if abs(value) > math.pi / 2 + 1e-9:
         raise BadField(f"the declination, {value / DEGREE:g}°, lies beyond the pole. Correct it")

@@ -12,7 +12,7 @@ from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.kernels.transform import fringes, sum_pairs, sum_sources
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.sphere import LIGHT_SPEED, frame, offsets
-from mpical.sky.view import MIXES, Baselines, View, hands_of, stokes_seen
+from mpical.sky.view import MIXES, Baselines, View, entries_of, hands_of, stokes_seen
 
 TOLERANCE = 1e-6
 """The error of phase, in radians, that a short cut may bring."""
@@ -107,7 +107,7 @@ class Transform:
         left = jones.product(right, brightness)
         terms = [
             (at, [*left].index((a, c)), [*right].index((b, c)))
-            for at, (a, b) in enumerate(self.view.entries)
+            for at, (a, b) in enumerate(entries_of(self.view.corr_names))
             for c in (0, 1)
             if (a, c) in left and (b, c) in right
         ]

@@ -30,6 +30,12 @@ def hands_of(corr_names: tuple[str, ...]) -> str:
     return "RL" if corr_names[0][0] in "RL" else "XY"
 
 
+def entries_of(corr_names: tuple[str, ...]) -> list[Entry]:
+    """Return where the selected correlations lie in the whole 2×2 matrix."""
+    hands = hands_of(corr_names)
+    return [(hands.index(name[0]), hands.index(name[1])) for name in corr_names]
+
+
 def stokes_seen(present: tuple[int, ...], corr_names: tuple[str, ...]) -> tuple[int, ...]:
     return tuple(at for at in present if any(at in MIXES[name] for name in corr_names))
 
@@ -51,12 +57,6 @@ class View:
     def has_jones(self) -> bool:
         """Whether each antenna sees each source through a matrix of its own."""
         return bool(self.beam) or (self.receptor_angles is not None and not self.is_turned_later)
-
-    @property
-    def entries(self) -> list[Entry]:
-        """Where the selected correlations lie in the whole 2×2 matrix."""
-        hands = hands_of(self.corr_names)
-        return [(hands.index(name[0]), hands.index(name[1])) for name in self.corr_names]
 
 
 class Stations(NamedTuple):

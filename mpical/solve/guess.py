@@ -67,11 +67,11 @@ def _antenna_by_antenna(fit: Fit, start: Point, only: int | None = None) -> Arra
     _, weight = fit.evidence(start.gain, start.totals)
     strength = cells.total(summed(weight[entry] for entry in hands))
     known = np.arange(fit.n_ant)[:, None, None] == strength.argmax(axis=0)
-    is_held = (np.arange(fit.n_dir) != only)[:, None] & (only is not None)
 
     def with_held(gain: Matrix) -> Matrix:
         if only is None:
             return gain
+        is_held = (np.arange(fit.n_dir) != only)[:, None]
         return {entry: np.where(is_held, start.gain[entry], value) for entry, value in gain.items()}
 
     gain = with_held({e: cells.spread(known * complex(e in hands)) for e in start.gain})

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, ratio
+from mpical.arrays import Array, owners, ratio
 from mpical.jones import Entry, Matrix
 from mpical.plan.model import Setup, Task, TermGrid
 from mpical.sky.sphere import offsets, unit_vectors
-from mpical.sky.view import hands_of
+from mpical.sky.view import entries_of
 from mpical.solve.solution import Factor, Solution
 from mpical.terms.pointing import BASIS, Linearised
 
@@ -97,7 +97,7 @@ class PointingSolution(Solution):
         shape = (len(angles), n_dir, angles.shape[1], len(chans))
         gains = {(a, b): np.full(shape, a == b, np.complex64) for a, b in entries}
         places = np.exp(1j * angles)[:, None] * self.places[self.free, None]
-        interval = np.searchsorted(self.freq_edges, chans, "right") - 1
+        interval = owners(self.freq_edges)[chans]
         for at in np.unique(interval):
             own = np.flatnonzero(interval == at)
             moved, plain = (
@@ -114,8 +114,8 @@ class PointingSolution(Solution):
         return gains
 
     def _beam(self, places: Array, chans: Array) -> Matrix:
-        values, names = self.beam.at(places, self.chan_hz[chans]), self.partition.corr_names
-        where = (map(hands_of(names).index, name) for name in names)
+        values = self.beam.at(places, self.chan_hz[chans])
+        where = entries_of(self.partition.corr_names)
         return {
             e: values[..., a, b, :] for e, (a, b) in zip(self.gain_shape[1], where, strict=True)
         }
