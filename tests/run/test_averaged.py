@@ -59,7 +59,7 @@ class Averaged(World):
             subtables["SPECTRAL_WINDOW"].append(own)
         ids = np.arange(len(groups), dtype="i4")
         subtables["DATA_DESCRIPTION"] = [{"SPECTRAL_WINDOW_ID": ids, "POLARIZATION_ID": 0 * ids}]
-        self.groups = groups
+        self.groups, self.subtables = groups, subtables
         return self.write(name, groups, subtables, chunk_rows=7 if self.n_ant < 10 else 500)
 
 
@@ -201,3 +201,15 @@ def test_outliers_and_invalid_samples_are_flagged_in_their_own_rows(name, more):
     )
     flagged = [np.argwhere(own.all(axis=2)).tolist() for own in by_window(path, "FLAG")]
     assert flagged == [[[6, 0]], [], [], [[10, 3]]]
+
+
+def test_sigmas_are_shared_among_the_copies_as_weights_are():
+    world = Averaged()
+    world.observe(world.plant("phase")).save("first.zarr")
+    for group in world.groups:
+        group["NOISE"] = group["WEIGHT_SPECTRUM"] ** -0.5
+    path = world.write("data.zarr", world.groups, world.subtables)
+    more = ["input_ms.weight_column=", "input_ms.sigma_column=NOISE", "output.products=[weight]"]
+    solve(path, {"G": term("phase")}, BDA, *more, "output.columns=[W]")
+    for group, found in zip(world.groups, by_window(path, "W"), strict=True):
+        assert_allclose(found, group["WEIGHT_SPECTRUM"], rtol=1e-5)

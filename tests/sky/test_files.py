@@ -246,3 +246,11 @@ def test_a_file_that_is_too_large_is_refused_unread():
         file.truncate(text.MAX_BYTES + 1)
     with pytest.raises(MpicalError, match="over 512 MiB"):
         directions("sky.txt")
+
+
+def test_too_many_spectral_terms_or_directions_are_refused():
+    assert "over 32 terms" in fault(LIST + f"a, POINT, 12:30:00, 10.00.00, 1, {[0.1] * 33}, 1e9")
+    rows = "".join(f"{at}, 12:30:00, 10.00.00, 1\n" for at in range(1001))
+    Path("sky.txt").write_text("Format = Patch, Ra, Dec, I\n" + rows)
+    with pytest.raises(MpicalError, match="into 1,001 directions, and the most is 1,000"):
+        directions("sky.txt@patches")

@@ -1,5 +1,6 @@
 """Predicted visibilities, against a float64 sum."""
 
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -288,3 +289,20 @@ def test_a_small_prediction_works_without_numba():
     run = launch(*arguments, NUMBA_DISABLE_JIT=1)
     assert run.code == 0, run.err
     assert_allclose(stored("data.zarr", "PREDICTED").reshape(compiled.shape), compiled, atol=1e-5)
+
+
+def test_a_catalogue_is_opened_once_by_all_the_ranks_together():
+    field = Field(n_ant=4, n_time=1, n_scan=3)
+    name = write_tigger("sky.lsm.html", [Source(*CENTRE)])
+    Path("watched.py").write_text(
+        "import sys\n"
+        "from mpical.cli.main import main\n"
+        "def watch(event, args):\n"
+        f"    if event == 'open' and str(args[0]) == {name!r}:\n"
+        "        print('OPENED', flush=True)\n"
+        "sys.addaudithook(watch)\n"
+        "sys.exit(main())\n"
+    )
+    arguments = options(field.save(), {"G": {}}, recipe=f"{name}:{name}", iterations=0)
+    run = launch(*arguments, ranks=3, program=[sys.executable, "watched.py"])
+    assert run.code == 0 and run.out.count("OPENED") == 1, run.err
