@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 __all__ = ["ConfigError", "DataError", "MpicalError", "Result", "Stopped", "TermResult"]
 __all__ += ["__version__", "calibrate", "open_gains"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def calibrate(config: Layer | Sequence[Layer], comm: Any = None) -> Result:

@@ -8,7 +8,18 @@ from typing import Any, TypeVar
 
 Chosen = TypeVar("Chosen")
 
-FULL_DISK = "Free some space, and go on with output.resume=true."
+_FREE_SPACE = "Free some space, and go on with output.resume=true."
+REMEDIES = {
+    errno.ENOSPC: _FREE_SPACE,
+    errno.EDQUOT: _FREE_SPACE,
+    errno.EFBIG: "Raise the limit that `ulimit -f` shows, or write to another file system.",
+    errno.EMFILE: "Raise the limit that `ulimit -n` shows.",
+    errno.ENFILE: "The host has too many files open. Use fewer ranks on it.",
+    errno.EACCES: "Check its owner and its permissions.",
+    errno.EROFS: "Write to another file system.",
+    errno.EIO: "Check the disk, or ask whoever runs the file system.",
+}
+"""For the system's errors, none of which means that the data are damaged."""
 
 
 class MpicalError(Exception):
@@ -27,11 +38,15 @@ class Stopped(MpicalError):
     """A signal asked the run to stop, and it has. It can be resumed."""
 
 
-def explain(error: BaseException) -> str:
+def explain(error: BaseException, action: str = "") -> str:
     """Return the message of one of our errors, or of the system's."""
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return f"Cannot write {error.filename or 'a file'}: {error.strerror}. {FULL_DISK}"
-    return str(error)
+    if isinstance(error, MemoryError):
+        return "Out of memory. Lower mpi.memory_limit, or raise the limit that `ulimit -v` shows."
+    if not isinstance(error, OSError) or not (action or error.errno in REMEDIES):
+        return str(error)
+    verb = "write" if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) else "use"
+    action = action or f"{verb} {error.filename or 'a file'}"
+    return f"Cannot {action}: {error.strerror}. {REMEDIES.get(error.errno or 0, '')}".rstrip()
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -2,12 +2,23 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 from mpical.errors import Stopped
 
-Spread = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
-"""Maps a function over items, perhaps on other ranks. So both must be fit to pickle."""
+
+class Spread(Protocol):
+    """Maps a function over items, perhaps on other ranks. So both must be fit to pickle.
+
+    hosts : for each item, the host that should have it, if that is in the job
+    """
+
+    def __call__(
+        self, function: Callable[[Any], Any], items: Sequence[Any], hosts: Sequence[str] = ()
+    ) -> list[Any]: ...
+
+
+FEW_ITEMS = 64
 
 stopping = threading.Event()
 """Set once the run has been asked to stop."""
@@ -19,14 +30,23 @@ def check_stop() -> None:
         raise Stopped("Stopped by a signal. To go on, run again with output.resume=true.")
 
 
-def alone(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    """A run may stop between two items. A lone one is always done, as each step of a commit is."""
+def alone(
+    function: Callable[[Any], Any], items: Sequence[Any], hosts: Sequence[str] = ()
+) -> list[Any]:
+    """A run may stop between two items. The first is always done."""
     results: list[Any] = []
     for item in items:
         if results:
             check_stop()
         results.append(function(item))
     return results
+
+
+def if_many(
+    spread: Spread, function: Callable[[Any], Any], items: Sequence[Any], hosts: Sequence[str] = ()
+) -> list[Any]:
+    """Spread items that are so light that a few are not worth sending."""
+    return (alone if len(items) < FEW_ITEMS else spread)(function, items, hosts)
 
 
 class Team:

@@ -145,7 +145,7 @@ class World:
 
 def stored(path, column, groups=None):
     """Return a whole column, read by python-casacore or by zarr."""
-    if str(path).endswith(".ms"):
+    if str(path).endswith("ms"):
         with table(str(path), ack=False) as ms:
             return ms.getcol(column)
     numbers = groups or sorted(int(own.name[5:]) for own in Path(path, "MAIN").glob("MAIN_*"))

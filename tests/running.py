@@ -72,6 +72,47 @@ def script(text):
     ]
 
 
+PAUSING = """
+import importlib, itertools, os, sys
+{before}
+import mpical.run.process
+mpical.run.process.quieten_libraries()
+from mpical.kernels import cache
+cache.load_kernels(cache.choose_cache(), cache.MODULES)
+owner, *names = importlib.import_module("{module}"), *"{name}".split(".")
+owner = getattr(owner, names[0]) if names[1:] else owner
+original, calls = getattr(owner, names[-1]), itertools.count(1)
+def pausing(self, *arguments, **keywords):
+    if ({when}) and next(calls) == {call}:
+        if names[0] == "TaskRunner":
+            self.behind.settle()
+        print("paused", file=sys.stderr, flush=True)
+        sys.stdin.readline()
+    return original(self, *arguments, **keywords)
+setattr(owner, names[-1], pausing)
+"""
+
+
+@contextlib.contextmanager
+def paused(place, *arguments, call=1, when=True, before="", **environment):
+    """Yield a command's process, held at a call of "module:function". It goes on afterwards."""
+    module, name = place.split(":")
+    text = PAUSING.format(module=module, name=name, call=call, when=when, before=before)
+    process = subprocess.Popen(
+        [*script(text), *map(str, arguments)],
+        env=os.environ | {name: str(value) for name, value in environment.items()},
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        text=True,
+    )
+    try:
+        assert (line := process.stderr.readline()) == "paused\n", line + process.stderr.read()
+        yield process
+    finally:
+        process.errors = process.communicate(timeout=300)[1]
+
+
 def options(path, terms, *more, iterations=50, epochs=1, recipe="MODEL_DATA", store="gains.qc"):
     """Return the arguments that solve {name: options} on data made by `planting`."""
     return [

@@ -1,6 +1,9 @@
 """Compares casacore tables cell by cell, with their keywords and all that lies below them."""
 
-from casacore.tables import table
+import shutil
+
+import numpy as np
+from casacore.tables import table, taql
 from numpy.testing import assert_equal
 
 REAL = ["lofar_3c48", "lofar_3c48_bda", "lofar_3c48_dysco", "meerkat_cdfs_flagged"]
@@ -30,3 +33,15 @@ def assert_same_tables(found, expected):
 def cells(source, column):
     rows = range(source.nrows())
     return [source.getcell(column, r) if source.iscelldefined(column, r) else None for r in rows]
+
+
+def make_multi_ms(source, name, n_parts):
+    """Cut a set into runs of rows, join those as a multi-MS, and remove the set."""
+    parts = [f"{name}.{number}.ms" for number in range(n_parts)]
+    with table(source, ack=False) as whole:
+        for part, rows in zip(parts, np.array_split(range(whole.nrows()), n_parts), strict=True):
+            with whole.selectrows(rows) as selection:
+                selection.copy(part, deep=True).close()
+    taql(f"select from [{', '.join(map(repr, parts))} giving {name}]").close()
+    shutil.rmtree(source)
+    return name

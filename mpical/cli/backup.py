@@ -8,7 +8,8 @@ from mpical.errors import ConfigError
 from mpical.ms.backup import Backup, require_column
 from mpical.ms.base import open_ms
 from mpical.ms.metadata import read_metadata
-from mpical.storage.files import locate, remove_tree
+from mpical.storage.claim import Claims
+from mpical.storage.files import locate
 
 
 def main(arguments: list[str]) -> None:
@@ -34,10 +35,6 @@ def main(arguments: list[str]) -> None:
                 raise ConfigError(f"No row has FIELD_ID {parsed.field_id}. Choose from {fields}.")
             integrations = integrations[integrations["FIELD_ID"] == parsed.field_id]
         backup = Backup.plan(parsed.ms, parsed.folder, parsed.column, integrations, parsed.label)
-        was_left = backup.partial.exists()
-        try:
-            backup.save(ms)
-        finally:
-            if not was_left:
-                remove_tree(backup.partial)
+        with Claims([backup.path]) as claims:
+            backup.save(ms, claims)
     print(f"Saved {parsed.column} in {backup.path}")

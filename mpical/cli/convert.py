@@ -9,12 +9,13 @@ from mpical.errors import ConfigError
 from mpical.ms.backup import require_column
 from mpical.ms.base import is_ms, open_ms
 from mpical.ms.casa import CasaSet
-from mpical.ms.writer import finish_interrupted_commit
+from mpical.ms.staging import reading
 from mpical.ms.zarr import ZarrSet
 from mpical.run.process import reuse_memory
 from mpical.run.world import World
-from mpical.storage.destination import making
+from mpical.storage.claim import CLAIM, Claims
 from mpical.storage.files import is_remote, locate
+from mpical.storage.publish import making
 
 NEEDED = ("ANTENNA1", "ANTENNA2", "DATA_DESC_ID", "FIELD_ID", "INTERVAL", "SCAN_NUMBER", "TIME")
 
@@ -40,7 +41,6 @@ def main(arguments: list[str]) -> None:
 
 def _convert(world: World, source: Path, out: Path, overwrite: bool, exclude: list[str]) -> None:
     exclude = [name.strip() for names in exclude for name in names.split(",")]
-    finish_interrupted_commit(source)
     with open_ms(source) as ms:
         form, other_ending = ("zarr", ".ms") if isinstance(ms, CasaSet) else ("casacore", ".zarr")
         if out.name.lower().endswith(other_ending):
@@ -53,12 +53,19 @@ def _convert(world: World, source: Path, out: Path, overwrite: bool, exclude: li
             require_column(ms, column)
             if column in NEEDED:
                 raise ConfigError(f"A Measurement Set needs {column}. Take it out of --exclude.")
-        with making(out, overwrite, is_ms, [source]) as place:
+        columns = [column for column in ms.columns() if column not in exclude]
+        with (
+            Claims([out]) as claims,
+            making(out, overwrite, is_ms, [source, *ms.tables()], world.map, claims) as output,
+            reading(ms, columns, world.spread),
+        ):
+            if is_ms(out):  # It is to be replaced, so no run may be writing to it.
+                claims.take(out / CLAIM, out)
             if isinstance(ms, CasaSet):
-                to_zarr.convert(ms, place, exclude, world.map)
+                output.written = to_zarr.convert(ms, output.partial, exclude, world.map)
                 if strangers := ms.strangers():
                     print(f"No part of the set, and so not copied: {', '.join(strangers)}")
             else:
                 assert isinstance(ms, ZarrSet)
-                to_casacore.convert(ms, place, exclude, world.map)
+                to_casacore.convert(ms, output.partial, exclude, world.map)
     print(f"Wrote {ms.n_rows:,} rows to {out}, as {form}.")

@@ -13,8 +13,8 @@ from mpical.export.solutions import require_one_at_a_time
 from mpical.gains.h5parm import ENDINGS
 from mpical.gains.sources import Source, by_window, field_choices, open_term
 from mpical.ms.base import MeasurementSet, is_ms, open_ms
-from mpical.storage.destination import making
 from mpical.storage.files import is_remote, locate
+from mpical.storage.publish import making
 from mpical.storage.table import our_attrs
 
 
@@ -47,8 +47,8 @@ def main(arguments: list[str]) -> None:
     inputs = [term.parent, *([ms.path / "ANTENNA"] if ms else [])]
     with ms or contextlib.nullcontext(), contextlib.ExitStack() as outputs:
         if out.suffix.lower() in ENDINGS:
-            place = outputs.enter_context(making(out, parsed.overwrite, h5py.is_hdf5, inputs))
-            h5parm.write(place, sources, numbers, ms)
+            output = outputs.enter_context(making(out, parsed.overwrite, h5py.is_hdf5, inputs))
+            h5parm.write(output.partial, sources, numbers, ms)
             news = f"Wrote {out}, with amplitude000 and phase000 in sol000."
             news += "" if ms else " It lacks the antennas' positions, which --ms would give."
         else:
@@ -61,7 +61,7 @@ def main(arguments: list[str]) -> None:
                 )
             tables = dict(zip([out, Path(f"{out}.D")], casa.kinds_of(sources), strict=False))
             places = [
-                outputs.enter_context(making(own, parsed.overwrite, _is_cal_table, inputs))
+                outputs.enter_context(making(own, parsed.overwrite, _is_cal_table, inputs)).partial
                 for own in tables
             ]
             for place, kind in zip(places, tables.values(), strict=True):

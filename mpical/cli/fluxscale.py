@@ -25,9 +25,12 @@ def main(arguments: list[str]) -> None:
     parser.add_argument(
         "--secondary-field", action="append", default=[], help="default: all others"
     )
+    parser.add_argument("--overwrite", action="store_true", help="replace a gain store at out")
     parsed = parser.parse_args(arguments)
     paths = parsed.primary, parsed.secondary, parsed.out
-    for flux in scale_fluxes(*paths, parsed.primary_field, parsed.secondary_field):
+    for flux in scale_fluxes(
+        *paths, parsed.primary_field, parsed.secondary_field, parsed.overwrite
+    ):
         index = f"spectral index {flux.alpha:.3f} ± {flux.alpha_error:.3f}"
         print(
             f"{flux.field}: {flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy "

@@ -23,6 +23,7 @@ Gain calibration for radio interferometers, distributed with MPI.
   mpical fluxscale PRIMARY SECONDARY OUT                       put gains on a known flux scale
   mpical backup MS FOLDER COLUMN                               save a column
   mpical restore BACKUP MS COLUMN                              put it back
+  mpical unlock PATH                                           clear the claim of a dead run
   mpical simulate OUT                                          make data with planted gains
   [mpirun -n N] mpical demo                                    simulate, calibrate and compare
 

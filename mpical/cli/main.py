@@ -8,7 +8,7 @@ import time
 from mpical import __version__
 from mpical.errors import ConfigError, MpicalError, Stopped, explain, suggest
 from mpical.run import process
-from mpical.run.world import Reported, launched
+from mpical.run.world import Reported, launched, leave_interactive_step
 
 STARTED = time.monotonic()
 STOPPED = os.EX_TEMPFAIL
@@ -16,7 +16,7 @@ STOPPED = os.EX_TEMPFAIL
 PARALLEL = ("convert", "summary", "demo")
 COMMANDS = (
     *("plan", "config", "help", "plot", "report", "export"),
-    *("fluxscale", "backup", "restore", "simulate", *PARALLEL),
+    *("fluxscale", "backup", "restore", "unlock", "simulate", *PARALLEL),
 )
 """Each is a module of this package, with a function main(arguments)."""
 
@@ -24,6 +24,8 @@ COMMANDS = (
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     process.quieten_libraries()
+    process.allow_many_files()
+    leave_interactive_step()
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -35,7 +37,7 @@ def main(arguments: list[str] | None = None) -> int:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
-    except (MpicalError, OSError) as error:
+    except (MpicalError, OSError, MemoryError) as error:
         if getattr(error, "wants_traceback", False):
             raise
         print(f"mpical: error: {explain(error)}", file=sys.stderr, flush=True)

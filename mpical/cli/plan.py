@@ -6,10 +6,12 @@ from mpical.config.load import load_config
 from mpical.config.values import parse_pins
 from mpical.errors import ConfigError
 from mpical.plan.memory import fit_budget
-from mpical.plan.placement import pinned_hosts, place
-from mpical.plan.planner import make_plan
+from mpical.plan.placement import place
 from mpical.report.plan import in_full
+from mpical.run.destinations import claim_destinations, claimed_paths
 from mpical.run.limits import memory_limits
+from mpical.run.resume import find_progress
+from mpical.storage.claim import Claims
 
 
 def main(arguments: list[str]) -> None:
@@ -33,8 +35,12 @@ def main(arguments: list[str]) -> None:
     if not 0 < len(names) <= parsed.ranks:
         raise ConfigError("There must be a host, and a rank for each. Check --hosts and --ranks.")
     hosts = [names[rank * len(names) // parsed.ranks] for rank in range(parsed.ranks)]
-    plan = make_plan(config)
-    placement = place(plan.setup, plan.tasks, hosts, pinned_hosts(plan, hosts))
+    with Claims(claimed_paths(config), is_trial=True) as claims:
+        found = claim_destinations(config, claims, hosts)
+        if found.journal and not found.pinned:
+            find_progress(found, found.journal)
+    plan = found.plan
+    placement = place(plan.setup, plan.tasks, hosts, found.pinned)
     # The job's hosts are unknown, so a rank is allowed all that this one has.
     budget = fit_budget(plan, placement, min(memory_limits().values()), base=0)
     print(in_full(plan, placement, hosts, budget))

@@ -12,7 +12,7 @@ from mpical.look.quantities import EVERYTHING
 from mpical.look.survey import Survey
 from mpical.report.text import count
 from mpical.storage import files
-from mpical.storage.destination import is_within
+from mpical.storage.publish import is_within
 from mpical.storage.table import Group
 
 

@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 
 from mpical.look.page import MARK, page
-from mpical.storage.destination import making
 from mpical.storage.files import locate
+from mpical.storage.publish import making
 
 
 def main(arguments: list[str]) -> None:
@@ -18,8 +18,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("page", nargs="?", type=Path, help="default: STORE.html, in this folder")
     parsed = parser.parse_args(arguments)
     path = parsed.page or Path(f"{parsed.store.resolve().name}.html")
-    with making(path, True, _is_report, [parsed.store]) as place:
-        place.write_text(page(parsed.store), "utf-8", errors="xmlcharrefreplace")
+    with making(path, True, _is_report, [parsed.store]) as output:
+        output.partial.write_text(page(parsed.store), "utf-8", errors="xmlcharrefreplace")
     print(f"Wrote {path}")
 
 

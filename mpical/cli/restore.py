@@ -5,8 +5,8 @@ from functools import partial
 from pathlib import Path
 
 from mpical.ms.backup import restore
-from mpical.ms.base import open_ms
-from mpical.ms.metadata import read_metadata
+from mpical.run.recovery import claim_set, finish_commit
+from mpical.storage.claim import Claims
 from mpical.storage.files import locate
 
 
@@ -19,7 +19,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("column")
     parser.add_argument("--nthread", type=int, help="accepted for QuartiCal's sake, and ignored")
     parsed = parser.parse_args(arguments)
-    with open_ms(parsed.ms) as ms:
-        integrations = read_metadata(ms).integrations
-    written = restore(parsed.backup, parsed.ms, parsed.column, integrations)
+    with Claims([parsed.ms]) as claims:
+        claim_set(parsed.ms, [parsed.column], claims)
+        finish_commit(parsed.ms, claims)
+        written = restore(parsed.backup, parsed.ms, parsed.column, claims)
     print(f"Restored {' and '.join(written)} of {parsed.ms}")

@@ -1,6 +1,7 @@
 """mpical summary"""
 
 import argparse
+import itertools
 import time
 from functools import partial
 from pathlib import Path
@@ -8,10 +9,11 @@ from pathlib import Path
 from mpical.errors import DataError
 from mpical.look.summary import describe_gains, describe_set
 from mpical.ms.base import is_ms, open_ms
+from mpical.ms.staging import find_unfinished, way_out
 from mpical.report.text import table
 from mpical.run.world import World
 from mpical.storage import files
-from mpical.storage.destination import partial_path
+from mpical.storage.publish import partial_path
 
 
 def main(arguments: list[str]) -> None:
@@ -31,6 +33,9 @@ def _summarise(world: World, path: Path, fields: list[str], output_dir: Path | N
     if is_ms(path):
         with open_ms(path) as ms:
             tables = describe_set(ms, fields, world.map)
+            for place, record in itertools.islice(find_unfinished(ms), 1):
+                owner = record["job"]["owner"]
+                print(f"A run ({owner}) has not finished writing. {way_out(place, record)}\n")
     else:
         tables = describe_gains(path, fields)
     text = "\n\n".join(f"{title}\n{table(*own)}" for title, own in tables.items())

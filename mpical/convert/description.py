@@ -49,7 +49,12 @@ class Description(NamedTuple):
         links = [k for k, v in keywords.items() if isinstance(v, str) and v.startswith("Table: ")]
         subtables = {name: keywords.pop(name).removeprefix("Table: ") for name in links}
         columns = {name: table.getcoldesc(name) for name in table.colnames()}
-        return cls(columns, keywords, subtables, table.info())
+        info = table.info()
+        if info["subType"] == "CONCATENATED":  # The copy is one table, and no multi-MS.
+            readme = info["readme"].partition("Virtual concatenation")[0].splitlines(keepends=True)
+            kept = "".join(line for line in readme if not line.startswith("AxisType"))
+            info |= {"subType": "", "readme": kept}
+        return cls(columns, keywords, subtables, info)
 
     @classmethod
     def load(cls, folder: Path) -> "Description | None":

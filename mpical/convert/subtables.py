@@ -12,9 +12,10 @@ from mpical.arrays import Array, slices
 from mpical.convert.cells import as_array, cell_shapes, put_cells, slab_rows
 from mpical.convert.description import Description, standard, with_columns_of
 from mpical.errors import DataError
-from mpical.ms.casa import explained, open_table, require_room
+from mpical.ms.casa_tables import explained, open_table, require_room
 from mpical.ms.dims import name_dims
 from mpical.storage.array import Appender
+from mpical.storage.seal import Receipts
 from mpical.storage.table import (
     PARTITION_SCHEMA,
     Group,
@@ -57,7 +58,7 @@ def describe_in_zarr(source: Path, store: Path, name: str = "MAIN") -> Iterator[
         yield str(source), group_path(store / name, number), rows
 
 
-def write_group(piece: Piece) -> None:
+def write_group(piece: Piece) -> Receipts:
     source, path, rows = piece
     n_rows = rows.stop - rows.start
     with open_table(Path(source)) as opened, explained(f"read {source}"):
@@ -79,7 +80,7 @@ def write_group(piece: Piece) -> None:
         variables["ROWID"] = Variable(("row",), np.int32, is_coordinate=True)
         attrs = {PARTITION_SCHEMA: [], **({AS_JSON: as_json} if as_json else {})}
         group = create_group(path, attrs, sizes | {"row": n_rows}, {"row": CHUNK_ROWS}, variables)
-        group["ROWID"].write(np.arange(rows.start, rows.stop))
+        written = group.written | group["ROWID"].write(np.arange(rows.start, rows.stop))
         for column, shape in shapes.items():
             appender, dtype = Appender(group[column]), group[column].dtype
             for slab in slices(n_rows, slab_rows(shape, dtype)):
@@ -88,7 +89,8 @@ def write_group(piece: Piece) -> None:
                     values = [json.dumps(to_plain(_cell(opened, column, row))) for row in run]
                 else:
                     values = opened.getcol(column, run.start, len(run))
-                appender.append(as_array(values, dtype))
+                written |= appender.append(as_array(values, dtype))
+    return written
 
 
 def _cell(source: table, column: str, row: int) -> Any:

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,7 +14,7 @@ from mpical.convert.cells import put_cells
 from mpical.convert.description import Description, standard, with_columns_of
 from mpical.convert.subtables import REQUIRED, link_subtables
 from mpical.ms.base import is_one_run
-from mpical.ms.casa import explained, require_room
+from mpical.ms.casa_tables import explained, require_room, taking_turn
 from mpical.ms.create import tiled_manager
 from mpical.ms.metadata import SLAB_ROWS
 from mpical.ms.zarr import ZarrSet
@@ -30,15 +29,15 @@ def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) ->
     description = with_columns_of(described or standard("MAIN"), "MAIN", ms.groups, excluded)
     held = [own.name for own in ms.path.iterdir() if "." not in own.name and group_paths(own)]
     names = sorted({*held, *(() if described else REQUIRED)} - {"MAIN"})
-    managers, n_bytes = [], 0
+    managers, sizes = [], []
     for column, own in description.columns.items():
         arrays = [group[column] for group in ms.groups if column in group]
-        n_bytes += sum(array.shape[0] * array.row_bytes for array in arrays)
+        sizes.append(sum(array.shape[0] * array.row_bytes for array in arrays))
         if arrays and own.get("ndim", 0) > 0 and not (dtype := description.dtype(column)).hasobject:
             shape = max(array.shape[1:] for array in arrays)
             manager = tiled_manager(f"Tiled{column}", shape, dtype, is_fixed="shape" in own)
             managers.append(manager | {"COLUMNS": [column]})
-    require_room(path.parent, n_bytes)
+    require_room(path.parent, sum(sizes), max(sizes))
     with explained(f"write {path}"), description.create(path, ms.n_rows, managers) as main:
         link_subtables(main, ms.path, description.subtables | {name: name for name in names})
     filled = [column for column in ms.columns() if column in description.columns]
@@ -77,16 +76,7 @@ def _copy_chunk(ms: ZarrSet, path: Path, columns: list[str], by_id: bool, span: 
 
 @contextlib.contextmanager
 def _turn(path: Path) -> Iterator[table]:
-    """A folder is the token, since casacore's own locks may hold only within a node."""
-    token = path / "writing"
-    while True:
-        with contextlib.suppress(FileExistsError):
-            token.mkdir()
-            break
-        time.sleep(0.005)
-    try:
+    with taking_turn(path / "writing"):
         require_room(path, TURN_BYTES)
         with explained(f"write {path}"), table(str(path), readonly=False, ack=False) as main:
             yield main
-    finally:
-        token.rmdir()

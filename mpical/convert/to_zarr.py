@@ -15,12 +15,14 @@ from mpical.convert import subtables
 from mpical.convert.cells import as_array, cell_shapes, slab_rows
 from mpical.convert.description import FORMAT_VERSION, Description
 from mpical.errors import DataError
-from mpical.ms.casa import CasaSet, explained
+from mpical.ms.casa import CasaSet
+from mpical.ms.casa_tables import explained
 from mpical.ms.dims import GROUP_KEYS, name_dims
 from mpical.ms.metadata import read_metadata, split_by
 from mpical.ms.rows import find_rows
 from mpical.sharing import Spread
 from mpical.storage.array import Appender
+from mpical.storage.seal import Receipts, merged
 from mpical.storage.table import (
     PARTITION_SCHEMA,
     Group,
@@ -35,18 +37,19 @@ CHUNK_BYTES, MOST_ROWS = 64 << 20, 1 << 17
 """For the widest column. Files should be few, and a reader decodes only the part that it needs."""
 
 
-def convert(ms: CasaSet, store: Path, excluded: Sequence[str], spread: Spread) -> None:
+def convert(ms: CasaSet, store: Path, excluded: Sequence[str], spread: Spread) -> Receipts:
     note(store, format_version=FORMAT_VERSION, complete=False)
     partitions = split_by(read_metadata(ms, spread).integrations, GROUP_KEYS)
-    spread(subtables.write_group, list(subtables.describe_in_zarr(ms.path, store)))
+    written = spread(subtables.write_group, list(subtables.describe_in_zarr(ms.path, store)))
     description = Description.load(store / "MAIN")
     assert description
     columns = {name: own for name, own in description.columns.items() if name not in excluded}
     (description := description._replace(columns=columns)).save(store / "MAIN")
     paths = [group_path(store / "MAIN", number) for number in range(len(partitions))]
-    steps = spread(partial(_create, ms, description), list(zip(paths, partitions, strict=True)))
+    groups = spread(partial(_create, ms, description), list(zip(paths, partitions, strict=True)))
     chunks = []
-    for path, integrations, step in zip(paths, partitions, steps, strict=True):
+    for path, integrations, (step, metadata) in zip(paths, partitions, groups, strict=True):
+        written.append(metadata)
         before = np.append(0, np.cumsum(integrations["n_rows"]))
         for rows in slices(int(before[-1]), step):
             first, stop = (
@@ -54,12 +57,15 @@ def convert(ms: CasaSet, store: Path, excluded: Sequence[str], spread: Spread) -
                 before.searchsorted(rows.stop),
             )
             chunks.append((path, integrations[first:stop], rows, rows.start - int(before[first])))
-    spread(partial(_copy_chunk, ms, list(columns)), chunks)
+    written += spread(partial(_copy_chunk, ms, list(columns)), chunks)
     make_folder(store)  # dask-ms knows a store by this, so it comes last.
     note(store, complete=True)
+    return merged(written)
 
 
-def _create(ms: CasaSet, description: Description, item: tuple[Path, Array]) -> int:
+def _create(
+    ms: CasaSet, description: Description, item: tuple[Path, Array]
+) -> tuple[int, Receipts]:
     """Write a group's metadata, and return the rows in a chunk: whole integrations, if they fit."""
     path, integrations = item
     keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
@@ -83,18 +89,18 @@ def _create(ms: CasaSet, description: Description, item: tuple[Path, Array]) -> 
     n_chunks = -(-n_rows // (most // unit * unit))
     step = min(n_rows, unit * -(-n_rows // (unit * n_chunks)))
     attrs = {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
-    create_group(path, attrs, sizes | {"row": n_rows}, {"row": step}, variables)
-    return step
+    group = create_group(path, attrs, sizes | {"row": n_rows}, {"row": step}, variables)
+    return step, group.written
 
 
-def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice, int]) -> None:
+def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice, int]) -> Receipts:
     """Takes a group, the integrations of a chunk, its rows, and those of theirs that precede it."""
     path, integrations, span, n_before = item
     group = Group.of_our_own(path)
     with ms:
         rows, place = find_rows(ms, {key: group.attrs[key] for key in GROUP_KEYS}, integrations)
         rows = rows[np.argsort(place, kind="stable")][n_before:][: span.stop - span.start]
-        group["ROWID"].write(rows, span.start)
+        written = group["ROWID"].write(rows, span.start)
         for column in (name for name in columns if name not in GROUP_KEYS):
             if column not in group:
                 if any(ms.table.iscelldefined(column, row) for row in rows.tolist()):
@@ -103,7 +109,9 @@ def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice,
             array = group[column]
             appender = Appender(array, span.start)
             for slab in slices(len(rows), slab_rows(array.shape[1:], array.dtype)):
-                appender.append(_read(ms, column, rows[slab], array.shape[1:], array.dtype))
+                values = _read(ms, column, rows[slab], array.shape[1:], array.dtype)
+                written |= appender.append(values)
+    return written
 
 
 def _read(ms: CasaSet, column: str, rows: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -13,7 +13,8 @@ from mpical.errors import ConfigError
 from mpical.export.solutions import Axis, entries, is_full, read_matrices
 from mpical.gains.sources import SLAB_CELLS, Source, match_antennas
 from mpical.ms.base import MeasurementSet
-from mpical.ms.casa import CasaSet, explained, open_table, require_room
+from mpical.ms.casa import CasaSet
+from mpical.ms.casa_tables import explained, open_table, require_room
 from mpical.ms.metadata import Window, read_windows
 from mpical.storage.table import Group
 

@@ -3,8 +3,8 @@
 from pathlib import Path
 
 from mpical.errors import DataError
-from mpical.storage.destination import partial_path
-from mpical.storage.files import UNFINISHED
+from mpical.storage.durable import UNFINISHED
+from mpical.storage.publish import contents, partial_path
 from mpical.storage.table import group_paths, our_attrs
 
 FORMAT_VERSION = 1
@@ -24,7 +24,7 @@ HOUSEKEEPING = {
 
 def check_readable(store: Path) -> None:
     attrs = our_attrs(store)
-    if not attrs.get("complete", True) or (not store.exists() and partial_path(store).exists()):
+    if not attrs.get("complete", True) or (not contents(store) and partial_path(store).exists()):
         raise DataError(
             f"The run that was writing {store} has not finished. Resume it, or run it again."
         )
@@ -39,7 +39,7 @@ def foreign_item(store: Path) -> Path | None:
     if not store.is_dir():
         return store
     unfinished = not our_attrs(store).get("complete", True)
-    for table in (child for child in store.iterdir() if child.name not in HOUSEKEEPING):
+    for table in (child for child in contents(store) if child.name not in HOUSEKEEPING):
         groups = group_paths(table)
         if not table.is_dir() or not (groups or unfinished):
             return table

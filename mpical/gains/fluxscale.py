@@ -12,10 +12,12 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError, DataError, choose
+from mpical.gains.checks import foreign_item
 from mpical.gains.sources import field_choices, match_antennas, open_term
-from mpical.gains.store import GainStore
-from mpical.storage import files
-from mpical.storage.table import Group, group_path, make_folder
+from mpical.gains.store import begin_store
+from mpical.storage import files, seal
+from mpical.storage.publish import making
+from mpical.storage.table import Group, group_path, make_folder, note, our_attrs
 
 TYPES = ("diag_complex", "complex", "amplitude")
 POWERS = {"gains": 1, "gain_errors": 1, "params": 1, "param_errors": 1, "jhj": -2}
@@ -41,6 +43,7 @@ def scale_fluxes(
     out: Path,
     primary_field: str | None,
     secondary_fields: list[str],
+    overwrite: bool = False,
 ) -> list[Flux]:
     """Write a store with the scaled gains of the secondaries. Return the flux of each."""
     known, unknown = _by_field(primary), _by_field(secondary)
@@ -58,29 +61,38 @@ def scale_fluxes(
         )
     measured = [_measure(known[reference], unknown[field]) for field in fields]
 
-    store = GainStore(out)
-    store.check_destination(False, [Path.cwd(), primary, secondary])
-    store.begin(
-        fluxes=[{k: v for k, v in flux._asdict().items() if v == v} for flux, _ in measured]
-    )
-    table = store.partial / secondary.resolve().name
-    make_folder(table)
+    attrs = {
+        key: value for key, value in our_attrs(secondary.resolve().parent).items() if key == "ms"
+    }
+    attrs["fluxes"] = [{k: v for k, v in flux._asdict().items() if v == v} for flux, _ in measured]
     scaled = [
-        (g, fluxes)
+        (group, fluxes)
         for field, (_, fluxes) in zip(fields, measured, strict=True)
-        for g in unknown[field]
+        for group in unknown[field]
     ]
-    for number, (group, fluxes) in enumerate(scaled):
-        copy = Group(group_path(table, number))
-        files.copy_files(group.path, copy.path, list(files.listing(group.path)))
-        factor = (
-            np.array([fluxes[freq] for freq in copy["gain_freq"].read()])[:, None, None] ** -0.5
-        )
-        factor = np.where(copy["gain_flags"].read(), 1, factor)[..., None]
-        for name in filter(copy.__contains__, POWERS):
-            copy[name].write(copy[name].read() * factor ** POWERS[name])
-    store.complete()
+    if not files.is_remote(out) and out.is_dir() and not any(out.iterdir()):
+        overwrite = True
+    with making(out, overwrite, lambda path: not foreign_item(path), [primary, secondary]) as store:
+        begin_store(store.partial, **attrs)
+        make_folder(table := store.partial / secondary.resolve().name)
+        for number, (group, fluxes) in enumerate(scaled):
+            store.written |= _copy_scaled(group, group_path(table, number), fluxes)
+        note(store.partial, complete=True)
     return [flux for flux, _ in measured]
+
+
+def _copy_scaled(group: Group, path: Path, fluxes: dict[float, float]) -> seal.Receipts:
+    """Copy a group, with its gains divided by the root of the flux at each frequency."""
+    written = seal.merged(
+        seal.put(path / name, (group.path / name).read_bytes())
+        for name in files.listing(group.path)
+    )
+    copy = Group(path)
+    factor = np.array([fluxes[freq] for freq in copy["gain_freq"].read()])[:, None, None] ** -0.5
+    factor = np.where(copy["gain_flags"].read(), 1, factor)[..., None]
+    for name in filter(copy.__contains__, POWERS):
+        written |= copy[name].write(copy[name].read() * factor ** POWERS[name])
+    return written
 
 
 def _by_field(path: Path) -> dict[int, list[Group]]:

@@ -52,9 +52,10 @@ def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> d
         ]
 
     ((_, _, flagged),), times = by(), integrations["TIME"]
+    n_bytes = _on_disk(ms.path, *ms.tables())
     title = (
         f"{ms.path}: {count(int(integrations['n_rows'].sum()), 'row')} from {utc(times.min())} to "
-        f"{utc(times.max())} UTC, {flagged} flagged, {size(_on_disk(ms.path))} on disk.\n\nFields"
+        f"{utc(times.max())} UTC, {flagged} flagged, {size(n_bytes)} on disk.\n\nFields"
     )
     centres = ms.subtable("FIELD", "PHASE_DIR")
     return {
@@ -148,8 +149,13 @@ def _columns(ms: MeasurementSet, parts: list[Array]) -> Table:
     return ["Name", "Type", "Size in memory", "Shape of a row"], rows
 
 
-def _on_disk(path: Path) -> int:
-    return sum(own.size for own in files.listing(path).values())
+def _on_disk(*folders: Path) -> int:
+    sizes = {
+        str(folder.resolve() / name): stamp.size
+        for folder in dict.fromkeys(folders)
+        for name, stamp in files.listing(folder).items()
+    }
+    return sum(sizes.values())
 
 
 def describe_gains(path: Path, fields: Sequence[str]) -> dict[str, Table]:

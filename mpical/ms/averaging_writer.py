@@ -5,8 +5,9 @@ from collections import defaultdict
 import numpy as np
 
 from mpical.arrays import join_labelled
+from mpical.ms.staging import Part
 from mpical.ms.upsampled import UpsampledSet
-from mpical.ms.writer import BATCH_BYTES, Part, Writer
+from mpical.ms.writer import BATCH_BYTES, Writer
 
 
 class AveragingWriter:

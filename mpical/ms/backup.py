@@ -1,6 +1,7 @@
 """Backups of one column, in QuartiCal's format: a group for each field, window and scan."""
 
 import time
+from collections.abc import Sequence
 from functools import partial
 from itertools import product
 from pathlib import Path
@@ -11,14 +12,18 @@ import numpy as np
 from mpical.arrays import Array, runs, slices
 from mpical.errors import ConfigError, DataError, suggest
 from mpical.ms.base import MeasurementSet, open_ms
+from mpical.ms.commit import Commit, open_writer
 from mpical.ms.dims import GROUP_KEYS, name_dims
-from mpical.ms.metadata import merge_integrations, split_by
+from mpical.ms.metadata import merge_integrations, read_metadata, split_by
 from mpical.ms.rows import find_rows, read_in_any_order, stretch_edges
-from mpical.ms.writer import BATCH_BYTES, Job, Part, finish_interrupted_commit, open_writer
-from mpical.sharing import Spread, alone
+from mpical.ms.staging import Job, Part, reading
+from mpical.ms.writer import BATCH_BYTES
+from mpical.sharing import Spread, alone, if_many
+from mpical.storage import claim, files, seal
 from mpical.storage.array import Appender
 from mpical.storage.behind import WriteBehind
-from mpical.storage.destination import partial_path
+from mpical.storage.claim import Claims
+from mpical.storage.publish import Output, making
 from mpical.storage.table import (
     PARTITION_SCHEMA,
     Group,
@@ -50,32 +55,51 @@ class Backup(NamedTuple):
         cls, ms_path: Path, folder: Path, column: str, integrations: Array, label: str | None = None
     ) -> "Backup":
         stamp, number = label or time.strftime("%Y%m%d-%H%M%S"), 1
-        while (path := folder / f"{stamp}-{ms_path.resolve().name}-{column}.bkp.qc").exists():
+        while True:
+            output = Output(path := folder / f"{stamp}-{ms_path.resolve().name}-{column}.bkp.qc")
+            is_begun = output.partial.exists() or output.claim.exists()
+            if not path.exists() and (label or not is_begun):
+                return cls(path, column, split_by(integrations, GROUP_KEYS))
             if label:
                 raise ConfigError(f"{path} exists. Give another label.")
             number += 1
             stamp = f"{stamp.partition('_')[0]}_{number}"
-        return cls(path, column, split_by(integrations, GROUP_KEYS))
 
-    @property
-    def partial(self) -> Path:
-        return partial_path(self.path)
+    @staticmethod
+    def was_finished(path: Path, token: str) -> bool:
+        """Whether the dead run with a claims' token finished a backup. Removes any remains."""
+        output = Output(path)
+        if (holder := claim.find_holder(output.claim)) and holder.owner.token == token:
+            files.remove_tree(output.partial)
+            claim.clear(output.claim, holder)
+        files.remove_tree(claim.set_aside(output.claim, token))
+        return our_attrs(path).get("token") == token
 
-    def save(self, ms: MeasurementSet, spread: Spread = alone) -> None:
-        if not (self.path.parent / ".zgroup").exists():
-            make_folder(self.path.parent)
-        if self.partial.exists():
-            raise ConfigError(f"{self.partial} is an unfinished backup. Remove it.")
-        make_folder(self.partial)
-        paths = (self.partial / group_path(self.path, n).name for n in range(len(self.partitions)))
-        spread(
-            partial(_save_group, ms, self.column), list(zip(paths, self.partitions, strict=True))
-        )
-        note(self.partial, format_version=FORMAT_VERSION)
-        self.partial.rename(self.path)
+    def save(
+        self, ms: MeasurementSet, claims: Claims, spread: Spread = alone, hosts: Sequence[str] = ()
+    ) -> None:
+        """`hosts` names the host that has the rows of each group, if that matters."""
+        columns = [self.column, "FLAG_ROW"] if self.column == "FLAG" else [self.column]
+        with (
+            making(self.path, True, lambda _: False, [], spread, claims) as output,
+            reading(ms, columns, partial(if_many, spread)),
+        ):
+            make_folder(output.partial)
+            names = (group_path(self.path, number).name for number in range(len(self.partitions)))
+            items = list(
+                zip((output.partial / name for name in names), self.partitions, strict=True)
+            )
+            output.written = seal.merged(
+                spread(partial(_save_group, ms, self.column), items, hosts)
+            )
+            note(output.partial, format_version=FORMAT_VERSION, token=claims.owner.token)
+            if not (
+                marker := self.path.parent / ".zgroup"
+            ).exists():  # Other runs may write it too.
+                files.write(marker, b'{"zarr_format": 2}')
 
 
-def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> None:
+def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> seal.Receipts:
     path, integrations = item
     keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
     if (cell := ms.cell(column, integrations["first_row"][0])) is None:
@@ -97,15 +121,16 @@ def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> No
         rows, place = find_rows(ms, keys, integrations[times])
         original = np.array(ms.original_rows(rows))
         order = np.lexsort([original, place])
-        appenders["ROWID"].append(original[order])
+        group.written |= appenders["ROWID"].append(original[order])
         for slab, name in product(slices(len(rows), max(1, BATCH_BYTES // row_bytes)), variables):
-            appenders[name].append(read_in_any_order(ms, name, rows[order[slab]]))
+            group.written |= appenders[name].append(read_in_any_order(ms, name, rows[order[slab]]))
+    return group.written
 
 
-def restore(backup: Path, ms_path: Path, column: str, integrations: Array) -> list[str]:
+def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[str]:
     """Put a backup into a column. Groups are paired by key, and rows by ROWID.
 
-    Return the columns that were written.
+    The set must have been claimed. Return the columns that were written.
     """
     groups = _open_groups(backup)
     names = [name for name in groups[0].names() if name != "ROWID"]
@@ -113,9 +138,9 @@ def restore(backup: Path, ms_path: Path, column: str, integrations: Array) -> li
     sources = {column: saved} | (
         {"FLAG_ROW": "FLAG_ROW"} if column == "FLAG" and len(names) > 1 else {}
     )
-    finish_interrupted_commit(ms_path)
     with open_ms(ms_path) as ms:
         require_column(ms, column)
+        integrations = read_metadata(ms).integrations
         for group in groups:  # Every group is checked before any is written.
             cell = ms.cell(column, _stored_rows(ms, group, integrations)[0])
             shape, dtype = group[saved].shape[1:], group[saved].dtype
@@ -127,7 +152,7 @@ def restore(backup: Path, ms_path: Path, column: str, integrations: Array) -> li
         dtypes = {name: groups[0][source].dtype.str for name, source in sources.items()}
         writer = open_writer(ms, Job("mpical restore", dtypes, column, inputs=tuple(sources)))
         writer.check()
-        writer.prepare()
+        writer.prepare(run="")
         writer.begin(behind := WriteBehind())
         for group in groups:
             rows = _stored_rows(ms, group, integrations)
@@ -139,10 +164,12 @@ def restore(backup: Path, ms_path: Path, column: str, integrations: Array) -> li
                     writer.put(name, Part(rows[chunk][order], group[source].read(chunk)[order]))
                 writer.flush()
             group.release()
-    behind.settle()
-    alone(writer.merge, writer.merges())
-    writer.seal()
-    writer.commit()
+    commit = Commit(writer, claims)
+    commit.plan(seal.below(writer.staging, behind.settle()))
+    if damaged := commit.find_damage():
+        raise DataError(f"{damaged[0]} is not as it was written. Check the disk, and run again.")
+    commit.seal()
+    commit.run()
     writer.discard()
     return list(sources)
 

@@ -11,6 +11,9 @@ from mpical.errors import DataError
 from mpical.storage.files import is_remote
 from mpical.storage.table import our_attrs
 
+STAGING = ".mpical-staged"
+"""The folder in a set where a run's results wait."""
+
 
 class Cell(NamedTuple):
     """What a column holds in one row."""
@@ -65,6 +68,10 @@ class MeasurementSet(ABC):
     def places(self, columns: list[str]) -> list[Path]:
         """Return the files and folders that hold some columns."""
 
+    def tables(self) -> list[Path]:
+        """Return the tables that a write changes: the set, or those that lie behind it."""
+        return [self.path]
+
     def open(self) -> None:  # noqa: B027
         """Read now any headers that a writer would disturb, and keep them until `close`."""
 
@@ -88,27 +95,36 @@ def is_one_run(rows: Array) -> bool:
 
 
 def is_ms(path: Path) -> bool:
-    return ((path / "table.dat").is_file() and (path / "ANTENNA").is_dir()) or (
-        path / "MAIN"
-    ).is_dir()
+    if (path / "table.dat").is_file():  # A saved selection has only its parent's subtables.
+        info = path / "table.info"
+        return (path / "ANTENNA").is_dir() or (
+            info.is_file() and b"= Measurement Set" in info.read_bytes()
+        )
+    return (path / "MAIN").is_dir()
 
 
-def open_ms(path: Path) -> MeasurementSet:
+def require_ms(path: Path) -> None:
+    """Raise DataError unless a path has the files of either form. None of them is opened."""
     if path.name.endswith(".partial") or not our_attrs(path).get("complete", True):
         raise DataError(f"{path} was left by a conversion that did not finish. Convert again.")
     if (path / "table.dat").is_file():
         if is_remote(path):
             raise DataError(f"casacore cannot read {path} from S3. Copy it to a disk, or use zarr.")
-        from mpical.ms.casa import CasaSet
-
-        return CasaSet(path)
-    if (path / "MAIN").is_dir():
-        from mpical.ms.zarr import ZarrSet
-
-        return ZarrSet(path)
-    if path.exists():
+    elif not path.exists():
+        raise DataError(f"There is no Measurement Set at {path}. Check the path.")
+    elif not (path / "MAIN").is_dir():
         raise DataError(
             f"{path} is not a Measurement Set: it has neither casacore's table.dat nor dask-ms's "
             "MAIN. Check the path."
         )
-    raise DataError(f"There is no Measurement Set at {path}. Check the path.")
+
+
+def open_ms(path: Path) -> MeasurementSet:
+    require_ms(path)
+    if (path / "table.dat").is_file():
+        from mpical.ms.casa import CasaSet
+
+        return CasaSet(path)
+    from mpical.ms.zarr import ZarrSet
+
+    return ZarrSet(path)

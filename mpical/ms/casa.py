@@ -1,12 +1,6 @@
-"""A Measurement Set in casacore's form."""
+"""A Measurement Set in casacore's form: a plain table, a multi-MS, or a saved selection."""
 
-import errno
 import math
-import os
-import re
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,55 +9,28 @@ import numpy as np
 from casacore.tables import table
 
 from mpical.arrays import Array
-from mpical.errors import FULL_DISK, DataError
+from mpical.errors import DataError
 from mpical.ms.base import Cell, MeasurementSet, is_one_run
+from mpical.ms.casa_tables import explained, find_members, open_table
 from mpical.storage import files
-
-SPARE_BYTES = 4 << 20
-"""For a table's headers, and for tiles that are written whole."""
-
-
-@contextmanager
-def explained(action: str) -> Iterator[None]:
-    """Turn casacore's errors into ones that say what was being done."""
-    try:
-        yield
-    except (RuntimeError, UnicodeDecodeError) as error:
-        cause = " ".join(str(error).split())
-        if "shared library" in cause.lower() or "not registered" in cause.lower():
-            advice = "Install that storage manager's plug-in, or rewrite the set without it."
-        elif "No space left" in cause or "quota exceeded" in cause:
-            advice = FULL_DISK
-        else:
-            advice = "Check that the table is whole, and that the column is filled in these rows."
-        raise DataError(f"Cannot {action}: {cause}. {advice}") from error
-
-
-def require_room(path: Path, n_bytes: float = 0) -> None:
-    """Call before a write. casacore ends the process if the disk fills as it closes a table."""
-    if shutil.disk_usage(path).free < n_bytes + SPARE_BYTES:
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path))
-
-
-def open_table(path: Path) -> table:
-    # Readers take no locks, which would only queue the ranks.
-    with explained(f"open {path}"):
-        return table(str(path), readonly=True, lockoptions="usernoread", ack=False)
 
 
 class CasaSet(MeasurementSet):
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.n_rows = self.table.nrows()
+        self.n_rows, self.members = self.table.nrows(), find_members(path)
         self._buffers: dict[str, Array] = {}
-        self._files: dict[str, list[Path]] = {}
+        self._files: dict[tuple[str, int], list[Path]] = {}
 
     @cached_property
     def table(self) -> table:
         return open_table(self.path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"path": self.path, "n_rows": self.n_rows, "_buffers": {}, "_files": {}}
+        return {name: value for name, value in vars(self).items() if name != "table"} | {
+            "_buffers": {},
+            "_files": {},
+        }
 
     def columns(self) -> list[str]:
         return sorted(self.table.colnames())
@@ -119,9 +86,14 @@ class CasaSet(MeasurementSet):
         return np.append(np.arange(0, self.n_rows, tile_rows), self.n_rows)
 
     def expect(self, column: str, rows: range) -> None:
-        """Rows are taken to lie evenly through the files of their storage manager."""
-        for path in self.places([column]):
-            files.expect(path, rows.start / self.n_rows, rows.stop / self.n_rows)
+        """Rows are taken to lie evenly through their files. A selection's could be anywhere."""
+        for number, (path, span, plain) in enumerate(self.members):
+            first, stop = max(rows.start, span.start), min(rows.stop, span.stop)
+            if first < stop and plain == (path,):
+                if (column, number) not in self._files:
+                    self._files[column, number] = self.members[number].files([column])
+                for file in self._files[column, number]:
+                    files.expect(file, *((row - span.start) / len(span) for row in (first, stop)))
 
     def buffer_bytes(self, column: str, row: int, writes: bool = False) -> int:
         """casacore caches the tiles that hold a row, for each shape of cell."""
@@ -130,17 +102,14 @@ class CasaSet(MeasurementSet):
         return (1 << 20) + (int(n_values) * cell.dtype.itemsize if cell else 0)
 
     def places(self, columns: list[str]) -> list[Path]:
-        for column in set(columns) - self._files.keys():
-            manager = self.table.getdminfo(column)
-            # A tiled manager's own file is only a header, which any flush may write again.
-            ending = r"_TSM\d+" if "Tiled" in manager["TYPE"] else r"(\D.*)?"
-            pattern = re.compile(rf"table\.f{manager['SEQNR']}{ending}")
-            self._files[column] = [p for p in self.path.iterdir() if pattern.fullmatch(p.name)]
-        return sorted({path for column in columns for path in self._files[column]})
+        return sorted({file for member in self.members for file in member.files(columns)})
+
+    def tables(self) -> list[Path]:
+        return list(dict.fromkeys(path for member in self.members for path in member.tables))
 
     def strangers(self) -> list[str]:
         """Return the names of what lies in the set's folder, and is no part of it."""
-        ours = {"SORTED_TABLE", *(Path(own).name for own in self.table.getsubtables())}
+        ours = {"SORTED_TABLE", "SUBMSS", *(Path(own).name for own in self.table.getsubtables())}
         names = (own.name for own in self.path.iterdir())
         return sorted(
             own for own in names if own not in ours and not own.startswith(("table.", "."))

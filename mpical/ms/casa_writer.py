@@ -1,140 +1,276 @@
-"""Writes to a casacore Measurement Set, one rank at a time.
+"""Writes to a casacore Measurement Set: one rank at a time to a table, and so to a multi-MS's part.
 
 A rank that finds the table free writes its products straight into it. One that finds it busy stages
 them and goes on solving. Columns that are being read are always staged.
 """
 
 import contextlib
+import os
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
-from functools import cached_property
+from concurrent.futures import Future
 from pathlib import Path
 
 import numpy as np
-from casacore.tables import table
+from casacore.tables import maketabdesc, table
 
 from mpical.arrays import Array, consecutive_runs, slices
 from mpical.errors import DataError
-from mpical.ms.casa import explained, open_table, require_room
+from mpical.ms.base import STAGING
+from mpical.ms.casa import CasaSet
+from mpical.ms.casa_headers import save_headers
+from mpical.ms.casa_tables import Member, is_one_file, locked, open_table, require_room, taking_turn
 from mpical.ms.create import add_tiled_column
 from mpical.ms.metadata import SLAB_ROWS
-from mpical.ms.writer import BATCH_BYTES, HEADERS, Part, Writer
-from mpical.storage import files
-from mpical.storage.table import write_json
+from mpical.ms.staging import Job, Part, PartName, Phase, Step
+from mpical.ms.writer import BATCH_BYTES, Writer
+from mpical.storage import durable, files, seal
 
-LOCK_ATTEMPTS = 60
-"""One a second."""
+PATIENCE_S = 0.02
+"""About what it costs to stage a part and to commit it later, instead of waiting for a turn."""
 
 
 class CasaWriter(Writer):
-    def check(self) -> None:
-        super().check()
-        with open_table(self.path) as ms:
-            for column in set(self.job.columns) & set(ms.colnames()):
-                if ms.getdminfo(column)["TYPE"] == "DyscoStMan":
-                    raise DataError(
-                        f"{column} is compressed by Dysco, which cannot be rewritten in parts and "
-                        "would lose precision. Write to another column."
-                    )
+    ms: CasaSet
 
-    def prepare(self, done: Collection[int] = (), **notes: str) -> None:
-        with self._locked() as ms:
-            super().prepare(done, **notes)
-            files.remove_tree(self.staging / "writing")
-            self._save_headers(ms)
-            for column, dtype in self.job.columns.items():
-                if column not in ms.colnames():
-                    self._add_column(ms, column, dtype)
-                elif "shape" not in ms.getcoldesc(column) and column not in self.job.inputs:
-                    self._fill_empty_cells(ms, column, dtype)
+    def __init__(self, ms: CasaSet, job: Job) -> None:
+        super().__init__(ms, job)
+        self.members = ms.members
+        self._changed = [*job.columns, *(["FLAG_ROW"] if job.sets_flag_row else [])]
+        self._direct: dict[int, set[str]] = {}
+        self._unforced: set[Path] = set()
+        self._forcing: Future[None] | None = None
 
-    def commit(self) -> None:
-        if staged := self._staged():
-            with self._locked() as ms:
-                for own in staged:
-                    self._write(ms, own.column, self._load(own))
+    def check(self, run: str = "") -> None:
+        super().check(run)
+        for path in self.ms.tables():
+            with open_table(path) as opened:
+                for column in set(self.job.columns) & set(opened.colnames()):
+                    if opened.getdminfo(column)["TYPE"] == "DyscoStMan":
+                        raise DataError(
+                            f"{column} is compressed by Dysco, which cannot be rewritten in parts "
+                            "and would lose precision. Write to another column."
+                        )
+        for member in self.members:
+            sizes = [file.stat().st_size for file in member.files(self._changed)]
+            require_room(member.plain[0], largest=max(sizes, default=0))
+
+    def prepare(self, run: str, kept: Collection[str] = ()) -> None:
+        super().prepare(run, kept)
+        self.ms.close()  # A multi-MS that is open would not see its parts' new columns.
+        add_columns(self.ms.tables(), self.job)
+        for member in self.members:
+            files.remove_tree(_token(member))
+            self._save(member)
+        direct = {name for n in range(len(self.members)) for name in self._apart_from_inputs(n)}
+        self.note(begun=sorted({*self.record()["begun"], *direct}))
+
+    def settle(self, waits: bool = True) -> None:
+        if self._forcing:
+            self._forcing.result()
+        unforced, self._unforced = self._unforced, set()
+        self._forcing = durable.forcer.submit(durable.force, unforced)
+        if waits:
+            self._forcing.result()
+            self._forcing = None
+
+    def is_intact(self, name: str, receipt: seal.Receipt) -> bool:
+        """For a part that went straight into the table, the file only says where to look."""
+        if not (is_there := super().is_intact(name, receipt)) or name.startswith("parts/"):
+            return is_there
+        column, part = PartName.parse(name).column, Part.load(self.staging / name)
+        member = self.members[self._member_of(part.rows[0])]
+        rows = part.rows - member.rows.start
+        with open_table(member.path) as opened:
+            if column not in opened.colnames() or len(_empty_cells(opened, column, rows)):
+                return False
+            spans = [(int(rows[run.start]), run.stop - run.start) for run in consecutive_runs(rows)]
+            cells = np.concatenate([opened.getcol(column, *span) for span in spans])
+        values = np.ascontiguousarray(cells[:, part.chans][..., part.corrs], part.values.dtype)
+        return name.endswith(seal.checksum(values))
+
+    def plan_steps(self, staged: seal.Receipts, is_whole_set: bool = True) -> list[Step]:
+        sized = defaultdict(list)
+        for part in sorted(PartName.parse(name) for name in staged if name.startswith("parts/")):
+            key = self._member_of(part.first_row), part.column
+            sized[key].append((part.name, staged[part.name].size))
+        steps = []
+        for (number, column), names in sized.items():
+            phase = Phase.PRODUCTS if column in self._apart_from_inputs(number) else Phase.INPUTS
+            for share in seal.in_shares(names):
+                steps.append(Step(phase, [column], {n: staged[n] for n in share}, table=number))
+        for number, member in enumerate(self.members):
+            for column in (name for name in self.job.columns if name not in self.job.inputs):
+                if not all(_is_full(plain, column) for plain in member.plain):
+                    blanks = [(column, member.rows.start)]
+                    steps.append(Step(Phase.NEW_COLUMNS, [column], blanks=blanks, table=number))
+        return steps
+
+    def seal(self, steps: list[Step], n_copies: int = 1) -> None:
+        for member in self.members:
+            files.remove_tree(_token(member))
+            self._save(member)
+        super().seal(steps, n_copies)
+
+    def steps_left(self) -> list[Step]:
+        for member in self.members:  # The rank whose turn it was has died.
+            files.remove_tree(_token(member))
+        return super().steps_left()
 
     def _store(self, column: str, part: Part) -> None:
-        # A folder is the token because making one is atomic on shared file systems, where
-        # casacore's own locks may hold only within a node.
-        token = self.staging / "writing"
-        if column in self._apart_from_inputs:
-            with contextlib.suppress(FileExistsError):
-                token.mkdir()
-                with self._locked() as ms:
-                    self._write(ms, column, part)
-                token.rmdir()
-                return
-        super()._store(column, part)
+        while len(part.rows):
+            number = self._member_of(part.rows[0])
+            n_inside = np.searchsorted(part.rows, self.members[number].rows.stop)
+            inside, part = part.take(slice(n_inside)), part.take(slice(n_inside, None))
+            is_direct = column in self._apart_from_inputs(number)
+            if not (is_direct and self._write_now(self.members[number], column, inside)):
+                super()._store(column, inside)
 
-    def _files_to_change(self) -> Iterable[Path]:
-        return self.path.glob("table.*")
+    def _write_now(self, member: Member, column: str, part: Part) -> bool:
+        """Return False if the table stays busy."""
+        with taking_turn(_token(member), PATIENCE_S) as is_ours:
+            if not is_ours:
+                return False
+            with self._writing(member, [column], part.values.nbytes) as opened:
+                self._write(opened, column, part._replace(rows=part.rows - member.rows.start))
 
-    @cached_property
-    def _apart_from_inputs(self) -> set[str]:
-        """The columns whose files no other rank is reading."""
-        with open_table(self.path) as ms:
-            managers = [ms.getdminfo(column) | {"own": column} for column in self.job.columns]
-            in_use = {
-                ms.getdminfo(column)["SEQNR"] for column in {*self.job.inputs} & {*ms.colnames()}
-            }
-        return {m["own"] for m in managers if "Tiled" in m["TYPE"] and m["SEQNR"] not in in_use}
+        def leave_receipt() -> seal.Receipts:
+            path = self._part_path("written", column, part, f"-{seal.checksum(part.values)}")
+            return part._replace(values=part.values[:0]).save(path)
+
+        if self._forcing is None or self._forcing.done():
+            self.settle(waits=False)
+        self.behind.submit(leave_receipt, part.values.nbytes)
+        return True
+
+    def _apply(self, step: Step) -> None:
+        assert step.table is not None
+        member, n_bytes = self.members[step.table], sum(one.size for one in step.files.values())
+        with taking_turn(_token(member)):
+            with self._writing(member, self._changed, n_bytes) as opened:
+                for name in step.files:
+                    part = self._load(name, step)
+                    part = part._replace(rows=part.rows - member.rows.start)
+                    self._write(opened, PartName.parse(name).column, part)
+            for column, _ in step.blanks:
+                for plain in (path for path in member.plain if not _is_full(path, column)):
+                    with locked(plain) as opened:
+                        self._fill_empty_cells(opened, column)
+            self._save(member)
 
     @contextlib.contextmanager
-    def _locked(self) -> Iterator[table]:
-        """Locking drops what this process had cached, and unlocking flushes what it wrote."""
-        require_room(self.path)
-        with explained(f"write to {self.path}"):
-            ms = table(str(self.path), readonly=False, lockoptions="usernoread", ack=False)
-            with ms:
-                with contextlib.suppress(RuntimeError):
-                    ms.lock(write=True, nattempts=LOCK_ATTEMPTS)
-                if not ms.haslock(write=True):
-                    raise DataError(
-                        f"Cannot lock {self.path} for writing. Close any program that has it "
-                        "open. On Lustre, the file system must be mounted with flock."
-                    )
-                self._save_headers(ms)
-                yield ms
-                ms.unlock()
-        (self.staging / HEADERS).unlink()
+    def _writing(self, member: Member, columns: list[str], n_bytes: int) -> Iterator[table]:
+        """NFS shows one host's writes to the next only across a close and an open of the file."""
+        largest = max(map(_reopen, member.files(columns)), default=0)
+        require_room(member.plain[0], n_bytes, largest + n_bytes)
+        with locked(member.path) as opened:
+            yield opened
+        for file in member.files(columns):
+            _reopen(file)
+            self._unforced.add(file)
 
-    def _save_headers(self, ms: table) -> None:
-        """casacore empties these files before it writes them again, and a kill may come between."""
-        tiled = [own["SEQNR"] for own in ms.getdminfo().values() if "Tiled" in own["TYPE"]]
-        paths = [self.path / name for name in ("table.dat", *(f"table.f{own}" for own in tiled))]
-        write_json(self.staging / HEADERS, {own.name: own.read_bytes().hex() for own in paths})
-
-    def _write(self, ms: table, column: str, part: Part) -> None:
-        require_room(self.path, part.values.nbytes)
+    def _write(self, opened: table, column: str, part: Part) -> None:
         # Run by run, because a selection of rows would give up the table's lock.
-        for span in consecutive_runs(part.rows):
-            values, where = part.values[span], (int(part.rows[span.start]), span.stop - span.start)
-            if part.chans is not None and not part.fills(ms.getcell(column, where[0]).shape):
-                run, values = part._replace(values=values), ms.getcol(column, *where)
-                run.put_into(values, np.arange(len(values)))
-            ms.putcol(column, values, *where)
+        for run in consecutive_runs(part.rows):
+            values, span = part.values[run], (int(part.rows[run.start]), run.stop - run.start)
+            shape = opened.getcell("FLAG", span[0]).shape if part.chans is not None else None
+            if shape and not part.fills(shape):
+                for row in _empty_cells(opened, column, part.rows[run]).tolist():
+                    opened.putcell(column, row, np.zeros(shape, values.dtype))
+                values = opened.getcol(column, *span)
+                part.take(run).put_into(values, np.arange(len(values)))
+            opened.putcol(column, values, *span)
             if column == "FLAG" and self.job.sets_flag_row:
-                ms.putcol("FLAG_ROW", ms.getcol("FLAG_ROW", *where) | values.all((1, 2)), *where)
+                is_flagged = opened.getcol("FLAG_ROW", *span) | values.all((1, 2))
+                opened.putcol("FLAG_ROW", is_flagged, *span)
 
-    def _add_column(self, ms: table, column: str, dtype: str) -> None:
-        shapes = {shape for _, shape in self._windows(ms)}
-        require_room(self.path, ms.nrows() * np.prod(min(shapes)) * np.dtype(dtype).itemsize)
-        add_tiled_column(ms, column, max(shapes), np.dtype(dtype), is_fixed=len(shapes) == 1)
-        if len(shapes) > 1:
-            self._fill_empty_cells(ms, column, dtype)
+    def _fill_empty_cells(self, opened: table, column: str) -> None:
+        """Give zeros to the rows that were not selected, so that every row can be read."""
+        for slab in slices(opened.nrows(), SLAB_ROWS):
+            empty = _empty_cells(opened, column, np.arange(slab.start, slab.stop))
+            ddids = opened.getcol("DATA_DESC_ID", slab.start, slab.stop - slab.start)
+            for ddid in np.unique(ddids[empty - slab.start]):
+                rows = empty[ddids[empty - slab.start] == ddid]
+                cell = np.zeros(
+                    opened.getcell("FLAG", int(rows[0])).shape, self.job.columns[column]
+                )
+                require_room(Path(opened.name()), len(rows) * cell.nbytes)
+                for batch in slices(len(rows), max(1, BATCH_BYTES // cell.nbytes)):
+                    zeros = np.zeros((batch.stop - batch.start, *cell.shape), cell.dtype)
+                    self._write(opened, column, Part(rows[batch], zeros))
 
-    def _fill_empty_cells(self, ms: table, column: str, dtype: str) -> None:
-        for numbers, shape in self._windows(ms):
-            empty = numbers[[not ms.iscelldefined(column, row) for row in numbers.tolist()]]
-            zeros = np.zeros(shape, dtype)
-            for slab in slices(len(empty), max(1, BATCH_BYTES // zeros.nbytes)):
-                values = np.zeros((slab.stop - slab.start, *shape), dtype)
-                self._write(ms, column, Part(empty[slab], values))
+    def _save(self, member: Member) -> None:
+        """Force a table to disk, and then save the headers that describe it."""
+        durable.force(member.files(self._changed))
+        for path in member.tables:
+            save_headers(path)
 
-    def _windows(self, ms: table) -> Iterator[tuple[Array, tuple[int, ...]]]:
-        """Yield rows that share a DATA_DESC_ID, and the shape of their cells."""
-        for slab in slices(ms.nrows(), SLAB_ROWS):
-            ddids = ms.getcol("DATA_DESC_ID", slab.start, slab.stop - slab.start)
-            for ddid in np.unique(ddids):
-                numbers = slab.start + np.flatnonzero(ddids == ddid)
-                yield numbers, ms.getcell("FLAG", int(numbers[0])).shape
+    def _apart_from_inputs(self, number: int) -> set[str]:
+        """Return the tiled columns of a member whose files no rank reads."""
+        if number not in self._direct:
+            with open_table(self.members[number].path) as opened:
+                present = set(opened.colnames())
+                managers = {name: opened.getdminfo(name) for name in present & {*self.job.columns}}
+                in_use = {opened.getdminfo(name)["SEQNR"] for name in present & {*self.job.inputs}}
+            self._direct[number] = {
+                name
+                for name, manager in managers.items()
+                if "Tiled" in manager["TYPE"] and manager["SEQNR"] not in in_use
+                if not any(map(is_one_file, self.members[number].plain))
+            }
+        return self._direct[number]
+
+    def _member_of(self, row: int) -> int:
+        return next(number for number, member in enumerate(self.members) if row < member.rows.stop)
+
+    def _files_to_change(self) -> Iterable[Path]:
+        return (file for path in self.ms.tables() for file in (path, *path.glob("table.*")))
+
+
+def add_columns(tables: list[Path], job: Job) -> None:
+    """Add any missing columns, with empty cells: casacore would write out one of a fixed shape.
+
+    tables : a selection after those that it selects from
+    """
+    for path in tables:
+        with open_table(path) as opened:
+            missing = [name for name in job.columns if name not in opened.colnames()]
+            parent = Path(opened.partnames(True)[0])
+            is_selection = parent != Path(opened.name())
+        if not missing:
+            continue
+        save_headers(path)
+        with locked(path) as opened:
+            for column in missing:
+                if is_selection:
+                    with open_table(parent) as plain:
+                        description = {"name": column, "desc": plain.getcoldesc(column)}
+                    opened.addcols(maketabdesc(description), addtoparent=False)
+                else:
+                    dtype = np.dtype(job.columns[column])
+                    add_tiled_column(opened, column, job.cell_shape, dtype, is_fixed=False)
+        save_headers(path)
+
+
+def _token(member: Member) -> Path:
+    return member.plain[0] / STAGING / "writing"
+
+
+def _reopen(file: Path) -> int:
+    """Return the file's size."""
+    with files.descriptor(file, os.O_RDWR) as descriptor:
+        return os.fstat(descriptor).st_size
+
+
+def _empty_cells(opened: table, column: str, rows: Array) -> Array:
+    return rows[[not opened.iscelldefined(column, row) for row in rows.tolist()]]
+
+
+def _is_full(path: Path, column: str) -> bool:
+    """Whether it is plain at a glance that a table has no empty cell in a column."""
+    with open_table(path) as opened:
+        if column not in opened.colnames() or "shape" in opened.getcoldesc(column):
+            return True
+        cubes = opened.getdminfo(column)["SPEC"].get("HYPERCUBES", {}).values()
+        n_filled = sum(cube["CubeShape"][-1] for cube in cubes if len(cube["CubeShape"]))
+        return n_filled == opened.nrows()

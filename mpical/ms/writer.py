@@ -1,139 +1,82 @@
-"""Writes into a Measurement Set without ever leaving an input half changed.
+"""Stages results inside a Measurement Set, and takes the steps that put them into it.
 
-Results gather in a folder inside the set. They replace what is there only once every task is done,
-and should that step be cut short, the next run finishes it.
+Nothing that a run reads is replaced until every task is done. `ms/commit.py` orders the steps.
 """
 
-import io
+import os
 import uuid
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Collection, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
+import msgspec
 import numpy as np
 
-from mpical.arrays import Array
 from mpical.errors import DataError
-from mpical.ms.base import MeasurementSet, open_ms
-from mpical.ms.zarr import ZarrSet
-from mpical.storage import files
-from mpical.storage.behind import Sizes, WriteBehind
-from mpical.storage.table import read_json, write_json
+from mpical.ms.base import STAGING, MeasurementSet
+from mpical.ms.staging import Job, Part, Step, find_unfinished, read_record, way_out
+from mpical.storage import durable, files, seal
+from mpical.storage.behind import WriteBehind
+from mpical.storage.table import write_json
 
-STAGING, HEADERS = ".mpical-staged", "headers.json"
 BATCH_BYTES = 8 << 20
 
 
-class Part(NamedTuple):
-    """New values for some rows of a column, and for some of their channels and correlations."""
-
-    rows: Array
-    values: Array
-    chans: Array | None = None
-    corrs: Array | None = None
-
-    def take(self, which: slice | Array) -> "Part":
-        return self._replace(rows=self.rows[which], values=self.values[which])
-
-    def fills(self, cell_shape: tuple[int, ...]) -> bool:
-        """Whether the values are whole cells, in their stored order."""
-        return self.values.shape[1:] == cell_shape and (
-            self.corrs is None or bool((np.diff(self.corrs) > 0).all())
-        )
-
-    def put_into(self, cells: Array, positions: Array) -> None:
-        if self.chans is None or self.corrs is None or self.fills(cells.shape[1:]):
-            cells[positions] = self.values
-        else:
-            cells[np.ix_(positions, self.chans, self.corrs)] = self.values
-
-    def save(self, path: Path) -> Sizes:
-        with files.creating(path) as file:
-            for array in (own for own in self if own is not None):
-                np.save(file, array)
-            return {str(path): file.tell()}
-
-    @classmethod
-    def load(cls, path: Path) -> "Part":
-        with io.BytesIO(path.read_bytes()) if files.is_remote(path) else path.open("rb") as file:
-            arrays, n_bytes = [], file.seek(0, 2)
-            file.seek(0)
-            while file.tell() < n_bytes:
-                arrays.append(np.load(file))
-        return cls(*arrays)
-
-
-class Staged(NamedTuple):
-    """What the name of a staged part says of it."""
-
-    column: str
-    first_row: int
-    last_row: int
-    task: int
-    name: str
-
-    @classmethod
-    def parse(cls, name: str) -> "Staged":
-        column, file_name = name.split("/")
-        first, last, task = map(int, file_name.split("-")[:3])
-        return cls(column, first, last, task, name)
-
-
-class Job(NamedTuple):
-    """What a run will write."""
-
-    owner: str
-    """Tells this run, and reruns of it, from others."""
-    columns: dict[str, str]
-    """The dtype of each column, should it have to be made."""
-    like: str
-    """The column whose shape new ones take."""
-    inputs: tuple[str, ...]
-    """The columns that are read meanwhile."""
-    sets_flag_row: bool = False
-    """Whether rows that become wholly flagged get FLAG_ROW."""
+def require_writable(paths: Iterable[Path], columns: Iterable[str]) -> None:
+    for path in paths:
+        if not files.is_writable(path):
+            raise DataError(
+                f"{path} is read-only, and {', '.join(columns)} must be written. Make it "
+                "writable, or calibrate with output.flags=false and no output.products."
+            )
 
 
 class Writer(ABC):
-    """One rank checks, prepares, seals and commits. Between those, all may put, and then merge."""
+    """One rank checks and prepares. Then all may put, and once that is sealed all take steps."""
 
-    def __init__(self, path: Path, job: Job) -> None:
-        self.path, self.job, self.staging = path, job, path / STAGING
+    def __init__(self, ms: MeasurementSet, job: Job) -> None:
+        self.ms, self.path, self.job, self.staging = ms, ms.path, job, ms.path / STAGING
         self._pending: dict[str, list[Part]] = defaultdict(list)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "behind"}
 
-    def check(self) -> None:
-        """Raise DataError unless the set can be written."""
-        for path in (self.path, *self._files_to_change()):
-            if not files.is_writable(path):
+    def check(self, run: str = "") -> None:
+        """Raise DataError unless the set can be written. `run` is the id of one to be resumed."""
+        require_writable(self._files_to_change(), self.job.columns)
+        for path, record in find_unfinished(self.ms):
+            owner = record["job"]["owner"]
+            is_ours = owner == self.job.owner or (run and record.get("run") == run)
+            if not is_ours or path.resolve() != self.path.resolve():
                 raise DataError(
-                    f"{path} is read-only, and {', '.join(self.job.columns)} must be written. Make "
-                    "it writable, or calibrate with output.flags=false and no output.products."
+                    f"Another run ({owner}) was stopped while it wrote to {path}. "
+                    + way_out(path, record, is_dead=True)
                 )
-        if (owner := self.record().get("job", self.job._asdict())["owner"]) != self.job.owner:
-            raise DataError(
-                f"Another run ({owner}) is writing to {self.path}, or was stopped while it did. "
-                f"Wait for it or resume it; or to give it up, remove {self.staging}."
-            )
 
     def record(self) -> dict[str, Any]:
-        """Return what `prepare` and `seal` noted, or nothing."""
-        path = self.staging / "job.json"
-        return read_json(path) if path.exists() else {}
+        return read_record(self.path)
 
-    def prepare(self, done: Collection[int] = (), **notes: str) -> None:
-        """Keep what the tasks that are `done` have staged, and nothing else."""
-        if not notes or self.record().get("run") != notes["run"]:
+    def note(self, **notes: Any) -> None:
+        write_json(self.staging / "job.json", self.record() | notes)
+
+    def prepare(self, run: str, kept: Collection[str] = ()) -> None:
+        """Keep some of the files that this run has staged, and nothing else. Any seal is void."""
+        if (earlier := self.record()).get("run") != run:
             self.discard()
-        for part in self._staged():
-            if part.task not in done:
-                (self.staging / "parts" / part.name).unlink()
-        write_json(self.staging / "job.json", {"job": self.job._asdict(), **notes})
+        others = [table for table in self.ms.tables() if table.resolve() != self.path.resolve()]
+        record: dict[str, Any] = {"job": self.job._asdict(), "run": run}
+        record["begun"] = earlier.get("begun", []) if earlier.get("run") == run else []
+        tables = [os.path.relpath(table.resolve(), self.path.resolve()) for table in others]
+        write_json(self.staging / "job.json", record | {"tables": tables})
+        for table in others:
+            way_back = os.path.relpath(self.path.resolve(), table.resolve())
+            write_json(table / STAGING / "job.json", record | {"set": way_back})
+        for name in files.listing(self.staging):
+            if "/" in name and name not in kept:
+                (self.staging / name).unlink()
 
     def begin(self, behind: WriteBehind, task: int = 0, own_rows: range = range(0)) -> None:
         """`own_rows` will each be put once, in order, for every product, and by nobody else."""
@@ -142,91 +85,99 @@ class Writer(ABC):
     def put(self, column: str, part: Part) -> None:
         """The part is kept, not copied. Those before a flush must share channels."""
         self._pending[column].append(part)
-        if sum(own.values.nbytes for own in self._pending[column]) >= BATCH_BYTES:
+        if sum(held.values.nbytes for held in self._pending[column]) >= BATCH_BYTES:
             self.flush(column)
 
     def flush(self, column: str | None = None) -> None:
         for name in [column] if column else list(self._pending):
             if parts := self._pending.pop(name, []):
-                rows, values = (np.concatenate([part[at] for part in parts]) for at in (0, 1))  # type: ignore[arg-type]
+                rows = np.concatenate([part.rows for part in parts])
+                values = np.concatenate([part.values for part in parts])
                 joined = parts[0]._replace(rows=rows, values=values)
-                del parts
-                self._store(
-                    name, joined.take(rows.argsort()) if (np.diff(rows) < 0).any() else joined
-                )
+                del parts, values
+                is_sorted = (np.diff(rows) >= 0).all()
+                self._store(name, joined if is_sorted else joined.take(rows.argsort()))
 
-    def merges(self, is_whole_set: bool = True) -> list[Any]:
-        """Return the items that `merge` must be given before a commit."""
-        return []
+    def settle(self) -> None:  # noqa: B027
+        """Force to disk whatever this rank has written that has no receipt."""
 
-    def merge(self, item: Any) -> None:
-        """Nothing in the set changes yet, so this too can be done again."""
-        raise NotImplementedError
+    def is_intact(self, name: str, receipt: seal.Receipt) -> bool:
+        """Whether what a task staged is still there."""
+        return seal.is_intact(self.staging / name, receipt)
 
-    def seal(self) -> None:
-        """From here on, the results will reach the set: if not in this run, then in the next."""
-        if "sealed" not in (record := self.record()):
-            write_json(self.staging / "job.json", record | {"sealed": self._changed_arrays()})
+    def has_arrived(self, staged: tuple[str, seal.Receipt]) -> bool:
+        """Whether a file has left the staging folder only because a step has moved it."""
+        return False
 
     @abstractmethod
-    def commit(self) -> None:
-        """Move what is sealed into the set. Doing so twice must do no harm."""
+    def plan_steps(self, staged: seal.Receipts, is_whole_set: bool = True) -> list[Step]:
+        """Return the steps that put all of a run's files into the set, or into this host's copy."""
 
-    def discard(self) -> None:
-        # The record goes first, so that what is left of a folder being deleted is never applied.
-        (self.staging / "job.json").unlink(missing_ok=True)
-        files.remove_tree(self.staging)
+    def seal(self, steps: list[Step], n_copies: int = 1) -> None:
+        """From here on, the results will reach the set: if not in this run, then in the next."""
+        files.remove_tree(self.staging / "done")
+        durable.make_folders(self.staging / "done")
+        durable.write(self.staging / "seal.json", msgspec.json.encode(steps))
+        begun = {*self.record().get("begun", []), *(name for s in steps for name in s.columns)}
+        self.note(sealed=True, begun=sorted(begun), n_copies=n_copies)
+
+    def steps_left(self) -> list[Step]:
+        try:
+            steps = msgspec.json.decode((self.staging / "seal.json").read_bytes(), type=list[Step])
+        except (FileNotFoundError, msgspec.DecodeError) as error:
+            raise DataError(
+                f"Cannot read {self.staging / 'seal.json'}: {error}. Restore it from a copy."
+            ) from error
+        done = files.listing(self.staging / "done")
+        return [step for step in steps if str(step.number) not in done]
+
+    def take(self, step: Step) -> None:
+        """Its files go as soon as the step is marked as done, which keeps staging to one copy."""
+        self._apply(step)
+        files.write(self.staging / "done" / str(step.number), b"")
+        durable.force([self.staging / "done"])
+        files.map_files(self.path, lambda name: (self.staging / name).unlink(True), step.files)
+
+    def discard(self, run: str = "") -> None:
+        """Delete what is staged; with `run`, only if it is that run's."""
+        record = self.record()
+        if run and record.get("run", run) != run:
+            return
+        for table in record.get("tables", []):
+            if read_record(self.path / table).get("run") == record["run"]:
+                _remove_staging(self.path / table)
+        _remove_staging(self.path)
 
     def _store(self, column: str, part: Part) -> None:
-        name = f"{part.rows[0]}-{part.rows[-1]}-{self.task}-{uuid.uuid4().hex}"
-        path = self.staging / "parts" / column / name
-        self.behind.submit(partial(part.save, path), part.values.nbytes)
+        path = self._part_path("parts", column, part)
+        self.behind.submit(partial(part.save, path, column in self.job.inputs), part.values.nbytes)
 
-    def _staged(self) -> list[Staged]:
-        names = files.listing(self.staging / "parts")
-        return sorted(Staged.parse(name) for name in names if not name.endswith(files.UNFINISHED))
+    def _part_path(self, folder: str, column: str, part: Part, ending: str = "") -> Path:
+        name = f"{part.rows[0]}-{part.rows[-1]}-{self.task}-{uuid.uuid4().hex}{ending}"
+        return self.staging / folder / column / name
 
-    def _load(self, staged: Staged) -> Part:
-        return Part.load(self.staging / "parts" / staged.name)
+    def _load(self, name: str, step: Step) -> Part:
+        self._require_whole(name, step)
+        return Part.load(self.staging / name)
 
-    def _changed_arrays(self) -> list[str]:
-        return []
+    def _require_whole(self, name: str, step: Step) -> None:
+        """Its checksum was checked with the seal. This costs nothing, and covers the time since."""
+        path = self.staging / name
+        if not path.is_file() or files.open_reader(path).size != step.files[name].size:
+            raise DataError(
+                f"{path} is not as it was written, so the commit has stopped. Check the disk, "
+                "and go on with output.resume=true."
+            )
+
+    @abstractmethod
+    def _apply(self, step: Step) -> None:
+        """Change the set, and force the change to disk."""
 
     @abstractmethod
     def _files_to_change(self) -> Iterable[Path]: ...
 
 
-def open_writer(ms: MeasurementSet, job: Job) -> Writer:
-    if isinstance(ms, ZarrSet):
-        from mpical.ms.zarr_writer import ZarrWriter
-
-        return ZarrWriter(ms, job)
-    from mpical.ms.casa_writer import CasaWriter
-
-    return CasaWriter(ms.path, job)
-
-
-def mend_headers(path: Path) -> None:
-    """Put back any header of a casacore table that a killed run left cut short."""
-    saved = path / STAGING / HEADERS
-    for name, contents in read_json(saved).items() if saved.exists() else ():
-        header = (path / name).read_bytes()
-        # After a mark of four bytes, a header gives its length, which is filled in last.
-        if int.from_bytes(header[4:8], "big") != len(header) - 4:
-            files.write(path / name, bytes.fromhex(contents))
-
-
-def finish_interrupted_commit(path: Path) -> None:
-    """Raises DataError if there was one, since the set is then not what the user last saw."""
-    mend_headers(path)
-    record = path / STAGING / "job.json"
-    if record.exists() and "sealed" in read_json(record):
-        job = Job(**read_json(record)["job"])
-        with open_ms(path) as ms:
-            writer = open_writer(ms, job)
-        writer.commit()
-        writer.discard()
-        raise DataError(
-            f"A run ({job.owner}) was stopped as it put {', '.join(job.columns)} into {path}. That "
-            "has now been finished, and nothing else was done. Run again if you still need to."
-        )
+def _remove_staging(table: Path) -> None:
+    # The record goes first, so that what is left of a folder being deleted is never applied.
+    durable.remove(table / STAGING / "job.json")
+    files.remove_tree(table / STAGING)

@@ -1,9 +1,10 @@
 """Writes to a zarr Measurement Set from all ranks at once.
 
-A task that has a whole row chunk to itself encodes it as it goes. Otherwise it stages its part, and
-when all tasks are done the chunk's one owner merges the parts. Committing only moves files.
+A task that has a whole row chunk to itself encodes it as it goes, and the commit only moves the
+file. Otherwise it stages its part, and one step of the commit lays all of a chunk's parts over it.
 """
 
+import json
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -14,11 +15,14 @@ import numpy as np
 
 from mpical.arrays import Array, slices
 from mpical.errors import DataError
-from mpical.ms.writer import BATCH_BYTES, Job, Part, Staged, Writer
+from mpical.ms.staging import Job, Part, PartName, Phase, Step
+from mpical.ms.writer import BATCH_BYTES, Writer
 from mpical.ms.zarr import ZarrSet
-from mpical.storage import behind, files
+from mpical.storage import behind, durable, files, seal
 from mpical.storage.array import Appender, ZarrArray, describe_array
-from mpical.storage.table import Group, array_attrs, consolidate, write_json
+from mpical.storage.table import Group, array_attrs, consolidated
+
+STEP_CHUNKS = 256
 
 
 class Chunk(NamedTuple):
@@ -41,30 +45,31 @@ class NewChunk:
         self.job: behind.Job | None = None
 
     def values(self, rows: range, parts: list[Part]) -> Array:
-        cell_shape = self.target.shape[1:]
-        if len(parts) == 1 and len(parts[0].rows) == len(rows) and parts[0].fills(cell_shape):
+        shape = (len(rows), *self.target.shape[1:])
+        if len(parts) == 1 and len(parts[0].rows) == len(rows) and parts[0].fills(shape[1:]):
             return parts[0].values
-        if self.old:
+        if self.old and sum(part.values.size for part in parts) < np.prod(shape):
             values = self.old.read(slice(rows.start - self.offset, rows.stop - self.offset))
         else:
-            values = np.zeros((len(rows), *cell_shape), self.target.dtype)
+            values = np.zeros(shape, self.target.dtype)
         for part in parts:
             part.put_into(values, part.rows - rows.start)
         return values
 
-    def append(self, part: Part) -> behind.Sizes:
+    def append(self, part: Part) -> seal.Receipts:
         rows = range(self.appender.row + self.offset, part.rows[-1] + 1)
         return self.appender.append(self.values(rows, [part]))
 
 
 class ZarrWriter(Writer):
+    ms: ZarrSet
+
     def __init__(self, ms: ZarrSet, job: Job) -> None:
-        super().__init__(ms.path, job)
-        self.ms = ms
+        super().__init__(ms, job)
         self._open: dict[Chunk, NewChunk] = {}
 
-    def check(self) -> None:
-        super().check()
+    def check(self, run: str = "") -> None:
+        super().check(run)
         for group in self.ms.groups if self.job.sets_flag_row else []:
             if group["FLAG"].chunks[0] != group["FLAG_ROW"].chunks[0]:
                 raise DataError(f"{group.path} chunks FLAG and FLAG_ROW differently. Rechunk it.")
@@ -72,73 +77,55 @@ class ZarrWriter(Writer):
     def put(self, column: str, part: Part) -> None:
         while len(part.rows):
             chunk, pending = self._chunk(column, part.rows[0]), self._pending[column]
-            n = np.searchsorted(part.rows, chunk.rows.stop)
-            own, part = part.take(slice(n)), part.take(slice(n, None))
+            n_inside = np.searchsorted(part.rows, chunk.rows.stop)
+            inside, part = part.take(slice(n_inside)), part.take(slice(n_inside, None))
             if column != "FLAG" and all(chunk.rows[end] in self.own_rows for end in (0, -1)):
                 new = self._open.pop(chunk, None) or NewChunk(self, chunk)
-                new.job = self.behind.submit(partial(new.append, own), own.values.nbytes, new.job)
-                if own.rows[-1] < chunk.rows[-1]:
+                appending = partial(new.append, inside)
+                new.job = self.behind.submit(appending, inside.values.nbytes, new.job)
+                if inside.rows[-1] < chunk.rows[-1]:
                     self._open[chunk] = new
                 continue
             if pending and int(pending[0].rows[0]) not in chunk.rows:
                 self.flush(column)
-            super().put(column, own)
+            super().put(column, inside)
 
     def flush(self, column: str | None = None) -> None:
         super().flush(column)
         if column is None and self._open:
             raise AssertionError(f"Rows of {list(self._open)} were promised, and never put")
 
-    def merges(self, is_whole_set: bool = True) -> list[tuple[Chunk, list[Staged]]]:
+    def has_arrived(self, staged: tuple[str, seal.Receipt]) -> bool:
+        name, receipt = staged
+        is_gone = name.startswith("arrays/") and not (self.staging / name).exists()
+        return is_gone and seal.is_intact(self._final(name), receipt)
+
+    def plan_steps(self, staged: seal.Receipts, is_whole_set: bool = True) -> list[Step]:
         """A new column is made in every group, unless this disk has only some of them."""
-        merges = defaultdict(list)
-        for staged in self._staged():
-            merges[self._chunk(staged.column, staged.first_row)].append(staged)
-        written = files.listing(self.staging / "arrays")
-        begun = {name.partition("/")[0] for name in written}
-        begun |= {self.ms.locate(chunk.rows.start)[0].path.name for chunk in merges}
-        for index, path in enumerate(self.ms.paths):
-            if not (is_whole_set or path.name in begun):
-                continue
-            group, first = self.ms.group(index), int(self.ms.edges[index])
-            for column in self.job.columns if self.job.like in group else ():
-                target = self.target(group, column)
-                for row in range(0, 0 if column in group else target.shape[0], target.chunks[0]):
-                    if f"{path.name}/{column}/{target.row_key(row)}" not in written:
-                        merges.setdefault(self._chunk(column, first + row), [])
-        return list(merges.items())
-
-    def merge(self, item: tuple[Chunk, list[Staged]]) -> None:
-        chunk, staged = item
-        new, is_lost = NewChunk(self, chunk), np.zeros(len(chunk.rows), bool)
-        sets_flag_row = chunk.column == "FLAG" and self.job.sets_flag_row
-        held: dict[Staged, Part] = {}
-        for slab in slices(len(chunk.rows), max(1, BATCH_BYTES // new.target.row_bytes)):
-            rows, parts = chunk.rows[slab], []
-            for own in (s for s in staged if s.first_row < rows.stop and s.last_row >= rows.start):
-                part = held.pop(own, None) or self._load(own)
-                inside = part.take(slice(*part.rows.searchsorted([rows.start, rows.stop])))
-                parts.append(inside if len(inside.rows) == len(part.rows) else _copied(inside))
-                if own.last_row >= rows.stop and not held:
-                    held[own] = part
-            values = new.values(rows, parts)
-            new.appender.append(values)
-            for part in parts if sets_flag_row else ():
-                is_lost[part.rows - chunk.rows.start] = values[part.rows - rows.start].all((1, 2))
-        if sets_flag_row:
-            new = NewChunk(self, chunk._replace(column="FLAG_ROW"))
-            new.appender.append(new.values(chunk.rows, []) | is_lost)
-
-    def commit(self) -> None:
-        for array in self.record()["sealed"]:
-            staged, final = self.staging / "arrays" / array, self.path / "MAIN" / array
-            names = [own for own in files.listing(staged) if not own.endswith(files.UNFINISHED)]
-            files.move_files(staged, final, names)
-            if final.name not in (group := Group(final.parent)):
-                write_json(final / ".zattrs", array_attrs(final.name, group.dims(self.job.like)))
-                write_json(final / ".zarray", self.target(group, final.name).metadata)
-        for group_name in {array.partition("/")[0] for array in self.record()["sealed"]}:
-            consolidate(Group(self.path / "MAIN" / group_name))
+        first_rows = dict(zip((path.name for path in self.ms.paths), self.ms.edges, strict=False))
+        names: dict[Chunk, list[str]] = defaultdict(list)
+        for name in sorted(staged):
+            if name.startswith("parts/"):
+                column, row, *_ = PartName.parse(name)
+            else:
+                _, group_name, column, key = name.split("/", 3)
+                group = self.ms.locate(first_rows[group_name])[0]
+                row = first_rows[group_name] + self.target(group, column).first_row(key)
+            names[self._chunk(column, row)].append(name)
+        steps = []
+        for column in self.job.columns:
+            phase = Phase.INPUTS if column in self.job.inputs else Phase.PRODUCTS
+            sized = [
+                (names[chunk], sum(staged[name].size for name in names[chunk]))
+                for chunk in names
+                if chunk.column == column
+            ]
+            for share in seal.in_shares(sized, STEP_CHUNKS):
+                receipts = {name: staged[name] for some in share for name in some}
+                steps.append(Step(phase, [column], receipts))
+        begun = {self.ms.locate(chunk.rows.start)[0].path.name for chunk in names}
+        groups = [n for n, path in enumerate(self.ms.paths) if is_whole_set or path.name in begun]
+        return steps + self._steps_for_new_columns(groups, set(names), begun)
 
     def target(self, group: Group, column: str) -> ZarrArray:
         """Return the array in which a column's new chunks are staged."""
@@ -149,10 +136,105 @@ class ZarrWriter(Writer):
             metadata = describe_array(like.shape, like.chunks, self.job.columns[column])
         return ZarrArray(self.staging / "arrays" / group.path.name / column, metadata)
 
-    def _changed_arrays(self) -> list[str]:
-        return sorted(
-            {"/".join(own.split("/")[:2]) for own in files.listing(self.staging / "arrays")}
-        )
+    def _steps_for_new_columns(
+        self, groups: list[int], written: set[Chunk], begun: set[str]
+    ) -> list[Step]:
+        blanks, lacking = [], defaultdict(list)
+        for number in groups:
+            group, first = self.ms.group(number), int(self.ms.edges[number])
+            for column in self.job.columns:
+                if column in group or self.job.like not in group:
+                    continue
+                lacking[number].append(column)
+                like = group[self.job.like]
+                for row in range(first, first + like.shape[0], like.chunks[0]):
+                    if self._chunk(column, row) not in written:
+                        blanks.append(((column, row), like.chunks[0] * like.row_bytes))
+        columns = sorted({column for some in lacking.values() for column in some})
+        changed = [n for n in groups if n in lacking or self.ms.paths[n].name in begun]
+        shares = seal.in_shares(((number, 0) for number in changed), STEP_CHUNKS // 4)
+        return [
+            *(Step(Phase.PRODUCTS, columns, blanks=s) for s in seal.in_shares(blanks, STEP_CHUNKS)),
+            *(Step(Phase.NEW_COLUMNS, columns, groups=share) for share in shares),
+        ]
+
+    def _apply(self, step: Step) -> None:
+        parts: dict[Chunk, list[PartName]] = {self._chunk(*blank): [] for blank in step.blanks}
+        whole = []
+        for name, receipt in step.files.items():
+            if name.startswith("parts/"):
+                part = PartName.parse(name)
+                parts.setdefault(self._chunk(part.column, part.first_row), []).append(part)
+            elif not self.has_arrived((name, receipt)):
+                self._require_whole(name, step)
+                whole.append(name)
+        made = seal.merged(self._merge(chunk, names, step) for chunk, names in parts.items())
+        made = seal.below(self.staging, made)
+        self._move([*whole, *made], [name for name in step.files if name.startswith("arrays/")])
+        if step.groups:
+            self._describe(step)
+
+    def _move(self, names: list[str], earlier: list[str]) -> None:
+        """Force staged files and put them in place. Force their names, and any moved earlier."""
+        if files.is_remote(self.path):
+            below = [name.removeprefix("arrays/") for name in names]
+            files.copy_files(self.staging / "arrays", self.path / "MAIN", below)
+            return
+        durable.force([self.staging / name for name in names])
+        folders = {self._final(name).parent for name in (*names, *earlier)}
+        for folder in folders:
+            folder.mkdir(parents=True, exist_ok=True)
+        for name in names:
+            (self.staging / name).replace(self._final(name))
+        are_new = {folder.parent for folder in folders if not (folder / ".zarray").exists()}
+        durable.force([*folders, *are_new])
+
+    def _merge(self, chunk: Chunk, names: list[PartName], step: Step) -> seal.Receipts:
+        """Stage a whole chunk from its parts, and FLAG_ROW's with FLAG's."""
+        new, is_lost = NewChunk(self, chunk), np.zeros(len(chunk.rows), bool)
+        sets_flag_row = chunk.column == "FLAG" and self.job.sets_flag_row
+        kept: dict[PartName, Part] = {}
+        written: seal.Receipts = {}
+        for slab in slices(len(chunk.rows), max(1, BATCH_BYTES // new.target.row_bytes)):
+            rows, parts = chunk.rows[slab], []
+            for name in (n for n in names if n.first_row < rows.stop and n.last_row >= rows.start):
+                part = kept.pop(name, None) or self._load(name.name, step)
+                inside = part.take(slice(*part.rows.searchsorted([rows.start, rows.stop])))
+                if len(inside.rows) < len(part.rows):  # A view would keep it all in memory.
+                    inside = inside._replace(values=inside.values.copy())
+                parts.append(inside)
+                if name.last_row >= rows.stop and not kept:
+                    kept[name] = part
+            values = new.values(rows, parts)
+            written |= new.appender.append(values)
+            for part in parts if sets_flag_row else ():
+                is_lost[part.rows - chunk.rows.start] = values[part.rows - rows.start].all((1, 2))
+        if sets_flag_row:
+            new = NewChunk(self, chunk._replace(column="FLAG_ROW"))
+            written |= new.appender.append(new.values(chunk.rows, []) | is_lost)
+        return written
+
+    def _describe(self, step: Step) -> None:
+        """Give new columns their metadata. `.zarray`, by which a column exists, comes last."""
+        batches: list[dict[str, object]] = [{}, {}]
+        for path in (self.ms.paths[number] for number in step.groups):
+            group, known = Group(path), {}
+            for column in (name for name in step.columns if name not in group):
+                attrs = array_attrs(column, group.dims(self.job.like))
+                known[f"{column}/.zattrs"] = batches[0][f"{path.name}/{column}/.zattrs"] = attrs
+                array = self.target(group, column).metadata
+                known[f"{column}/.zarray"] = batches[1][f"{path.name}/{column}/.zarray"] = array
+            current = consolidated(Group(path, known), step.columns)
+            if not group.has(".zmetadata") or group.file(".zmetadata") != current:
+                batches[0][f"{path.name}/.zmetadata"] = current
+        for batch in filter(None, batches):
+            names = [f"arrays/{name}" for name in batch]
+            for name, value in zip(names, batch.values(), strict=True):
+                files.write(self.staging / name, json.dumps(value).encode())
+            self._move(names, [])
+
+    def _final(self, name: str) -> Path:
+        return self.path / "MAIN" / name.removeprefix("arrays/")
 
     def _files_to_change(self) -> Iterator[Path]:
         for group in self.ms.groups:
@@ -166,8 +248,3 @@ class ZarrWriter(Writer):
         return Chunk(
             column, range(first + start, first + min(start + array.chunks[0], array.shape[0]))
         )
-
-
-def _copied(part: Part) -> Part:
-    """A view would keep all of a part in memory."""
-    return part._replace(values=part.values.copy())

@@ -9,6 +9,7 @@ from mpical.ms.averaging import read_averaging
 from mpical.ms.base import MeasurementSet, open_ms
 from mpical.ms.feeds import read_feeds, read_phase_centres
 from mpical.ms.metadata import Metadata, read_metadata
+from mpical.ms.zarr import ZarrSet
 from mpical.plan import checks
 from mpical.plan.advice import advice, output_advice
 from mpical.plan.loading import attach_sources, loading_advice
@@ -40,10 +41,12 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         partitions = make_partitions(setup, metadata, integrations)
         checks.check_terms(setup, partitions)
         checks.check_columns(setup, partitions, setup.upsampled(ms))
+        writes_chunks = config.output.products and isinstance(ms, ZarrSet) and not setup.averaging
+        chunk_rows = ms.storage_edges(config.input_ms.data_column) if writes_chunks else None
     check_pointing(setup, partitions[0])
     setup = with_beam(setup, partitions)
     attach_sources(setup, partitions)
-    tasks = cut_tasks(setup, partitions)
+    tasks = cut_tasks(setup, partitions, chunk_rows)
     if (only := config.mpi.only_task) is not None:
         if only >= len(tasks):
             raise ConfigError(

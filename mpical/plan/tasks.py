@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from mpical.arrays import runs, within
+from mpical.arrays import Array, runs, within
 from mpical.plan import grid
 from mpical.plan.model import Partition, Setup, Task
 from mpical.plan.reduction import choose_reduction
@@ -17,10 +17,15 @@ TASK_SAMPLES = (1 << 21, 1 << 25)
 PIECE_BYTES, FEW_DIRECTIONS = 64 << 20, 4
 
 
-def cut_tasks(setup: Setup, partitions: list[Partition]) -> list[Task]:
+def cut_tasks(
+    setup: Setup, partitions: list[Partition], chunk_rows: Array | None = None
+) -> list[Task]:
     """Cut each chunk where every term has an edge.
 
     The number of ranks plays no part, so neither the results nor the store's chunks depend on it.
+
+    chunk_rows : the rows at which stored chunks start. A task that has whole ones writes its
+                 products once, where tasks that share a chunk stage parts to be merged.
     """
     total = sum(int(part.integrations["n_rows"].sum()) * len(part.chans) for part in partitions)
     # Each task transforms the model images afresh, which should not be most of its work.
@@ -33,7 +38,14 @@ def cut_tasks(setup: Setup, partitions: list[Partition]) -> list[Task]:
         n_chan = max(chans.stop - chans.start for _, chans in bands)
         for time_chunk, span in enumerate(runs(partition.time_chunks)):
             sizes = partition.integrations["n_rows"][span] * n_chan
-            edges = span.start + grid.coarsen(within(partition.time_cuts, span), sizes, target)
+            cuts, least_size = within(partition.time_cuts, span), target
+            if chunk_rows is not None and len(bands) == 1:
+                first_rows = partition.integrations["first_row"][span][cuts[1:-1]]
+                is_stored = chunk_rows[chunk_rows.searchsorted(first_rows)] == first_rows
+                aligned = cuts[np.concatenate([[True], is_stored, [True]])]
+                if np.add.reduceat(sizes, aligned[:-1]).max() <= 2 * target:
+                    cuts, least_size = aligned, 0.7 * target
+            edges = span.start + grid.coarsen(cuts, sizes, least_size)
             for times, (freq_chunk, chans) in itertools.product(runs(edges), bands):
                 tasks.append(Task(len(tasks), partition, (time_chunk, freq_chunk), times, chans))
     return tasks

@@ -1,6 +1,7 @@
 """The log of a run: timed lines in a file and on the terminal, with a progress bar if it is one."""
 
 import contextlib
+import itertools
 import os
 import sys
 import time
@@ -40,14 +41,20 @@ class Log:
         self._last_progress = time.monotonic()
 
     def open(self, folder: Path) -> Path:
-        path = folder / time.strftime("%Y%m%d_%H%M%S.log.qc")
+        stamp = time.strftime("%Y%m%d_%H%M%S")
+        path = folder / f"{stamp}.log.qc"
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._file = path.open("a", buffering=1, encoding="utf-8")
+            for number in itertools.count(2):  # The jobs of an array start in the same second.
+                with contextlib.suppress(FileExistsError):
+                    self._file = path.open("x", buffering=1, encoding="utf-8")
+                    break
+                path = folder / f"{stamp}_{number}.log.qc"
         except OSError as error:
             raise ConfigError(
                 f"Cannot write {path}: {error.strerror}. Choose another output.log_directory."
             ) from error
+        assert self._file
         self._file.writelines(self._unsaved)
         return path
 

@@ -1,11 +1,13 @@
 """A calibration run: plan on rank 0, scatter, solve each rank's tasks, and finalise."""
 
+import uuid
 from functools import partial
 
 from mpical.config.schema import Config
 from mpical.plan.model import Task
 from mpical.plan.placement import Order
-from mpical.run.journal import mark_done
+from mpical.run.destinations import claimed_paths
+from mpical.run.journal import DoneTask
 from mpical.run.kit import Kit
 from mpical.run.limits import peak_bytes
 from mpical.run.records import Stopwatch, TaskRecord
@@ -17,6 +19,7 @@ from mpical.run.watch import stopping_on_signals, watching
 from mpical.run.world import World
 from mpical.sharing import Team
 from mpical.storage.behind import WriteBehind
+from mpical.storage.claim import Claims
 from mpical.storage.s3 import REQUESTS
 
 
@@ -24,20 +27,24 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
     """Collective: every rank must call it, with the same configuration."""
     clock, site = Stopwatch(started, traces=bool(config.mpi.trace)), Site(world, config)
     root = Root(config, world, site, observer)
-    with watching(world, *site.neighbour()):
-        if world.share(world.on_root(root.make_plan)):
+    world.waiting = partial(clock.stage, "waiting")
+    owner = world.share(world.on_root(lambda: (claimed_paths(config), uuid.uuid4().hex)))
+    with watching(world, *site.neighbour()), stopping_on_signals(), Claims(*owner) as claims:
+        if world.share(world.on_root(lambda: root.make_plan(claims))):
             modules = world.share(None if world.rank else kernel_modules(root.plan.setup))
             site.load_kernels(modules, observer.say if world.rank == 0 else lambda _: None)
-            with stopping_on_signals():
-                kit = world.share(world.on_root(root.begin))
-                _run_tasks(world, root, kit, world.comm.scatter(root.placement or None), clock)
-                with clock.stage("write"):
-                    world.on_root(root.finalise)
-                records = world.gather(clock.record(peak_bytes()))
-                world.on_root(lambda: observer.finished(root.chunks, records))
+            kit = world.share(world.on_root(root.begin))
+            done = _run_tasks(world, root, kit, world.comm.scatter(root.placement or None), clock)
+            with clock.stage("write"):
+                done = [task for tasks in world.gather(done) for task in tasks]
+                world.on_root(lambda: root.finalise(done))
+            records = world.gather(clock.record(peak_bytes()))
+            world.on_root(lambda: root.close(records))
 
 
-def _run_tasks(world: World, root: Root, kit: Kit, orders: list[Order], clock: Stopwatch) -> None:
+def _run_tasks(
+    world: World, root: Root, kit: Kit, orders: list[Order], clock: Stopwatch
+) -> list[DoneTask]:
     # Imported only now: they need the kernels, which the site has made ready.
     from mpical.run.share import Room
     from mpical.run.task import TaskRunner
@@ -45,6 +52,7 @@ def _run_tasks(world: World, root: Root, kit: Kit, orders: list[Order], clock: S
     clock.switch("waiting")
     teams = form_teams(world, orders, clock)
     behind, room = WriteBehind(REQUESTS if kit.writes_remotely else 1), Room()
+    done: list[DoneTask] = []
 
     def work(order: Order, following: Task | None) -> TaskRecord | None:
         number = order.task.number
@@ -52,8 +60,8 @@ def _run_tasks(world: World, root: Root, kit: Kit, orders: list[Order], clock: S
             team = teams.get(number, Team())
             record = TaskRunner(kit, order.task, team, behind, clock, room).run(following)
             teams.pop(number, None)
-            if record and kit.store:
-                behind.then(partial(mark_done, kit.store, record))
+            if record and (journal := kit.journal):
+                behind.then(lambda files: done.append(journal.mark_done(record, kit.writer, files)))
         return record
 
     def leave() -> None:
@@ -68,6 +76,8 @@ def _run_tasks(world: World, root: Root, kit: Kit, orders: list[Order], clock: S
             Schedule(world, orders, root.ledger, root.hear).run(work, leave)
         with clock.stage("write"):
             behind.settle()
+            if kit.writer:
+                kit.writer.settle()
     finally:
         behind.abandon()
-    world.wait()
+    return done

@@ -1,16 +1,88 @@
-"""Where a run writes, and the checks that it can do so without harm."""
+"""Where a run writes. All of it is claimed and checked first, and `mpical plan` checks the same."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from operator import call
 from pathlib import Path
 
-from mpical.config.check import product_columns
+from mpical.config.check import check_config, product_columns
 from mpical.config.load import BOOLEANS
 from mpical.config.schema import Config
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
 from mpical.gains.store import GainStore
-from mpical.ms.writer import Job, Writer, open_writer
+from mpical.ms.commit import open_writer
+from mpical.ms.replicas import Replicas
+from mpical.ms.staging import Job, read_record, require_settled
+from mpical.ms.writer import Writer
 from mpical.plan.model import Plan
+from mpical.plan.placement import pinned_hosts
+from mpical.plan.planner import make_plan
+from mpical.run import sameness
+from mpical.run.journal import Journal
+from mpical.run.recovery import claim_set, finish_commit
+from mpical.sharing import Spread, alone, if_many
+from mpical.storage.claim import Claims
 from mpical.storage.files import can_make, locate
+from mpical.storage.table import our_attrs
+
+
+@dataclass
+class Destinations:
+    plan: Plan
+    claims: Claims
+    store: GainStore | None
+    journal: Journal | None
+    """At first, only that of a run to be resumed."""
+    pinned: dict[int, str]
+    replicas: Replicas = field(default_factory=Replicas)
+    writer: Writer | None = None
+    is_complete: bool = False
+    """Whether the run to be resumed has nothing left to do."""
+
+    def fingerprint(self) -> str:
+        """Return a digest of all that the tasks read."""
+        return sameness.fingerprint(self.plan, self.replicas)
+
+
+def claim_destinations(
+    config: Config, claims: Claims, hosts: Sequence[str], spread: Spread = alone
+) -> Destinations:
+    """Claim, plan, and check all that can be. Only a dead run's leavings are written meanwhile."""
+    check_config(config)
+    store, path, columns = open_store(config), ms_path(config), written_columns(config)
+    if store:
+        _check_folders(config, store)
+        claims.take(store.claim, store.path)
+    journal = _journal_to_resume(config, store) if store and config.output.resume else None
+    our_run = journal.run if journal else ""
+    if columns:  # Before the plan, which must not see the set as another run is changing it.
+        claim_set(path, list(columns), claims)
+        finish_commit(path, claims, our_run, alone if config.mpi.pins else spread)
+    plan = make_plan(config, alone if config.mpi.pins else partial(if_many, spread))
+    found = Destinations(plan, claims, store, journal, pinned_hosts(plan, list(hosts)))
+    found.replicas = _find_replicas(found, columns, hosts, spread)
+    if store and config.output.resume and not journal and _has_finished(found, store):
+        found.is_complete = True
+        return found
+    is_committed = bool(journal and "committed" in journal.notes)
+    if store and not is_committed:
+        if not journal:
+            _require_no_commit(store)
+        store.check_replaceable(config.output.overwrite, config.output.resume)
+    if store and columns:
+        shape = max(partition.cell_shape for partition in plan.partitions)
+        like, inputs = config.input_ms.data_column, tuple(plan.setup.inputs)
+        job = Job(str(store.path), columns, like, inputs, config.output.flags, shape)
+        with plan.ms:
+            found.writer = open_writer(plan.ms, job)
+            if not is_committed:
+                found.replicas.each(partial(found.writer.check, our_run))
+    else:
+        with plan.ms:
+            require_settled(plan.ms, plan.setup.inputs)
+    return found
 
 
 def open_store(config: Config) -> GainStore | None:
@@ -19,13 +91,24 @@ def open_store(config: Config) -> GainStore | None:
     return GainStore(locate("output.gain_directory", config.output.gain_directory))
 
 
-def open_ms_writer(plan: Plan) -> Writer | None:
-    config, store = plan.setup.config, open_store(plan.setup.config)
-    columns = product_columns(config) | ({"FLAG": "|b1"} if config.output.flags else {})
-    if not (store and columns):
-        return None
-    like, inputs = config.input_ms.data_column, tuple(plan.setup.inputs)
-    return open_writer(plan.ms, Job(str(store.path), columns, like, inputs, config.output.flags))
+def ms_path(config: Config) -> Path:
+    return locate("input_ms.path", config.input_ms.path)
+
+
+def written_columns(config: Config) -> dict[str, str]:
+    """Return the dtype of each column that a run may write."""
+    if config.mpi.only_task is not None:
+        return {}
+    return product_columns(config) | ({"FLAG": "|b1"} if config.output.flags else {})
+
+
+def claimed_paths(config: Config) -> list[Path]:
+    check_config(config)
+    store = open_store(config)
+    return [
+        *([store.path] if store else []),
+        *([ms_path(config)] if written_columns(config) else []),
+    ]
 
 
 def backup_folder(config: Config) -> Path:
@@ -39,17 +122,80 @@ def trace_path(config: Config, log_path: Path | None) -> Path | None:
     return log_path.with_suffix(".trace.json") if log_path and BOOLEANS[text.lower()] else None
 
 
-def check_folders(config: Config, store: GainStore) -> None:
+def _check_folders(config: Config, store: GainStore) -> None:
+    logs = local_path("output.log_directory", config.output.log_directory)
     needed = {
         "input_ms.path": config.input_ms.path,
-        "output.log_directory": config.output.log_directory,
         "output.backup_directory": config.output.backup_directory,
     } | {f"{name}.load_from": term.load_from for name, term in config.terms.items()}
     in_use = [locate(option, text) for option, text in needed.items() if text]
+    if logs.resolve() != store.path:
+        in_use.append(logs)
     if trace := trace_path(config, None):
         if trace.is_dir() or not can_make(trace.parent):
             raise ConfigError(f"Cannot write {trace}. Give mpi.trace the name of a file.")
         in_use.append(trace)
-    store.check_destination(config.output.overwrite, [Path.cwd(), *in_use], config.output.resume)
+    store.check_place([Path.cwd(), *in_use])
+    if not can_make(logs):
+        raise ConfigError(f"Cannot write a log in {logs}. Choose another output.log_directory.")
     if config.output.flags and not can_make(folder := backup_folder(config)):
         raise ConfigError(f"Cannot save flags in {folder}. Choose another output.backup_directory.")
+
+
+def _journal_to_resume(config: Config, store: GainStore) -> Journal | None:
+    journal = Journal.find(store)
+    if journal and (change := sameness.changed_option(config, our_attrs(journal.home)["config"])):
+        raise journal.refuse(change, "Put it back")
+    return journal
+
+
+def _require_no_commit(store: GainStore) -> None:
+    """The gains of a run that stopped in its commit have been applied, and must not be lost."""
+    if (journal := Journal.find(store)) and (recorded := our_attrs(journal.home).get("ms")):
+        record = read_record(locate("input_ms.path", recorded))
+        if "sealed" in record and record.get("run") == journal.run:
+            raise ConfigError(
+                f"{journal.home} belongs to a run that was stopped as it wrote to {recorded}. "
+                "Resume that first, or choose another output.gain_directory."
+            )
+
+
+def _find_replicas(
+    found: Destinations, columns: dict[str, str], hosts: Sequence[str], spread: Spread
+) -> Replicas:
+    """Each host that reads pinned data claims the copy that it sees, unless another has."""
+    plan, claims = found.plan, found.claims
+    if not found.pinned or claims.is_trial:
+        return Replicas(spread)
+    is_all_pinned = len(found.pinned) == len(plan.partitions)
+    readers = sorted(set(found.pinned.values() if is_all_pinned else hosts))
+    if not columns:
+        return Replicas(spread, {host: host for host in readers})
+    claiming = partial(claim_set, plan.ms.path, list(columns), claims)
+    holders = [spread(call, [claiming], [host])[0] for host in readers]
+    keepers = [readers[holders.index(holder)] for holder in holders]
+    replicas = Replicas(spread, dict(zip(readers, keepers, strict=True)))
+    if len(replicas.keepers) > 1 and not is_all_pinned:
+        raise ConfigError(
+            f"The hosts have copies of their own of {plan.ms.path}, so every partition must say "
+            "which gets its results. Add the others to mpi.pins."
+        )
+    our_run = found.journal.run if found.journal else ""
+    replicas.each(partial(finish_commit, plan.ms.path, claims, our_run))
+    return replicas
+
+
+def _has_finished(found: Destinations, store: GainStore) -> bool:
+    attrs, config = our_attrs(store.path), found.plan.setup.config
+    if "inputs" not in attrs or sameness.changed_option(config, attrs["config"]):
+        return False
+    can_tell = not (found.pinned and found.claims.is_trial)
+    if can_tell and attrs["inputs"] != found.fingerprint():
+        replaced = [name for name in product_columns(config) if name in found.plan.setup.inputs]
+        if replaced:
+            raise ConfigError(
+                f"{store.path} is complete, and has been applied to {' and '.join(replaced)}. Its "
+                "inputs have changed since, but running it again would apply gains twice."
+            )
+        raise Journal(store, {}).refuse("it is complete, but its inputs have changed", "Keep it")
+    return True

@@ -1,29 +1,33 @@
 """What a run has finished, kept inside its gain store so that another can go on from there."""
 
+import json
 import uuid
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpical.errors import ConfigError
 from mpical.gains.checks import JOURNAL
 from mpical.gains.store import GainStore
+from mpical.ms.writer import Writer
 from mpical.run.records import TaskRecord
 from mpical.sharing import Spread
-from mpical.storage import files
-from mpical.storage.behind import Sizes
+from mpical.storage import durable, files, seal
 from mpical.storage.table import read_json, write_json
 
 AFRESH = "or start again with output.resume=false and output.overwrite=true."
 
 
-def mark_done(store: GainStore, record: TaskRecord, written: Sizes) -> None:
-    """Call once all that a task writes has been written."""
-    path = store.partial / JOURNAL / "done" / str(record.number)
-    write_json(path, {"record": record.as_json(), "written": written})
+class DoneTask(NamedTuple):
+    record: TaskRecord
+    written: seal.Receipts
+    """Its files in the gain store, with its own entry in the journal."""
+    staged: seal.Receipts
+    """Its files in the Measurement Set's staging folder."""
 
 
 class Journal:
-    """Its `notes` hold the run's id and inputs, and as it ends: backup, sealed and committed."""
+    """Its `notes` hold the run's id and inputs, and as it ends: backup, committed, finished_by."""
 
     def __init__(self, store: GainStore, notes: dict[str, Any]) -> None:
         self.store, self.notes = store, notes
@@ -39,6 +43,10 @@ class Journal:
         return cls(store, read_json(path)) if path.exists() else None
 
     @property
+    def run(self) -> str:
+        return self.notes["run"]
+
+    @property
     def home(self) -> Path:
         """The store takes its own name before the run is over, and the journal with it."""
         return self.store.partial if (self.store.partial / ".zattrs").exists() else self.store.path
@@ -47,34 +55,65 @@ class Journal:
         self.notes |= notes
         write_json(self.home / JOURNAL / "run.json", self.notes)
 
-    def records(self, spread: Spread, checks_files: bool) -> list[TaskRecord]:
-        """Return the tasks that are done. A host that fails may lose files that it had written."""
-        folder = self.home / JOURNAL / "done"
-        paths = [
-            folder / name
-            for name, own in files.listing(folder).items()
-            if name.isdecimal() and own.size
-        ]
-        read = _read_if_whole if checks_files and "sealed" not in self.notes else _read
-        return list(filter(None, spread(read, paths)))
+    def mark_done(
+        self, record: TaskRecord, writer: Writer | None, files: seal.Receipts
+    ) -> DoneTask:
+        """Call once all that a task writes has been written. None of it need be on disk yet."""
+        root = self.store.partial
+        written = seal.below(root, files)
+        staged = seal.below(writer.staging, files) if writer else {}
+        entry = {"run": self.run, "record": record.as_json(), "written": written, "staged": staged}
+        receipt = seal.put(root / JOURNAL / "done" / str(record.number), json.dumps(entry).encode())
+        return DoneTask(record, written | seal.below(root, receipt), staged)
+
+    def records(self, spread: Spread) -> list[TaskRecord]:
+        """Return every task's record, for a run that has been sealed."""
+        return [TaskRecord.from_json(one["record"]) for one in spread(read_json, self._entries())]
+
+    def intact_tasks(self, writer: Writer | None, spread: Spread) -> list[DoneTask]:
+        """Return the tasks that are done, and whose files are all as they were written."""
+        tasks = list(filter(None, spread(self._read_entry, self._entries())))
+        hosts = [next((one.host for one in task.staged.values()), "") for task in tasks]
+        verdicts = spread(partial(_is_intact, self.store.partial, writer), tasks, hosts)
+        return [task for task, is_intact in zip(tasks, verdicts, strict=True) if is_intact]
+
+    def save_seal(self) -> None:
+        """Keep the store's receipts, for whoever is to publish it."""
+        write_json(self.home / JOURNAL / "seal.json", self.store.receipts())
+
+    def find_damage(self, spread: Spread) -> list[Path]:
+        """Check a store that waits to be published against its seal."""
+        if not (path := self.store.partial / JOURNAL / "seal.json").exists():
+            return []
+        if self.home != self.store.partial:
+            return []
+        damaged = seal.find_damage(self.home, seal.from_json(read_json(path)), spread)
+        return [self.home / name for name in damaged]
 
     def refuse(self, reason: str, remedy: str) -> ConfigError:
         return ConfigError(f"Cannot resume {self.store.path}: {reason}. {remedy}, {AFRESH}")
 
     def remove(self) -> None:
-        (self.home / JOURNAL / "run.json").unlink(missing_ok=True)
+        durable.remove(self.home / JOURNAL / "run.json")
         files.remove_tree(self.home / JOURNAL)
 
+    def _entries(self) -> list[Path]:
+        folder = self.home / JOURNAL / "done"
+        return [folder / name for name in files.listing(folder) if name.isdecimal()]
 
-def _read(path: Path) -> TaskRecord:
-    return TaskRecord.from_json(read_json(path)["record"])
+    def _read_entry(self, path: Path) -> DoneTask | None:
+        try:
+            entry = json.loads(path.read_bytes())
+        except ValueError:  # A kill or a power cut has left it short.
+            return None
+        if entry.get("run") != self.run:
+            return None
+        written = seal.from_json(entry["written"])
+        written |= seal.below(self.store.partial, seal.receipt_for(path))
+        record = TaskRecord.from_json(entry["record"])
+        return DoneTask(record, written, seal.from_json(entry["staged"]))
 
 
-def _read_if_whole(path: Path) -> TaskRecord | None:
-    try:
-        for name, size in read_json(path)["written"].items():
-            if files.open_reader(files.locate("A journal", name)).size != size:
-                return None
-    except FileNotFoundError:
-        return None
-    return _read(path)
+def _is_intact(store: Path, writer: Writer | None, task: DoneTask) -> bool:
+    has_gains = all(seal.is_intact(store / name, one) for name, one in task.written.items())
+    return has_gains and (not writer or all(writer.is_intact(*one) for one in task.staged.items()))

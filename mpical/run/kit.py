@@ -8,6 +8,7 @@ from mpical.gains.store import GainStore
 from mpical.ms.base import MeasurementSet
 from mpical.ms.writer import Writer
 from mpical.plan.model import Setup
+from mpical.run.journal import Journal
 from mpical.storage import files
 
 
@@ -16,6 +17,7 @@ class Kit(NamedTuple):
     ms: MeasurementSet
     store: GainStore | None
     writer: Writer | None
+    journal: Journal | None
 
     @property
     def writes_remotely(self) -> bool:

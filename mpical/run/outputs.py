@@ -13,7 +13,8 @@ from mpical.arrays import Array
 from mpical.config.check import needs_model_twice
 from mpical.kernels.unpack import EMPTY, INVALID, USABLE, pack
 from mpical.ms.averaging_writer import AveragingWriter
-from mpical.ms.writer import Part, Writer
+from mpical.ms.staging import Part
+from mpical.ms.writer import Writer
 from mpical.run.blocks import Read
 from mpical.run.rows import TaskRows
 from mpical.run.share import Share

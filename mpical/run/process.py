@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import gc
 import os
+import resource
 import sys
 from collections.abc import Iterator
 
@@ -17,6 +18,13 @@ def quieten_libraries() -> None:
         os.environ.setdefault(variable, "1")
     # Between kernels, Numba's threads would spin for milliseconds on cores that have work to do.
     os.environ.setdefault("GOMP_SPINCOUNT", "2000")
+
+
+def allow_many_files() -> None:
+    """casacore keeps a dozen files open for each part of a multi-MS."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 1 << 16)), hard))
 
 
 def reuse_memory() -> None:

@@ -1,4 +1,4 @@
-"""Rank 0's part of a run: the plan, the outputs before and after the tasks, and resuming.
+"""Rank 0's part of a run: the plan, and the outputs before and after the tasks.
 
 A kill may come anywhere. So each step can be done again, and the journal says which have been.
 """
@@ -13,28 +13,28 @@ import numpy as np
 
 from mpical.config.load import as_tree
 from mpical.config.schema import Config
-from mpical.errors import ConfigError
+from mpical.errors import DataError
 from mpical.gains.store import GainStore
 from mpical.ms.backup import Backup
-from mpical.ms.writer import Writer, finish_interrupted_commit, mend_headers
+from mpical.ms.commit import Commit
+from mpical.ms.staging import require_settled
 from mpical.plan.memory import Budget, fit_budget
 from mpical.plan.model import Plan
-from mpical.plan.placement import Placement, pinned_hosts, place
-from mpical.plan.planner import make_plan
-from mpical.run import sameness
-from mpical.run.copies import Copies
-from mpical.run.destinations import backup_folder, check_folders, open_ms_writer, open_store
-from mpical.run.journal import Journal
+from mpical.plan.placement import Placement, place
+from mpical.run.destinations import backup_folder, claim_destinations
+from mpical.run.journal import DoneTask, Journal
 from mpical.run.kit import Kit
 from mpical.run.ledger import Ledger
 from mpical.run.records import RankRecord, TaskRecord
+from mpical.run.resume import Progress, find_progress, require_whole_gains
 from mpical.run.startup import Site
 from mpical.run.world import World
 from mpical.save.layout import create_tables
-from mpical.sharing import alone, check_stop
+from mpical.sharing import check_stop
 from mpical.solve.tally import Tally
-from mpical.storage import files
-from mpical.storage.table import note, our_attrs
+from mpical.storage import seal
+from mpical.storage.claim import Claims
+from mpical.storage.table import note
 
 ChunkTallies = dict[tuple[int, ...], list[Tally]]
 """Each term's tally, by partition, time chunk and frequency chunk."""
@@ -58,168 +58,146 @@ class Root:
         self.done: dict[int, TaskRecord] = {}
         self.placement: Placement = []
         self.ledger: Ledger | None = None
-        self.journal: Journal | None = None
 
-    def make_plan(self) -> bool:
+    def make_plan(self, claims: Claims) -> bool:
         """Check all that can be, before any write. Return whether anything is left to do."""
-        config, self.store = self.config, open_store(self.config)
-        resumes = self.store if config.output.resume else None
-        self.journal = journal = Journal.find(resumes) if resumes else None
-        if journal and (
-            change := sameness.changed_option(config, our_attrs(journal.home)["config"])
-        ):
-            raise journal.refuse(change, "Put it back")
-        is_sealed = bool(journal and "sealed" in journal.notes)
-        recover = mend_headers if is_sealed else finish_interrupted_commit
-        if config.input_ms.path:
-            recover(files.locate("input_ms.path", config.input_ms.path))
-        self.plan = plan = make_plan(config, alone if config.mpi.pins else self.world.spread)
-        self.tasks = {task.number: task for task in plan.tasks}
-        pinned = pinned_hosts(plan, self.site.hosts)
-        self.copies = Copies(self.world, self.site.hosts, pinned, len(plan.partitions))
-        self.writer = open_ms_writer(plan)
-        self.copies.each(partial(recover, plan.ms.path))
-        if resumes and not journal and self._has_finished(resumes):
-            self.observer.say(f"{resumes.path} is complete, so there is nothing to resume.")
+        self.found = found = claim_destinations(
+            self.config, claims, self.site.hosts, self.world.map
+        )
+        self.plan = found.plan
+        if found.store and found.is_complete:
+            self.observer.say(f"{found.store.path} is complete, so there is nothing to resume.")
             return False
-        if self.store and not is_sealed:
-            check_folders(config, self.store)
-        if self.writer:
-            self.copies.each(self.writer.check)
-        if journal:
-            self._take_up(journal)
+        self.earlier = find_progress(found, found.journal) if found.journal else Progress([])
         return True
 
     def begin(self) -> Kit:
-        plan, site, store, writer = self.plan, self.site, self.store, self.writer
-        left = [task for task in plan.tasks if task.number not in self.done]
-        self.placement = place(plan.setup, left, site.hosts, self.copies.pinned)
+        plan, site, found = self.plan, self.site, self.found
+        done = {task.record.number: task.record for task in self.earlier.done}
+        left = [task for task in plan.tasks if task.number not in done]
+        self.placement = place(plan.setup, left, site.hosts, found.pinned)
         share = site.memory_share(list(map(bool, self.placement)))
-        base = max(own.total for own in site.resident)
+        base = max(rank.total for rank in site.resident)
         budget = fit_budget(plan, self.placement, share, base, site.n_threads)
         self.observer.planned(plan, self.placement, site, budget)
-        if self.done:
-            self.observer.say(f"Resuming: {len(self.done)} of {len(plan.tasks)} tasks are done.")
-        for record in list(self.done.values()):
+        if found.journal and "committed" in found.journal.notes and not left:
+            finisher = found.journal.notes.get("finished_by", "it")
+            self.observer.say(f"The job is complete: {finisher} had put all its results in place.")
+        elif done:
+            self.observer.say(f"Resuming: {len(done)} of {len(plan.tasks)} tasks are done.")
+        for record in done.values():
             self.hear(record)
-        if store and not (self.journal and "sealed" in self.journal.notes):
-            journal = self.journal or Journal.new(store)
-            if not self.journal:
-                journal.remove()  # An earlier run's must not vouch for what is staged now.
-            if writer:
-                self._prepare(writer, journal)
-            if not self.journal:
-                store.begin(config=as_tree(self.config), ms=str(plan.ms.path.resolve()))
-                create_tables(store.partial, plan, self.world.spread)
-                journal.note(inputs=self._inputs())
-            self.journal = journal
+        if found.store and not self.earlier.is_sealed:
+            self._prepare(found.store)
         self.ledger = Ledger(self.placement, site.hosts, self.config.mpi.locality != "none")
-        return Kit(budget.setup, plan.ms, store, writer)
+        return Kit(budget.setup, plan.ms, found.store, found.writer, found.journal)
 
     def hear(self, record: TaskRecord) -> None:
         self.done[record.number] = record
         self.observer.task_done(record)
 
-    def finalise(self) -> None:
-        """The gains and the old flags are safe before the Measurement Set is touched."""
+    def finalise(self, finished: list[DoneTask]) -> None:
+        """The gains and the old flags are safe on disk before the Measurement Set is touched."""
         check_stop()
-        assert self.done.keys() == self.tasks.keys()
-        for number, task in self.tasks.items():
+        assert self.done.keys() == {task.number for task in self.plan.tasks}
+        for task in self.plan.tasks:
             tallies = self.chunks[task.partition.number, *task.chunk]
-            tallies[:] = map(Tally.__add__, tallies, self.done[number].tallies)
-        store, writer, journal = self.store, self.writer, self.journal
+            tallies[:] = map(Tally.__add__, tallies, self.done[task.number].tallies)
+        found, store, journal = self.found, self.found.store, self.found.journal
         if not (store and journal):
             return
-        if "sealed" not in journal.notes:
-            self.world.spread(store.write_convergence, self._convergence())
-            if writer:
-                self.copies.merge(writer)
-            if any(record.changes_flags for record in self.done.values()):
-                self._save_flags(journal)
-            check_stop()
-            journal.note(sealed=True)
-        self._commit(store, writer, journal)
-
-    def _commit(self, store: GainStore, writer: Writer | None, journal: Journal) -> None:
-        is_due = writer if "committed" not in journal.notes else None
-        if is_due:
-            self.copies.each(is_due.seal)
-        store.complete()
-        if is_due:
+        commit = self.earlier.commit
+        if not self.earlier.is_sealed:
+            commit = self._seal(store, journal, [*self.earlier.done, *finished])
+        if commit:
             if backup := journal.notes.get("backup"):
-                command = shlex.join(["mpical", "restore", backup, str(is_due.path), "FLAG"])
+                command = shlex.join(["mpical", "restore", backup, str(self.plan.ms.path), "FLAG"])
                 self.observer.say(f"FLAG is about to change. To get the old flags back: {command}")
-            self.copies.each(is_due.commit)
-            journal.note(committed=True)
-        if writer:
-            self.copies.each(writer.discard)
-        note(store.path, inputs=self._inputs() if writer else journal.notes["inputs"])
-        journal.remove()
+            commit.run()
+        found.claims.confirm(store.claim)
+        journal.note(committed=True)
+        if self.earlier.is_sealed:
+            require_whole_gains(found, journal)
+        has_written = commit and any(commit.steps)
+        is_stale = has_written or (found.writer and self.earlier.is_sealed)
+        note(journal.home, inputs=found.fingerprint() if is_stale else journal.notes["inputs"])
+        store.complete(self.world.spread)
+        if found.writer:
+            found.replicas.each(partial(found.writer.discard, journal.run))
 
-    def _has_finished(self, store: GainStore) -> bool:
-        attrs = our_attrs(store.path)
-        if "inputs" not in attrs or sameness.changed_option(self.config, attrs["config"]):
-            return False
-        if attrs["inputs"] != self._inputs():
-            raise Journal(store, {}).refuse(
-                "it is complete, but its inputs have changed", "Keep it"
+    def close(self, ranks: list[RankRecord]) -> None:
+        """The journal goes last, so that a run killed before its summary still gives that."""
+        self.observer.finished(self.chunks, ranks)
+        if self.found.journal:
+            self.found.journal.remove()
+
+    def _prepare(self, store: GainStore) -> None:
+        found, is_new = self.found, self.found.journal is None
+        found.journal = journal = found.journal or Journal.new(store)
+        if is_new:
+            journal.remove()  # An earlier run's must not vouch for what is staged now.
+        elif journal.notes.pop("committed", None):
+            journal.note()
+        if found.writer:
+            kept = {name for task in self.earlier.done for name in task.staged}
+            found.replicas.each(partial(found.writer.prepare, journal.run, kept))
+        if is_new:
+            ms = str(self.plan.ms.path.resolve())
+            store.begin(self.world.spread, config=as_tree(self.config), ms=ms)
+        # On resuming too, since these files reach the disk only with the seal.
+        self._metadata = create_tables(store.partial, self.plan, self.world.spread)
+        if is_new:
+            journal.note(inputs=found.fingerprint())
+
+    def _seal(self, store: GainStore, journal: Journal, tasks: list[DoneTask]) -> Commit | None:
+        """Check every file that the run has written, and force it to disk."""
+        found, commit = self.found, None
+        convergence = self.world.spread(store.write_convergence, self._convergence())
+        store.written = seal.merged([self._metadata, *convergence])
+        store.written |= {f"{store.partial}/{k}": v for t in tasks for k, v in t.written.items()}
+        if found.writer:
+            commit = Commit(found.writer, found.claims, found.replicas)
+            commit.plan(seal.merged(task.staged for task in tasks))
+        if damaged := store.find_damage(self.world.map) + (commit.find_damage() if commit else []):
+            raise DataError(
+                f"{damaged[0]} is not as it was written, so nothing was replaced. Check the disk, "
+                "and go on with output.resume=true, which does that task again."
             )
-        return True
+        self._require_same_inputs(journal)
+        if any(record.changes_flags for record in self.done.values()):
+            self._save_flags(journal)
+        check_stop()
+        journal.save_seal()
+        if commit:
+            commit.seal()
+        return commit
 
-    def _take_up(self, journal: Journal) -> None:
-        notes, writer = journal.notes, self.writer
-        if "sealed" not in notes and notes["inputs"] != self._inputs():
-            reason = "the Measurement Set, a sky model, loaded gains or mpical itself has changed"
-            raise journal.refuse(reason, "Put it back")
-        if writer and "committed" not in notes:
-            if any(own.get("run") != notes["run"] for own in self.copies.each(writer.record)):
-                raise journal.refuse(f"its results in {writer.staging} are gone", "Put them back")
-            self.copies.find_keepers(writer)
-        records = journal.records(self.world.spread, checks_files=not self.copies.pinned)
-        self.done = {record.number: record for record in records}
-
-    def _prepare(self, writer: Writer, journal: Journal) -> None:
-        copies = self.copies
-        for host in copies.readers:
-            copies.on(
-                host, partial(writer.prepare, set(self.done), run=journal.notes["run"], host=host)
+    def _require_same_inputs(self, journal: Journal) -> None:
+        if not self.found.writer:
+            with self.plan.ms as ms:
+                require_settled(ms, self.plan.setup.inputs)
+        if self.found.fingerprint() != journal.notes["inputs"]:
+            raise DataError(
+                f"{self.plan.ms.path}, or loaded gains, changed while this run read them, so its "
+                "results were not kept. Run it again with output.overwrite=true."
             )
-        copies.find_keepers(writer)
-        if len(copies.keepers) > 1 and not copies.is_all_pinned:
-            raise ConfigError(
-                f"The hosts have copies of their own of {writer.path}, so every partition must say "
-                "which gets its results. Add the others to mpi.pins."
-            )
-
-    def _inputs(self) -> str:
-        places, copies = sameness.input_places(self.plan), self.copies
-        if copies.pinned:
-            stamps = [
-                copies.on(host, partial(alone, sameness.stamp, places)) for host in copies.readers
-            ]
-            stamps = sorted({tuple(own) for own in stamps})
-        else:
-            stamps = self.world.spread(sameness.stamp, places)
-        return sameness.digest([sameness.plan_digest(self.plan), stamps])
 
     def _save_flags(self, journal: Journal) -> None:
-        plan, copies, earlier = self.plan, self.copies, journal.notes.get("backup")
-        if earlier and Path(earlier).exists():
+        plan, found = self.plan, self.found
+        earlier, token = journal.notes.get("backup"), journal.notes.get("backup_token", "")
+        if earlier and Backup.was_finished(Path(earlier), token):
             return
-        if earlier:
-            files.remove_tree(Path(earlier + ".partial"))
         backup = Backup.plan(plan.ms.path, backup_folder(self.config), "FLAG", plan.integrations)
-        journal.note(backup=str(backup.path))
+        journal.note(backup=str(backup.path), backup_token=found.claims.owner.token)
 
         def host_of(integrations: Any) -> str:
-            for number, host in copies.pinned.items():
+            for number, host in found.pinned.items():
                 if all(integrations[0][k] == v for k, v in plan.partitions[number].keys.items()):
                     return host
-            return copies.keepers[0]
+            return found.replicas.keepers[0]
 
-        hosts = list(map(host_of, backup.partitions))
         with plan.ms as ms:
-            backup.save(ms, lambda function, items: copies.map(function, items, hosts))
+            backup.save(ms, found.claims, self.world.map, list(map(host_of, backup.partitions)))
 
     def _convergence(self) -> list[Any]:
         items = []

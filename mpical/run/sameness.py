@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator
 from dataclasses import fields, is_dataclass
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from mpical import __version__
 from mpical.config.load import Tree, as_tree
 from mpical.config.schema import Config
+from mpical.ms.replicas import Replicas
 from mpical.plan.model import Plan
+from mpical.sharing import Spread, alone, if_many
 from mpical.storage import files
 
 FREE = ("mpi.", "dask.", "solver.threads", "output.resume", "output.overwrite", "output.log_")
@@ -30,19 +32,25 @@ def changed_option(config: Config, earlier: Tree) -> str | None:
     return None
 
 
-def input_places(plan: Plan) -> list[Path]:
-    """Return the files and folders that are read while tasks run."""
+def fingerprint(plan: Plan, replicas: Replicas) -> str:
+    """Return a digest of all that a run reads, in every copy of its Measurement Set."""
+    if replicas.keeper_of:
+        hosts = list(replicas.keeper_of)
+        versions = sorted(
+            set(replicas.spread(partial(_versions, plan), [alone] * len(hosts), hosts))
+        )
+    else:
+        versions = [_versions(plan, partial(if_many, replicas.spread))]
+    return digest([plan_digest(plan), versions])
+
+
+def _versions(plan: Plan, spread: Spread) -> str:
+    """Covers the files and folders that are read while tasks run."""
     with plan.ms as ms:
         places = ms.places([*plan.setup.inputs, *INDEX_COLUMNS])
-    sources = {own for part in plan.partitions for term in part.terms for own in term.sources}
-    return places + sorted({group for source in sources for group in source.groups})
-
-
-def stamp(place: Path) -> str:
-    """Changes whenever a file, or any below a folder, is written."""
-    if not files.is_remote(place) and place.is_file():
-        return digest([place.stat().st_size, place.stat().st_mtime_ns])
-    return digest(sorted(files.listing(place).items()))
+    sources = {one for part in plan.partitions for term in part.terms for one in term.sources}
+    places += sorted({group for source in sources for group in source.groups})
+    return digest(spread(files.version, places))
 
 
 def plan_digest(plan: Plan) -> str:

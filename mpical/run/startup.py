@@ -10,9 +10,9 @@ from mpical.kernels import cache
 from mpical.plan.model import Setup
 from mpical.run.limits import Limits, Resident, memory_limits, resident, share_out
 from mpical.run.process import importing, usable_cores
-from mpical.run.watch import Process
 from mpical.run.world import World
 from mpical.storage.blosc import Decoders
+from mpical.storage.owner import Process
 
 
 class Seat(NamedTuple):

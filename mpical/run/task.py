@@ -83,11 +83,11 @@ class TaskRunner:
             # The task is marked as done by one member, who must know that the others have written.
             written = self.behind.settle() if team.rank else {}
             ours = (self.record, self.unstored, written) if team.rank else None
-            for record, unstored, sizes in filter(
+            for record, unstored, receipts in filter(
                 None, team.exchange([ours, *[None] * (team.size - 1)])
             ):
                 self.record.add(record)
-                self.behind.submit(sizes.copy, 0)
+                self.behind.submit(receipts.copy, 0)
                 for table, arrays in unstored:
                     self._store(table, arrays)
             if self.region:

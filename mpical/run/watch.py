@@ -1,41 +1,18 @@
 """Watches for signals, and for ranks that have died."""
 
 import contextlib
-import os
 import signal
 import threading
 from collections.abc import Iterator
-from pathlib import Path
-from typing import NamedTuple
 
 from mpical.errors import MpicalError
 from mpical.run.world import World
 from mpical.sharing import stopping
+from mpical.storage.owner import Process
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
 PAUSE_S, PATIENCE = 1.0, 5
 """A rank must be missed this many times, so that a launcher or a normal end can come first."""
-
-
-class Process(NamedTuple):
-    pid: int
-    birth: str | None
-    """Tells it from another with its id. None once it has ended."""
-
-    @classmethod
-    def ours(cls) -> "Process":
-        return cls.find(os.getpid())
-
-    @classmethod
-    def find(cls, pid: int) -> "Process":
-        try:
-            state, *facts = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-        except (FileNotFoundError, ProcessLookupError):
-            return cls(pid, None)
-        return cls(pid, None if state in "ZX" else facts[18])
-
-    def is_alive(self) -> bool:
-        return self.birth is not None and self.find(self.pid) == self
 
 
 @contextlib.contextmanager

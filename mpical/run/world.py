@@ -6,16 +6,16 @@ import sys
 import threading
 import time
 import traceback
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 from mpical.errors import MpicalError, explain
-from mpical.sharing import alone
+from mpical.sharing import alone, if_many
 
 Result = TypeVar("Result")
 
-FEW_ITEMS = 64
 LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
@@ -23,6 +23,7 @@ LAUNCHERS = (
     # The step's count. SLURM_NTASKS is the allocation's, and a batch script's one process has it.
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+MPIRUN_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE")
 
 
 class Reported(MpicalError):
@@ -30,6 +31,16 @@ class Reported(MpicalError):
 
     def __init__(self, fault: BaseException | None = None) -> None:
         self.fault = fault
+
+
+def leave_interactive_step() -> None:
+    """A shell from `srun --pty` gives its step's variables to commands that are no part of it."""
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    is_under_mpirun = any(name in os.environ for name in MPIRUN_VARIABLES)
+    if "SLURM_PTY_PORT" in os.environ and not (is_task or is_under_mpirun):
+        for name in list(os.environ):
+            if name.startswith(("PMI_", "PMIX_", "SLURM_STEP", "SLURM_PROCID")):
+                del os.environ[name]
 
 
 def launched() -> tuple[str, int, int]:
@@ -57,6 +68,9 @@ class World:
         self.comm = self.wrap(comm.Dup() if is_private else comm)
         self.rank, self.size = self.comm.rank, self.comm.size
         self.host = socket.gethostname()
+        self.hosts: list[str] = self.comm.allgather(self.host)
+        self.waiting: Callable[[], AbstractContextManager[None]] = nullcontext
+        """Is entered while this rank waits for others."""
         self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
         self.debug = False
         self._shared_fault: BaseException | None = None
@@ -82,7 +96,7 @@ class World:
                 error.wants_traceback = self.debug and self.rank == 0  # type: ignore[attr-defined]
                 raise
             self._last_word.acquire()  # Never released: other threads' errors follow from this one.
-            if isinstance(error, MpicalError | OSError) and not self.debug:
+            if isinstance(error, MpicalError | OSError | MemoryError) and not self.debug:
                 cause = explain(error)
             else:
                 cause = "".join(traceback.format_exception(error))
@@ -120,13 +134,24 @@ class World:
             self.on_root(lambda: work(self))
 
     def map(
-        self, function: Callable[[Any], Any], items: Sequence[Any], ranks: Sequence[int] = ()
+        self, function: Callable[[Any], Any], items: Sequence[Any], hosts: Sequence[str] = ()
     ) -> list[Any]:
-        """For rank 0, within `on_root`. Each item goes to its rank, or else they are dealt out."""
-        ranks = ranks or [at * self.size // len(items) for at in range(len(items))]
+        """For rank 0, within `on_root`. Each rank takes a run of the items.
+
+        With `hosts`, they are dealt one by one to the ranks of each host, or else to all.
+        """
+        ranks_on: dict[str, list[int]] = defaultdict(list)
+        for rank, host in enumerate(self.hosts):
+            ranks_on[host].append(rank)
+        items_for: dict[str, list[int]] = defaultdict(list)
+        for index, host in enumerate(hosts or [""] * len(items)):
+            items_for[host if host in ranks_on else ""].append(index)
         shares: list[list[int]] = [[] for _ in range(self.size)]
-        for at, rank in enumerate(ranks):
-            shares[rank].append(at)
+        for host, indices in items_for.items():
+            ranks = ranks_on.get(host) or range(self.size)
+            for place, index in enumerate(indices):
+                seat = place % len(ranks) if hosts else place * len(ranks) // len(indices)
+                shares[ranks[seat]].append(index)
         if len(shares[0]) == len(items):
             return alone(function, items)
         self._announce(function)
@@ -139,9 +164,11 @@ class World:
                 results[at] = result
         return results
 
-    def spread(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def spread(
+        self, function: Callable[[Any], Any], items: Sequence[Any], hosts: Sequence[str] = ()
+    ) -> list[Any]:
         """As map, for items so light that a few are not worth sending."""
-        return self.map(function, items, [0] * len(items) if len(items) < FEW_ITEMS else ())
+        return if_many(self.map, function, items, hosts)
 
     def share(self, value: Any) -> Any:
         """Return rank 0's value."""
@@ -155,7 +182,8 @@ class World:
 
     def wait(self) -> None:
         """Meet the other ranks. MPI's own barrier would spin, and slow those still working."""
-        poll(self.comm.Ibarrier().Test)
+        with self.waiting():
+            poll(self.comm.Ibarrier().Test)
 
     def send(self, rank: int, message: Any) -> None:
         self._sending.append(self.mpi.Comm.isend(self.comm, message, rank))

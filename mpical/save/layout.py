@@ -12,6 +12,7 @@ from mpical.gains.reasons import Reason
 from mpical.plan.memory import CHUNK_BYTES
 from mpical.plan.model import Partition, Plan, Setup, Task, TermGrid
 from mpical.sharing import Spread
+from mpical.storage.seal import Receipts, merged
 from mpical.storage.table import Variable, create_group, group_path, make_folder
 
 GAIN_AXES = ("gain_time", "gain_freq", "antenna", "direction", "correlation")
@@ -112,7 +113,7 @@ class Design:
         self.chunks = {"time": 1, "chan": self.step(np.arange(len(partition.chans) + 1), 1, most)}
 
 
-def create_tables(store: Path, plan: Plan, spread: Spread) -> None:
+def create_tables(store: Path, plan: Plan, spread: Spread) -> Receipts:
     """Write all the metadata, before any task is written."""
     setup, has_baselines = plan.setup, plan.setup.config.output.compute_baseline_corrections
     for name in [*setup.config.terms, *setup.net_tables, *[BASELINE_TABLE] * has_baselines]:
@@ -120,20 +121,22 @@ def create_tables(store: Path, plan: Plan, spread: Spread) -> None:
     starts: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
     for task in plan.tasks:
         starts[task.partition].append((task.times.start, task.chans.start))
-    spread(partial(_create_groups, store, setup), list(starts.items()))
+    return merged(spread(partial(_create_groups, store, setup), list(starts.items())))
 
 
 def _create_groups(
     store: Path, setup: Setup, item: tuple[Partition, list[tuple[int, int]]]
-) -> None:
+) -> Receipts:
     """Write the metadata of every table for one partition, given the corners of its tasks."""
     partition, task_starts = item[0], tuple(np.transpose(item[1]))
+    written: Receipts = {}
 
     def create(design: Design) -> None:
         path = group_path(store / design.name, partition.number)
         sizes = {name: len(values) for name, values in design.coordinates.items()}
         sizes |= {"end": 2} if "gain_time_span" in design.variables else {}
-        create_group(path, design.attrs, sizes, design.chunks, design.variables, design.coordinates)
+        contents = design.chunks, design.variables, design.coordinates
+        written.update(create_group(path, design.attrs, sizes, *contents).written)
 
     for term in partition.terms:
         design = Design(partition, task_starts, term.name)
@@ -148,6 +151,7 @@ def _create_groups(
         design = Design(partition, task_starts, BASELINE_TABLE)
         design.add_baselines(len(setup.antennas))
         create(design)
+    return written
 
 
 def corner(task: Task, table: str, dims: tuple[str, ...]) -> list[int]:

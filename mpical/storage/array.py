@@ -18,12 +18,14 @@ import numpy as np
 from numcodecs.compat import ensure_ndarray
 
 from mpical.arrays import Array, slices
-from mpical.errors import DataError
-from mpical.storage import files
-from mpical.storage.behind import Sizes
+from mpical.errors import DataError, explain
+from mpical.storage import files, seal
 from mpical.storage.blosc import PIECE_BYTES, FrameReader, FrameWriter
+from mpical.storage.seal import Receipts
 
 COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1, "blocksize": 0}
+MOST_OPEN = 8
+"""An array with more columns of chunks than this opens their files anew for each read."""
 Region = tuple[slice, ...]
 
 
@@ -96,14 +98,14 @@ class ZarrArray:
             2 * whole, 2 * PIECE_BYTES * n_frames // max(1, -(-self.shape[0] // self.chunks[0]))
         )
 
-    def write(self, values: Array, *start: int) -> Sizes:
+    def write(self, values: Array, *start: int) -> Receipts:
         """Write whole chunks from a corner. No two writers may share a chunk."""
         corner = (*start, *[0] * (values.ndim - len(start)))
         bounds = [(first, first + n) for first, n in zip(corner, values.shape, strict=True)]
         for (first, stop), step, length in zip(bounds, self.chunks, self.shape, strict=True):
             if first % step or stop > length or (stop % step and stop != length):
                 raise AssertionError(f"{bounds} cuts the chunks {self.chunks} of {self.path}")
-        sizes = {}
+        written: Receipts = {}
         for index, inside, outside in self._overlaps(bounds):
             chunk = values[outside]
             if chunk.shape != self.chunks:
@@ -112,9 +114,8 @@ class ZarrArray:
             encoded: Any = np.asarray(chunk, self.dtype, order=self.metadata["order"])
             for codec in self.codecs:
                 encoded = numcodecs.get_codec(codec).encode(encoded)
-            files.write(self._chunk_path(index), encoded)
-            sizes[str(self._chunk_path(index))] = memoryview(encoded).nbytes
-        return sizes
+            written |= seal.put(self._chunk_path(index), encoded)
+        return written
 
     def is_whole(self) -> bool:
         """Whether every chunk can be read."""
@@ -150,6 +151,10 @@ class ZarrArray:
         """Return the name of the first chunk that holds a row."""
         return self._key((row // self.chunks[0], *[0] * (len(self.shape) - 1)))
 
+    def first_row(self, key: str) -> int:
+        """Return the first row of the chunk that has a name."""
+        return int(key.replace("/", ".").partition(".")[0]) * self.chunks[0]
+
     def _read_chunk(self, index: tuple[int, ...], inside: Region) -> Array:
         path = self._chunk_path(index)
         try:
@@ -161,15 +166,17 @@ class ZarrArray:
             return self._whole[index[1:]][1][inside]
         except FileNotFoundError:
             return np.broadcast_to(self._fill_value(path), self.chunks)[inside]
-        except DataError:
+        except (DataError, MemoryError):
             raise
+        except OSError as error:
+            raise DataError(explain(error, f"read {path}")) from error
         except Exception as error:  # Each codec has its own.
             raise DataError(f"Cannot read {path}: {error}. Restore it from a copy.") from error
 
     def _decode_rows(self, path: Path, frame: FrameReader, rows: slice) -> Array:
         row_bytes = math.prod(self.chunks[1:]) * self.dtype.itemsize
         if frame.path != path:
-            frame.open(path, self.chunks[0] * row_bytes)
+            frame.open(path, self.chunks[0] * row_bytes, len(self._frames) <= MOST_OPEN)
         decoded = frame.read(rows.start * row_bytes, rows.stop * row_bytes)
         return decoded.view(self.dtype).reshape(-1, *self.chunks[1:])
 
@@ -195,32 +202,32 @@ class ZarrArray:
 
 
 class Appender:
-    """Writes an array's rows in order, from the start of a chunk. Each chunk appears when whole."""
+    """Writes rows in order, from the start of a chunk. The last row of one gives its receipt."""
 
     def __init__(self, array: ZarrArray, first_row: int = 0) -> None:
         self.array, self.row = array, first_row
         self._held: list[Array] = []
         self._closing = contextlib.ExitStack()
 
-    def append(self, values: Array) -> Sizes:
-        step, sizes = self.array.chunks[0], Sizes()
+    def append(self, values: Array) -> Receipts:
+        step, written = self.array.chunks[0], Receipts()
         while len(values):
             first = self.row - self.row % step
             stop = min(first + step, self.array.shape[0])
             own, values = values[: stop - self.row], values[stop - self.row :]
             add = self._stream if self.array.is_streamed else self._hold
-            sizes |= add(own, first, is_last=self.row + len(own) == stop)
+            written |= add(own, first, is_last=self.row + len(own) == stop)
             self.row += len(own)
-        return sizes
+        return written
 
-    def _hold(self, values: Array, first: int, is_last: bool) -> Sizes:
+    def _hold(self, values: Array, first: int, is_last: bool) -> Receipts:
         self._held.append(values.copy())
         if not is_last:
             return {}
         whole, self._held = np.concatenate(self._held), []
         return self.array.write(whole, first)
 
-    def _stream(self, values: Array, first: int, is_last: bool) -> Sizes:
+    def _stream(self, values: Array, first: int, is_last: bool) -> Receipts:
         array, path = self.array, self.array.path / self.array.row_key(first)
         if self.row == first:
             file, codec = self._closing.enter_context(files.creating(path)), array.codecs[0]
@@ -232,6 +239,5 @@ class Appender:
         n_missing = first + array.chunks[0] - self.row - len(values)
         for part in slices(n_missing * array.row_bytes // array.dtype.itemsize, 1 << 18):
             self._frame.append(np.zeros(part.stop - part.start, array.dtype))
-        size = self._frame.file.tell()
         self._closing.close()
-        return {str(path): size}
+        return seal.receipt_for(path)

@@ -4,11 +4,11 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from mpical.storage.seal import Receipts, merged
+
 QUEUED_BYTES = 16 << 20
 
-Sizes = dict[str, int]
-"""The files that a job has written, and their sizes."""
-Job = Future[Sizes | None]
+Job = Future[Receipts | None]
 
 
 class WriteBehind:
@@ -20,11 +20,11 @@ class WriteBehind:
         self._unclaimed: list[Job] = []
 
     def submit(
-        self, job: Callable[[], Sizes | None], n_bytes: int, after: Job | None = None
+        self, job: Callable[[], Receipts | None], n_bytes: int, after: Job | None = None
     ) -> Job:
         """Waits while too much is queued. The job must not share its arrays with the caller."""
 
-        def run() -> Sizes | None:
+        def run() -> Receipts | None:
             if after:
                 after.result()
             return job()
@@ -37,7 +37,7 @@ class WriteBehind:
         self._unclaimed.append(self._queued[-1][0])
         return self._unclaimed[-1]
 
-    def then(self, job: Callable[[Sizes], None]) -> None:
+    def then(self, job: Callable[[Receipts], None]) -> None:
         """Tell a job what was written since the previous such call, once all of that has been."""
         earlier = self._unclaimed[:]
         self.submit(lambda: job(_merged(earlier)), 0)
@@ -47,13 +47,13 @@ class WriteBehind:
         """Finish the job in hand, and drop the rest."""
         self._pool.shutdown(cancel_futures=True)
 
-    def settle(self) -> Sizes:
+    def settle(self) -> Receipts:
         """Wait for every job. Return what `then` would be told."""
         while self._queued:
             self._queued.popleft()[0].result()
-        sizes, self._unclaimed = _merged(self._unclaimed), []
-        return sizes
+        written, self._unclaimed = _merged(self._unclaimed), []
+        return written
 
 
-def _merged(jobs: list[Job]) -> Sizes:
-    return {name: size for job in jobs for name, size in (job.result() or {}).items()}
+def _merged(jobs: list[Job]) -> Receipts:
+    return merged(job.result() or {} for job in jobs)

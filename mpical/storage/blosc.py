@@ -71,8 +71,8 @@ class FrameReader:
         self.path: Path | None = None
         self.decoded = Scratch()
 
-    def open(self, path: Path, expected_bytes: int) -> None:
-        self.path, self.file = None, open_reader(path)
+    def open(self, path: Path, expected_bytes: int, stays_open: bool) -> None:
+        self.path, self.file = None, open_reader(path, stays_open)
         head = self._fetch(0, np.empty(HEADER.size, np.uint8))
         *self.format, self.n_bytes, self.block_bytes, self.frame_bytes = HEADER.unpack(head.data)
         if self.n_bytes != expected_bytes or self.block_bytes == 0:

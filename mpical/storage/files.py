@@ -5,18 +5,17 @@ import os
 import shutil
 import stat
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
+import xxhash
+
 from mpical.arrays import Array
 from mpical.config.values import local_path
 from mpical.storage.s3 import REQUESTS, ObjectPath, ObjectReader
-
-UNFINISHED = ".writing"
-"""Ends the name of a file until it is whole."""
 
 
 class Stamp(NamedTuple):
@@ -58,35 +57,63 @@ def listing(folder: Path) -> dict[str, Stamp]:
     found: dict[str, Stamp] = {}
     with contextlib.suppress(FileNotFoundError), os.scandir(folder) as entries:
         for entry in entries:
-            if entry.is_dir():
+            if entry.is_dir(follow_symlinks=False):
                 found |= {f"{entry.name}/{k}": v for k, v in listing(Path(entry.path)).items()}
-            else:
+            elif entry.is_file():
                 found[entry.name] = Stamp(entry.stat().st_size, entry.stat().st_mtime_ns)
     return found
 
 
+def version(place: Path) -> str:
+    """Return a digest that changes whenever a file, or any below a folder, is written."""
+    if not is_remote(place) and place.is_file():
+        stamps = {"": Stamp(place.stat().st_size, place.stat().st_mtime_ns)}
+    else:
+        stamps = listing(place)
+    return xxhash.xxh3_64_hexdigest(ascii(sorted(stamps.items())).encode())
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    """The system's errors on an open file do not say which it is."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
+
+
+@contextlib.contextmanager
+def descriptor(path: Path, mode: int = os.O_RDONLY) -> Iterator[int]:
+    number = os.open(path, mode)
+    with _naming(path):
+        try:
+            yield number
+        finally:
+            os.close(number)
+
+
 @contextlib.contextmanager
 def creating(path: Path) -> Iterator[IO[bytes]]:
-    """Open a file that takes its name only when it is whole. Its folder is made if need be."""
-    try:
+    """Open a file that nothing reads yet. Its folder is made if need be."""
+    with _naming(path):
         if isinstance(path, ObjectPath):
             with tempfile.NamedTemporaryFile() as spool:
                 yield spool
                 spool.flush()
                 path.upload(spool.name)
             return
-        unfinished = path.with_name(path.name + UNFINISHED)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with unfinished.open("wb") as file:
+        try:
+            file = path.open("wb")
+        except FileNotFoundError:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file = path.open("wb")
+        with file:
             yield file
-        unfinished.replace(path)
-    except OSError as error:
-        error.filename = error.filename or str(path)
-        raise
 
 
 def write(path: Path, contents: Any) -> None:
-    """Replace a file in one step, so that no reader finds half of it."""
+    """Write a file that nothing reads yet."""
     if is_remote(path):
         path.write_bytes(contents)
         return
@@ -94,71 +121,56 @@ def write(path: Path, contents: Any) -> None:
         file.write(contents)
 
 
-def write_all(contents: dict[Path, bytes]) -> None:
-    """Write many small files that nothing reads yet."""
-    if is_remote(next(iter(contents))):
-        _at_once(write, contents, contents.values())
-        return
-    for folder in {path.parent for path in contents}:
-        folder.mkdir(parents=True, exist_ok=True)
-    for path, own in contents.items():
-        path.write_bytes(own)
+def map_files(root: Path, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """Do something for each of some files below a folder: side by side, if that is in S3."""
+    if not is_remote(root):
+        return list(map(function, items))
+    with ThreadPoolExecutor(REQUESTS) as pool:
+        return list(pool.map(function, items))
 
 
 def copy_files(source: Path, target: Path, names: list[str]) -> None:
-    def copy(name: str) -> None:
-        if isinstance(own := source / name, ObjectPath) and isinstance(target, ObjectPath):
-            own.copy(target / name)
-        else:
-            write(target / name, own.read_bytes())
-
-    _at_once(copy, names)
-
-
-def move_files(source: Path, target: Path, names: list[str]) -> None:
-    if is_remote(source):
-        _at_once(lambda name: (source / name).replace(target / name), names)
-        return
-    for folder in {(target / name).parent for name in names}:
-        folder.mkdir(parents=True, exist_ok=True)
-    for name in names:
-        (source / name).replace(target / name)
+    """Copy objects within S3."""
+    assert isinstance(source, ObjectPath) and isinstance(target, ObjectPath)
+    map_files(source, lambda name: (source / name).copy(target / name), names)
 
 
 def remove_tree(folder: Path) -> None:
+    """Remove a folder or a file, if there is one."""
     if isinstance(folder, ObjectPath):
         folder.remove_tree()
-    elif folder.is_dir():
-        shutil.rmtree(folder)
+    elif folder.is_dir() and not folder.is_symlink():
+        with contextlib.suppress(FileNotFoundError):
+            shutil.rmtree(folder)
     else:
         folder.unlink(missing_ok=True)
 
 
-def _at_once(function: Any, *arguments: Any) -> None:
-    with ThreadPoolExecutor(REQUESTS) as pool:
-        list(pool.map(function, *arguments))
-
-
 class FileReader:
-    def __init__(self, path: Path) -> None:
-        self.descriptor = -1
-        self.descriptor = os.open(path, os.O_RDONLY)
-        self.size = os.fstat(self.descriptor).st_size
+    def __init__(self, path: Path, stays_open: bool = True) -> None:
+        """A process may have only so many files open, often 1,024."""
+        self.path, self._descriptor = path, -1
+        self.size = path.stat().st_size
+        if stays_open:
+            self._descriptor = os.open(path, os.O_RDONLY)
 
     def read_into(self, offset: int, out: Array) -> int:
-        return os.preadv(self.descriptor, [out.data], offset)
+        if self._descriptor >= 0:
+            return os.preadv(self._descriptor, [out.data], offset)
+        with descriptor(self.path) as number:
+            return os.preadv(number, [out.data], offset)
 
     def expect(self, start: int, stop: int) -> None:
         if hasattr(os, "posix_fadvise"):
-            os.posix_fadvise(self.descriptor, start, stop - start, os.POSIX_FADV_WILLNEED)
+            os.posix_fadvise(self._descriptor, start, stop - start, os.POSIX_FADV_WILLNEED)
 
     def __del__(self) -> None:
-        if self.descriptor >= 0:
-            os.close(self.descriptor)
+        if self._descriptor >= 0:
+            os.close(self._descriptor)
 
 
-def open_reader(path: Path) -> FileReader | ObjectReader:
-    return ObjectReader(path) if isinstance(path, ObjectPath) else FileReader(path)
+def open_reader(path: Path, stays_open: bool = True) -> FileReader | ObjectReader:
+    return ObjectReader(path) if isinstance(path, ObjectPath) else FileReader(path, stays_open)
 
 
 def expect(path: Path, first: float, last: float) -> None:

@@ -1,7 +1,9 @@
 """Objects in S3, through s3fs. Keys and the endpoint come from AWS's usual variables and files."""
 
 import posixpath
+import random
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,7 +18,11 @@ from mpical.errors import ConfigError, DataError, optional
 
 REQUESTS = 8
 """The most that one kind of work has in flight."""
-ATTEMPTS, PATIENCE_S = 4, 30
+PATIENCE_S = 30
+PAUSES_S = (0.5, 2, 4, 8, 16, 32, 64)
+"""The longest waits between the tries of a request. Ranks wait unlike times, from half of these."""
+CONNECTION_TRIES = 3
+"""A server that cannot be reached at all is more likely misnamed than busy."""
 PAGE_BYTES, CACHED_PAGES = 2 << 20, 40
 MEMORY = (60 << 20) + PAGE_BYTES * (CACHED_PAGES + REQUESTS)
 """What the client and its pages add to a rank."""
@@ -28,12 +34,12 @@ def _client() -> Any:
         use_listings_cache=False,  # Other ranks are writing.
         skip_instance_cache=True,
         config_kwargs={
-            "retries": {"total_max_attempts": ATTEMPTS, "mode": "standard"},
+            "retries": {"total_max_attempts": 1, "mode": "standard"},
             "read_timeout": PATIENCE_S,
             "max_pool_connections": 3 * REQUESTS,
         },
     )
-    client.retries = 2  # Around botocore's own, for a reply that breaks off.
+    client.retries = 1  # `ask` does the trying again.
     return client
 
 
@@ -77,6 +83,9 @@ class ObjectPath:
     def is_dir(self) -> bool:
         return self._first_key(self.key + "/") is not None
 
+    def is_symlink(self) -> bool:
+        return False
+
     def exists(self) -> bool:
         return self.is_file() or self.is_dir()
 
@@ -101,38 +110,61 @@ class ObjectPath:
     def copy(self, target: "ObjectPath") -> None:
         self.ask("cp_file", self.key, target.key)
 
-    def replace(self, target: "ObjectPath") -> None:
-        self.copy(target)
-        self.unlink()
-
     def unlink(self, missing_ok: bool = True) -> None:
         self.ask("rm_file", self.key)
 
     def remove_tree(self) -> None:
         # Key by key, since s3fs would take a name with brackets or stars for a pattern.
         with ThreadPoolExecutor(REQUESTS) as pool:
-            list(pool.map(ObjectPath.unlink, (self / name for name in self.objects())))
+            list(pool.map(ObjectPath.unlink, [self, *(self / name for name in self.objects())]))
+
+    def change_if(self, method: str, **conditions: Any) -> None:
+        """Put or delete the object on a condition. To learn whether that held, read it."""
+        bucket, _, key = self.key.partition("/")
+        try:
+            self.ask("call_s3", method, Bucket=bucket, Key=key, **conditions)
+        except (DataError, FileNotFoundError) as error:
+            if _answer(error)[1] not in (404, 409, 412):
+                raise
 
     def ask(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         """Only an answer that says so counts as absence: a missing chunk may stand for zeros."""
         client = _client()
-        try:
-            return getattr(client, method)(*arguments, **keywords)
-        except Exception as error:
-            if (
-                isinstance(error, FileNotFoundError)
-                and "bucket" not in str(error).partition("/")[0]
-            ):
-                raise FileNotFoundError(2, "No such object", str(self)) from error
-            raise DataError(
-                f"S3 failed on {self}: {str(error).rstrip('.') or type(error).__name__}. Check the "
-                "bucket, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
-            ) from error
+        for n_tries, pause_s in enumerate((*PAUSES_S, 0), start=1):
+            try:
+                return getattr(client, method)(*arguments, **keywords)
+            except Exception as error:
+                code, status = _answer(error)
+                if isinstance(error, FileNotFoundError) and code != "NoSuchBucket":
+                    raise FileNotFoundError(2, "No such object", str(self)) from error
+                is_busy = status >= 500 or status == 429 or code == "RequestTimeout"
+                is_busy &= status != 501
+                may_pass = is_busy or (not status and n_tries < CONNECTION_TRIES)
+                if not (may_pass and pause_s):
+                    raise self._failure(error, is_busy) from error
+            time.sleep(pause_s * random.uniform(0.5, 1))
+
+    def _failure(self, error: Exception, is_busy: bool) -> DataError:
+        remedy = "Check the bucket, AWS_ENDPOINT_URL, AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY."
+        if is_busy:
+            remedy = "It was still busy after a minute. Use fewer ranks, or try again later."
+        cause = str(error).rstrip(".") or type(error).__name__
+        return DataError(f"S3 failed on {self}: {cause}. {remedy}")
 
     def _first_key(self, start: str) -> str | None:
         bucket, _, prefix = start.partition("/")
         reply = self.ask("call_s3", "list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
         return next((f"{bucket}/{own['Key']}" for own in reply.get("Contents", [])), None)
+
+
+def _answer(error: BaseException | None) -> tuple[str, int]:
+    """Return the code and the HTTP status with which the server refused, if it did."""
+    while error:
+        if isinstance(reply := getattr(error, "response", None), dict) and "Error" in reply:
+            status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode", 0)
+            return reply["Error"].get("Code", ""), status
+        error = error.__cause__
+    return "", 0
 
 
 class ObjectReader:

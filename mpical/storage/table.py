@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpical.arrays import Array, slices
-from mpical.errors import DataError
-from mpical.storage import files
+from mpical.errors import DataError, explain
+from mpical.storage import durable, files, seal
 from mpical.storage.array import ZarrArray, describe_array
 
 DASKMS = "__daskms_zarr_attr__"
@@ -19,12 +19,14 @@ ZARR_GROUP = {"zarr_format": 2}
 def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
-    except (OSError, ValueError) as error:
+    except (FileNotFoundError, ValueError) as error:
         raise DataError(f"Cannot read {path}: {error}. Restore it from a copy.") from error
+    except OSError as error:
+        raise DataError(explain(error, f"read {path}")) from error
 
 
 def write_json(path: Path, value: Any) -> None:
-    files.write(path, json.dumps(value).encode())
+    durable.write(path, json.dumps(value).encode())
 
 
 def our_attrs(folder: Path) -> dict[str, Any]:
@@ -71,6 +73,8 @@ class Group:
         self.path, self._known = path, known or {}
         self._arrays: dict[str, ZarrArray] = {}
         self._has: dict[str, bool] = {}
+        self.written: seal.Receipts = {}
+        """The files that `create_group` staged."""
 
     @classmethod
     def of_our_own(cls, path: Path) -> "Group":
@@ -89,10 +93,12 @@ class Group:
     def names(self) -> list[str]:
         return sorted(child.name for child in self.path.iterdir() if child.name in self)
 
+    def has(self, file_name: str) -> bool:
+        return file_name in self._known or (self.path / file_name).is_file()
+
     def __contains__(self, name: str) -> bool:
         if name not in self._has:
-            key = f"{name}/.zarray"
-            self._has[name] = key in self._known or (self.path / key).is_file()
+            self._has[name] = self.has(f"{name}/.zarray")
         return self._has[name]
 
     def __getitem__(self, name: str) -> ZarrArray:
@@ -134,11 +140,12 @@ def create_group(
         known[f"{name}/.zarray"] = describe_array(shape, chunk if values is None else shape, dtype)
         known[f"{name}/.zattrs"] = array_attrs(name, dims, is_coordinate)
     known[".zmetadata"] = {"metadata": dict(known), "zarr_consolidated_format": 1}
-    files.write_all({path / name: json.dumps(own).encode() for name, own in known.items()})
     group = Group(path, known)
+    texts = [(path / name, json.dumps(value).encode()) for name, value in known.items()]
+    group.written = seal.merged(files.map_files(path, lambda pair: seal.put(*pair), texts))
     for name, variable in variables.items():
         if variable.values is not None:
-            group[name].write(variable.values)
+            group.written |= group[name].write(variable.values)
     return group
 
 
@@ -149,11 +156,9 @@ def array_attrs(name: str, dims: Sequence[str], is_coordinate: bool = False) -> 
     return {"_ARRAY_DIMENSIONS": list(dims), DASKMS: daskms}
 
 
-def consolidate(group: Group) -> None:
-    """Bring `.zmetadata`, which dask-ms prefers to the arrays' own files, up to date."""
-    names = [f"{name}/{file}" for name in group.names() for file in (".zarray", ".zattrs")]
-    present = [name for name in (".zgroup", ".zattrs", *names) if (group.path / name).exists()]
-    known = {name: group.file(name) for name in present}
-    path = group.path / ".zmetadata"
-    if not path.exists() or read_json(path)["metadata"].keys() != known.keys():
-        write_json(path, {"metadata": known, "zarr_consolidated_format": 1})
+def consolidated(group: Group, new: Sequence[str] = ()) -> dict[str, Any]:
+    """Return what `.zmetadata`, which dask-ms prefers to the arrays' own files, should hold."""
+    arrays = sorted({*group.names(), *new})
+    names = [f"{name}/{file}" for name in arrays for file in (".zarray", ".zattrs")]
+    known = {name: group.file(name) for name in (".zgroup", ".zattrs", *names) if group.has(name)}
+    return {"metadata": known, "zarr_consolidated_format": 1}

@@ -284,10 +284,7 @@ def test_baseline_corrections_follow_their_formula_and_divide_corrected_data(nam
 
 
 def test_a_new_column_is_tiled_and_readable_in_every_window(real_ms):
-    for name, manager in (
-        ("lofar_3c48_bda", "TiledShapeStMan"),
-        ("wsrt_3c343", "TiledColumnStMan"),
-    ):
+    for name in ("lofar_3c48_bda", "wsrt_3c343"):
         path = real_ms(name)
         solve(
             path,
@@ -299,7 +296,7 @@ def test_a_new_column_is_tiled_and_readable_in_every_window(real_ms):
             recipe=None,
         )
         with table(str(path), ack=False) as ms:
-            assert ms.getdminfo("NEW")["TYPE"] == manager
+            assert ms.getdminfo("NEW")["TYPE"] == "TiledShapeStMan"
             for row in range(ms.nrows()):
                 assert ms.getcell("NEW", row).shape == ms.getcell("DATA", row).shape
                 assert ms.getcell("NEW", row).any() <= (ms.getcell("DATA_DESC_ID", row) == 0)

@@ -1,17 +1,25 @@
 """Measurement Sets and gain stores in a moto server on loopback."""
 
+import contextlib
+import http.client
 import http.server
+import json
 import os
+import re
 import socket
 import subprocess
+import sys
 import threading
+import time
 import uuid
 from pathlib import Path
 
 import pytest
 from machines import end, until
 from outcomes import BANDPASS, assert_alike, outcome, spoilt
-from running import CORRECTED, in_process, launch, options, script
+from running import CORRECTED, in_process, launch, options, paused, script
+
+from mpical.storage.table import read_json
 
 pytestmark = pytest.mark.cluster
 MOTO = Path(__file__).resolve().parents[2] / ".venv-moto/bin/moto_server"
@@ -49,7 +57,7 @@ class Bucket:
     def __init__(self):
         import s3fs
 
-        self.name = uuid.uuid4().hex
+        self.name = f"my-bucket-{uuid.uuid4().hex}"
         self.client = s3fs.S3FileSystem(skip_instance_cache=True, use_listings_cache=False)
         self.client.mkdir(self.name)
         self.options = [own.format(self.name) for own in IN_S3]
@@ -95,7 +103,7 @@ def test_a_run_in_s3_equals_one_on_a_disk_and_its_flags_can_be_restored(bucket, 
 
 @pytest.mark.parametrize("name", ["data.zarr"])
 @pytest.mark.parametrize(
-    "method, count", [("pipe_file", 70), ("cp_file", 20), ("cp_file", 75), ("rm_file", 30)]
+    "method, count", [("pipe_file", 70), ("cp_file", 5), ("cp_file", 75), ("rm_file", 30)]
 )
 def test_a_killed_run_in_s3_is_resumed(bucket, job, name, method, count):
     arguments, expected = job
@@ -103,7 +111,7 @@ def test_a_killed_run_in_s3_is_resumed(bucket, job, name, method, count):
     assert (
         launch(*arguments, *bucket.options, program=script(DYING.format(method, count))).code == 9
     )
-    if count == 20:
+    if count == 75:
         loading = options(name, BANDPASS, f"B.load_from=s3://{bucket.name}/gains.qc/G")
         assert "has not finished" in launch(*loading).err
     run = launch(*arguments, *bucket.options, "output.resume=true", ranks=2)
@@ -150,19 +158,99 @@ def test_a_failing_server_is_asked_again_but_not_for_ever(bucket):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Failing) as server:
         threading.Thread(target=server.serve_forever).start()
         url = f"http://127.0.0.1:{server.server_port}"
+        hasty = script("import mpical.storage.s3 as s3\ns3.PAUSES_S = [0.01] * len(s3.PAUSES_S)")
+        run = launch(*options("", BANDPASS), *bucket.options, program=hasty, AWS_ENDPOINT_URL=url)
+        server.shutdown()
+    assert run.code == 1 and "still busy" in run.err and run.err.count("\n") == 1, run.err
+    assert 2 <= len(asked) <= 8
+
+
+def test_a_run_outlasts_half_a_minute_of_slow_down(bucket, endpoint):
+    bucket.put(spoilt("a.zarr"))
+    asked, refused = [], []
+
+    class Throttling(http.server.BaseHTTPRequestHandler):
+        def answer(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            asked.append(time.monotonic())
+            if len(asked) > 60 and asked[-1] < asked[60] + 30:
+                refused.append(self.path)
+                status, reply = 503, b"<Error><Code>SlowDown</Code><Message>Slow</Message></Error>"
+                headers = [("Content-Length", len(reply))]
+            else:
+                behind = http.client.HTTPConnection(endpoint.removeprefix("http://"))
+                behind.request(self.command, self.path, body, dict(self.headers))
+                with contextlib.closing(behind), behind.getresponse() as response:
+                    status, headers, reply = response.status, response.getheaders(), response.read()
+            self.send_response_only(status)
+            for header in headers:
+                self.send_header(*header)
+            self.end_headers()
+            self.wfile.write(reply if self.command != "HEAD" else b"")
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = answer
+
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Throttling) as server:
+        threading.Thread(target=server.serve_forever).start()
+        url = f"http://127.0.0.1:{server.server_port}"
         run = launch(*options("", BANDPASS), *bucket.options, AWS_ENDPOINT_URL=url)
         server.shutdown()
-    assert run.code == 1 and "S3 failed" in run.err and run.err.count("\n") == 1, run.err
-    assert 2 <= len(asked) <= 8
+    assert run.code == 0 and len(refused) > 3, run.err
+
+
+def test_a_chunk_that_was_left_out_reads_as_its_fill_value(bucket):
+    flags = Path(spoilt("a.zarr"), "MAIN/MAIN_0/FLAG")
+    (flags / "1.0.0").unlink()
+    (flags / ".zarray").write_text(json.dumps(read_json(flags / ".zarray") | {"fill_value": True}))
+    bucket.put("a.zarr")
+    runs = [launch(*options("a.zarr", BANDPASS), *more) for more in ([], bucket.options)]
+    counts = [re.search("samples: .*", run.out + run.err)[0] for run in runs]
+    assert counts[0] == counts[1]
+
+
+@pytest.mark.parametrize("name", ["data.zarr"])
+def test_claims_and_seals_hold_in_s3(bucket, job, name):
+    arguments = [*job[0], *bucket.options]
+    bucket.put(name)
+    with paused("mpical.ms.commit:Commit.plan", *arguments) as first:
+        for more in ([], [f"output.gain_directory=s3://{bucket.name}/other.qc"]):
+            assert f"process {first.pid} on" in launch(*arguments, *more).err
+        victim = next(key for key in bucket.client.find(bucket.name) if "parts/DATA" in key)
+        bucket.client.pipe_file(victim, bucket.client.cat_file(victim)[::-1])
+    assert first.returncode == 1 and "nothing was replaced" in first.errors
+    assert "3 of 4 tasks are done" in launch(*arguments, "output.resume=true").out
+    assert_alike(bucket.outcome(), job[1])
+
+
+RIVALS = """
+import sys
+from mpical.storage import claim, files
+place = files.locate("", sys.argv[1])
+find = claim.find_holder
+rivals = [claim.Claims([]) for _ in range(4)]
+for rival in rivals:
+    rival._try_to_place(place)
+assert find(place).owner.token == rivals[0].owner.token
+claim.clear(place, find(place)._replace(version='"0123"'))
+assert find(place)
+"""
+
+
+def test_a_claim_in_s3_is_put_and_cleared_on_conditions(bucket):
+    run = launch(f"s3://{bucket.name}/claim", program=[sys.executable, "-c", RIVALS])
+    assert run.code == 0, run.err
 
 
 def test_the_toolbox_reads_and_writes_s3(bucket):
     path, there = spoilt("a.ms"), f"s3://{bucket.name}"
     for command in (
         ["convert", path, f"{there}/my data.zarr"],
+        ["convert", path, f"{there}/my data.zarr", "--overwrite"],
         ["convert", f"{there}/my data.zarr", "back.ms"],
         options(f"{there}/my data.zarr", BANDPASS, store=f"{there}/gains.qc"),
         ["export", f"{there}/gains.qc/B", "B.h5"],
+        ["fluxscale", *[f"{there}/gains.qc/B"] * 2, f"{there}/F.qc", "--secondary-field=0"],
+        ["export", f"{there}/F.qc/B", "F.cal"],
         ["report", f"{there}/gains.qc"],
     ):
         run = launch(*command)

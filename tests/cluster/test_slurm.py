@@ -44,6 +44,16 @@ def held(self, following):
     return run(self, following)
 task.TaskRunner.run = held
 """
+STUCK = """
+import os, pathlib, time, mpical.ms.writer as writer
+take = writer.Writer.take
+def stuck(self, step):
+    take(self, step)
+    if self.record().get("replacing") and "SLURM_RESTART_COUNT" not in os.environ:
+        pathlib.Path("held").touch()
+        time.sleep(3600)
+writer.Writer.take = stuck
+"""
 
 
 class Slurm:
@@ -89,8 +99,8 @@ def slurm():
         until(lambda: not slurm.run("squeue", "--noheader").out)
 
 
-def hold_last_task():
-    Path("mpical").write_text(f'#!/bin/sh\nexec {shlex.join(script(HELD))} "$@"\n')
+def hold_last_task(text=HELD):
+    Path("mpical").write_text(f'#!/bin/sh\nexec {shlex.join(script(text))} "$@"\n')
     Path("mpical").chmod(0o755)
 
 
@@ -137,6 +147,41 @@ def test_a_job_near_its_time_limit_requeues_itself_and_resumes(slurm, job, name)
     assert state == "COMPLETED" and "Stopped by a signal" in log, log
     assert "3 of 4 tasks are done" in log
     assert_alike(outcome(name), expected)
+
+
+def test_a_job_whose_commit_outlasts_its_warning_is_requeued_too(slurm, job, name):
+    hold_last_task(STUCK)
+    number = slurm.submit("--ntasks=2", SCRIPTS / "requeue.sbatch", *job[0])
+    until(Path("held").exists)
+    assert slurm.run("scontrol", "update", f"JobId={number}", "TimeLimit=2").code == 0
+    until(lambda: "Restarts=1" in slurm.run("scontrol", "show", "job", number).out, 150)
+    slurm.run("scontrol", "update", f"JobId={number}", "TimeLimit=60")
+    state, log = slurm.ending(number)
+    assert state == "COMPLETED" and "4 of 4 tasks are done" in log, log
+    assert_alike(outcome(name), job[1])
+
+
+def test_the_claim_of_a_job_that_slurm_has_ended_is_taken_over(slurm, job, name):
+    hold_last_task("import socket\nsocket.gethostname = lambda: 'elsewhere'" + HELD)
+    first = slurm.submit("--ntasks=2", SCRIPTS / "ranks.sbatch", *job[0])
+    until(lambda: Path("held").exists() and Path("held").read_text())
+    resuming = shlex.join([str(BIN / "mpical"), *job[0], "output.resume=true"])
+    state, log = slurm.ending(slurm.submit("--mem=3G", "--wrap", resuming))
+    assert state == "FAILED" and f"on elsewhere, in SLURM job {first}" in log, log
+    slurm.run("scancel", "--signal=KILL", first)
+    slurm.ending(first)
+    state, log = slurm.ending(slurm.submit("--mem=3G", "--wrap", resuming))
+    assert state == "COMPLETED", log
+    assert_alike(outcome(name), job[1])
+
+
+def test_a_shell_from_srun_runs_one_process_and_mpirun_still_works_in_it(slurm, job, name):
+    command = shlex.join(["mpical", *job[0]])
+    Path("typed").write_text(f"{command} > one.log; mpirun -n 2 {command} > two.log; true\n")
+    shell = "srun --ntasks=4 --mem=3G --pty bash typed"
+    slurm.run("script", "--quiet", "--command", shell, os.devnull)
+    assert "on 1 rank" in Path("one.log").read_text()
+    assert "on 2 ranks" in Path("two.log").read_text()
 
 
 @pytest.mark.parametrize("words", [[SCRIPTS / "requeue.sbatch"], None])

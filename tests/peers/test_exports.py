@@ -9,10 +9,11 @@ import numpy as np
 import programs
 import pytest
 import quartical
+from casacore.tables import table
 from numpy.testing import assert_allclose, assert_array_equal
 from outcomes import spoilt
 from planting import World, stored
-from running import CORRECTED, in_process, options, solve, term
+from running import CORRECTED, in_process, launch, options, solve, term
 
 import mpical
 
@@ -182,3 +183,28 @@ def test_stimela_runs_a_recipe_with_our_cab():
     assert "KG-net" in found and mpical.open_gains("again.qc")
     for name in terms:
         assert_allclose(found[name][0].gains, expected[name][0].gains, atol=1e-5)
+
+
+@pytest.mark.parametrize("axis", ["scan", "spw"])
+def test_casa_reads_a_multi_ms_that_it_made_and_we_calibrated(axis):
+    assert in_process("simulate", "a.ms", "--scans", 3, "--times", 4, "--windows", 2).code == 0
+    with table("a.ms", readonly=False, ack=False) as ms:
+        ms.putcell("DATA", 700, np.full_like(ms.getcell("DATA", 700), np.nan))
+    cutting = f"separationaxis={axis!r}, numsubms=3, datacolumn='all', flagbackup=False"
+    programs.casa(f"partition('a.ms', 'a.mms', {cutting})")
+    terms = {"B": term("diag_complex", 0, 1)}
+    for path in ("a.ms", "a.mms"):
+        run = launch(*options(path, terms, *CORRECTED, "output.flags=true"), ranks=2)
+        assert run.code == 0, run.err
+    assert "Antennas" in in_process("summary", "a.mms").out
+    assert "not copied" not in (run := in_process("convert", "a.mms", "a.zarr")).out
+    assert run.code == 0, run.err
+    programs.casa("split('a.mms', 'split.ms', datacolumn='corrected', keepmms=False)")
+
+    def in_order(path, column):
+        with table(path, ack=False) as ms:
+            return ms.sort("DATA_DESC_ID,TIME,ANTENNA1,ANTENNA2").getcol(column)
+
+    assert in_order("split.ms", "FLAG_ROW").sum() == in_order("a.ms", "FLAG_ROW").sum() > 0
+    assert_array_equal(in_order("split.ms", "FLAG"), in_order("a.ms", "FLAG"))
+    assert_allclose(in_order("split.ms", "DATA"), in_order("a.ms", "CORRECTED_DATA"), atol=1e-3)

@@ -116,9 +116,9 @@ def test_tiled_cells_of_another_shape_are_refused_and_not_cut():
 
 
 def test_a_killed_conversion_never_looks_finished(name):
-    dying = "import os, mpical.storage.destination as d\nd.put_in_place = lambda *_: os._exit(9)"
+    dying = "import os, mpical.storage.publish as p\np.Output.publish = lambda *_: os._exit(9)"
     assert launch("convert", spoilt(name), "out", program=script(dying)).code == 9
-    assert sorted(map(str, Path().iterdir())) == [name, "out.partial"]
+    assert sorted(map(str, Path().glob("[!.]*"))) == [name, "out.partial"]
     assert "did not finish" in refusal("convert", "out.partial", "again")
-    assert "out.partial exists" in refusal("convert", name, "out")
+    assert "out.partial exists" in in_process("convert", name, "out").err
     convert(name, "out", "--overwrite")

@@ -9,6 +9,7 @@ from pathlib import Path
 import charts
 import clusters
 import formats
+import jobs
 import scaling
 import shapes
 from bench import WORKLOADS, Bench
@@ -32,6 +33,7 @@ EXPERIMENTS = {
         clusters.stealing,
         clusters.planning,
         formats.convert,
+        jobs.serial,
     )
 }
 

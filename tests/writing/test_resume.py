@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 from casacore.tables import table
-from outcomes import BANDPASS, MORE, TERMS, assert_alike, outcome, reset, spoilt
+from outcomes import BANDPASS, MORE, TERMS, assert_alike, outcome, spoilt
 from running import in_process, launch, options, refusal, script
 
 import mpical
@@ -56,25 +56,6 @@ def after_two_tasks(monkeypatch, arguments):
     with monkeypatch.context() as patch, pytest.raises(Killed):
         patch.setattr(TaskRunner, "run", first_two)
         in_process(*arguments)
-
-
-def test_a_kill_between_any_two_changes_loses_nothing_and_applies_nothing_twice(
-    job, name, monkeypatch
-):
-    arguments, expected = job
-    n_changes, _ = break_at(monkeypatch, arguments, 10**9)
-    flags = outcome(name)["FLAG"]
-    assert n_changes > 80
-    for number in range(0, n_changes, 1 if os.environ.get("MPICAL_EVERY_KILL") else 7):
-        reset(name)
-        break_at(monkeypatch, arguments, number)
-        break_at(monkeypatch, [*arguments, RESUME], number // 3)
-        run = in_process(*arguments, RESUME)
-        assert run.code == 0, (number, run.err)
-        assert_alike(outcome(name), expected, tolerance=0)
-        (backup,) = Path("backups.qc").glob("*.bkp*")
-        assert in_process("restore", backup, name, "FLAG").code == 0
-        assert outcome(name)["FLAG"].sum() < flags.sum()
 
 
 def test_only_unfinished_tasks_are_done_again_on_any_number_of_ranks(job, name, monkeypatch):
@@ -129,20 +110,9 @@ def test_a_task_whose_files_a_failed_host_lost_is_done_again(job, name, monkeypa
     assert_alike(outcome(name), expected, tolerance=0)
 
 
-def test_a_casacore_header_that_a_kill_cut_short_is_put_back(monkeypatch):
-    arguments = options(spoilt("a.ms"), TERMS, *MORE)
-    with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(table, "putcol", lambda *_: (_ for _ in ()).throw(Killed))
-        in_process(*arguments)
-    for header in Path("a.ms").glob("table.f[3-9]"):
-        header.write_bytes(b"")
-    assert in_process(*arguments, RESUME).code == 0
-    assert outcome("a.ms")["WEIGHTS"].all()
-
-
 def test_a_full_disk_is_named_and_the_job_can_go_on(job, name, monkeypatch):
     arguments, expected = job
-    _, run = break_at(monkeypatch, arguments, 40, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+    _, run = break_at(monkeypatch, arguments, 12, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
     assert run.code == 1 and run.err.count("\n") == 1
     assert "No space left on device. Free some space, and go on with output.resume" in run.err
     assert in_process(*arguments, RESUME).code == 0

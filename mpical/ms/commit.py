@@ -1,0 +1,125 @@
+"""Puts what a run has staged into its Measurement Set, on all ranks. It may stop anywhere."""
+
+import shlex
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+
+from mpical.errors import DataError
+from mpical.ms.base import MeasurementSet
+from mpical.ms.replicas import Replicas
+from mpical.ms.staging import Job, Phase, Step
+from mpical.ms.writer import Writer
+from mpical.ms.zarr import ZarrSet
+from mpical.sharing import alone, check_stop
+from mpical.storage import durable, files, seal
+from mpical.storage.claim import CLAIM, Claims
+
+
+def open_writer(ms: MeasurementSet, job: Job) -> Writer:
+    if isinstance(ms, ZarrSet):
+        from mpical.ms.zarr_writer import ZarrWriter
+
+        return ZarrWriter(ms, job)
+    from mpical.ms.casa import CasaSet
+    from mpical.ms.casa_writer import CasaWriter
+
+    assert isinstance(ms, CasaSet)
+    return CasaWriter(ms, job)
+
+
+class Commit:
+    """For rank 0: `plan` or `load` the steps, `find_damage`, `seal` what was planned, and `run`."""
+
+    def __init__(self, writer: Writer, claims: Claims, replicas: Replicas | None = None) -> None:
+        self.writer, self.claims, self.replicas = writer, claims, replicas or Replicas()
+        self.steps: list[list[Step]] = []
+        """For each copy of the set, those that are left."""
+
+    def plan(self, staged: seal.Receipts) -> None:
+        replicas = self.replicas
+        planning = partial(self.writer.plan_steps, is_whole_set=len(replicas.keepers) == 1)
+        self.steps = replicas.spread(planning, replicas.split(staged), replicas.keepers)
+        for steps in self.steps:
+            for number, step in enumerate(steps):
+                step.number = number
+
+    def load(self) -> None:
+        """Take up a commit that an earlier run sealed."""
+        if isinstance(self.replicas.each(self.writer.record)[0]["sealed"], list):
+            self._reseal_first_format()
+        self.steps = self.replicas.each(self.writer.steps_left)
+
+    def find_damage(self) -> list[Path]:
+        """Return the files that the steps need, and that are gone or have changed.
+
+        Those that replace inputs are forced to disk. The others are used up before any input is
+        touched, so a power cut that loses them costs only their tasks.
+        """
+        staging, spread = self.writer.staging, self.replicas.spread
+        suspects = []
+        for phase in Phase:
+            staged = seal.merged(s.files for steps in self.steps for s in steps if s.phase == phase)
+            names = seal.find_damage(staging, staged, spread, must_last=phase is Phase.INPUTS)
+            suspects += [(name, staged[name]) for name in names]
+        arrived = spread(self.writer.has_arrived, suspects, [one.host for _, one in suspects])
+        return [staging / name for (name, _), has in zip(suspects, arrived, strict=True) if not has]
+
+    def seal(self) -> None:
+        self.replicas.each(partial(self.claims.confirm, self.writer.path / CLAIM))
+        sealing = partial(self.writer.seal, n_copies=len(self.steps))
+        self.replicas.spread(sealing, self.steps, self.replicas.keepers)
+
+    def run(self) -> None:
+        """Each step goes to the host that staged its files. A stop is heeded between steps."""
+        for phase in Phase:
+            queues: dict[tuple[str, int], list[Step]] = defaultdict(list)
+            for keeper, steps in zip(self.replicas.keepers, self.steps, strict=True):
+                for step in (step for step in steps if step.phase == phase):
+                    queues[keeper, step.number if step.table is None else step.table].append(step)
+            if not queues:
+                continue
+            check_stop()
+            if phase is Phase.INPUTS:
+                self.replicas.each(partial(self.writer.note, replacing=True))
+            order = sorted(queues, key=lambda key: -sum(map(_cost, queues[key])))
+            hosts = [
+                next((receipt.host for receipt in queues[key][0].files.values()), key[0])
+                for key in order
+            ]
+            taking = partial(alone, partial(_take, self.writer, self.claims))
+            self.replicas.spread(taking, [queues[key] for key in order], hosts)
+
+    def beyond_repair(self, damaged: Path) -> DataError:
+        """Return the error for a file that was lost after some inputs had been replaced."""
+        columns = sorted({name for steps in self.steps for s in steps for name in s.columns})
+        command = shlex.join(["mpical", "unlock", "--discard", str(self.writer.path)])
+        return DataError(
+            f"{damaged} is not as it was written, so nothing more was replaced. Its task cannot "
+            f"be done again, since {', '.join(columns)} of {self.writer.path} may be part new. Put "
+            f"the file back and resume; or run `{command}`, and restore those columns from a copy."
+        )
+
+    def _reseal_first_format(self) -> None:
+        """mpical 0.1 kept no receipts, and had merged zarr's parts and zeros before it sealed."""
+        staging, is_zarr = self.writer.staging, isinstance(self.writer.ms, ZarrSet)
+        folder = staging / ("arrays" if is_zarr else "parts")
+        names = [name for name in files.listing(folder) if not name.endswith(durable.UNFINISHED)]
+        self.plan(seal.below(staging, seal.merged(seal.receipt_for(folder / n) for n in names)))
+        steps = [step for step in self.steps[0] if not step.blanks]
+        if isinstance(ms := self.writer.ms, ZarrSet):  # Also those whose chunks have all moved.
+            groups = list(range(len(ms.paths)))
+            steps.append(Step(Phase.NEW_COLUMNS, [], groups=groups, number=len(self.steps[0])))
+        self.steps = [steps]
+        self.writer.note(replacing=True)
+        self.seal()
+
+
+def _cost(step: Step) -> int:
+    """Parts are read and written again, while whole chunks are only moved."""
+    return sum(one.size for name, one in step.files.items() if name.startswith("parts/"))
+
+
+def _take(writer: Writer, claims: Claims, step: Step) -> None:
+    claims.confirm(writer.path / CLAIM)
+    writer.take(step)

@@ -1,0 +1,186 @@
+"""The folder in a Measurement Set where a run's results wait, and what that says of the run.
+
+    job.json   the run's id and its Job; later, that it is sealed, and is replacing its inputs
+    parts/     new values for some rows of a column
+    arrays/    whole new chunks of a zarr set
+    seal.json  the Steps of the commit, with a receipt for each file
+    done/      a mark for each step that has been taken
+
+Each table behind a multi-MS or a reference table has such a folder too, which points to the set's.
+"""
+
+import contextlib
+import io
+import shlex
+from collections.abc import Collection, Iterator
+from enum import IntEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.errors import DataError
+from mpical.ms.base import STAGING, MeasurementSet
+from mpical.sharing import Spread, alone
+from mpical.storage import claim, files, seal
+from mpical.storage.table import read_json
+
+
+class Job(NamedTuple):
+    """What a run will write."""
+
+    owner: str
+    """Tells this run, and reruns of it, from others: the path of its gain store."""
+    columns: dict[str, str]
+    """The dtype of each column, should it have to be made."""
+    like: str
+    """The column whose shape new ones take."""
+    inputs: tuple[str, ...]
+    """The columns that are read meanwhile."""
+    sets_flag_row: bool = False
+    """Whether rows that become wholly flagged get FLAG_ROW."""
+    cell_shape: tuple[int, ...] = ()
+    """The largest (n_chan, n_corr), for the tiles of a new column."""
+
+
+class Part(NamedTuple):
+    """New values for some rows of a column, and for some of their channels and correlations."""
+
+    rows: Array
+    values: Array
+    chans: Array | None = None
+    corrs: Array | None = None
+
+    def take(self, which: slice | Array) -> "Part":
+        return self._replace(rows=self.rows[which], values=self.values[which])
+
+    def fills(self, cell_shape: tuple[int, ...]) -> bool:
+        """Whether the values are whole cells, in their stored order."""
+        return self.values.shape[1:] == cell_shape and (
+            self.corrs is None or bool((np.diff(self.corrs) > 0).all())
+        )
+
+    def put_into(self, cells: Array, positions: Array) -> None:
+        if self.chans is None or self.corrs is None or self.fills(cells.shape[1:]):
+            cells[positions] = self.values
+        else:
+            cells[np.ix_(positions, self.chans, self.corrs)] = self.values
+
+    def save(self, path: Path, must_last: bool = False) -> seal.Receipts:
+        with files.creating(path) as file:
+            for array in self:
+                if array is not None:
+                    np.save(_Plain(file), array)
+        return seal.receipt_for(path, must_last)
+
+    @classmethod
+    def load(cls, path: Path) -> "Part":
+        with io.BytesIO(path.read_bytes()) if files.is_remote(path) else path.open("rb") as file:
+            arrays, n_bytes = [], file.seek(0, 2)
+            file.seek(0)
+            while file.tell() < n_bytes:
+                arrays.append(np.load(file))
+        return cls(*arrays)
+
+
+class _Plain:
+    """Hides a file from NumPy, whose own writing of one loses the system's reason for a failure."""
+
+    def __init__(self, file: Any) -> None:
+        self.write = file.write
+
+
+class PartName(NamedTuple):
+    """What the name of a staged part, FOLDER/COLUMN/FIRST-LAST-…, says of it."""
+
+    column: str
+    first_row: int
+    last_row: int
+    name: str
+
+    @classmethod
+    def parse(cls, name: str) -> "PartName":
+        _, column, file_name = name.split("/")
+        first, last = map(int, file_name.split("-")[:2])
+        return cls(column, first, last, name)
+
+
+class Phase(IntEnum):
+    """The order of a commit. Until it reaches the inputs, any task can still be done again."""
+
+    PRODUCTS = 0
+    INPUTS = 1
+    NEW_COLUMNS = 2
+
+
+class Step(msgspec.Struct):
+    """What one rank puts into the set at a time. Taking a step twice does no harm."""
+
+    phase: Phase
+    columns: list[str]
+    files: seal.Receipts = {}
+    blanks: list[tuple[str, int]] = []
+    """The columns and first rows of chunks, or of tables, with cells that no task was to write."""
+    groups: list[int] = []
+    """The zarr groups whose metadata are to be brought up to date."""
+    table: int | None = None
+    """The part of a casacore set. Its steps are taken by one rank."""
+    number: int = 0
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """Return the job.json of a set, or nothing."""
+    record = path / STAGING / "job.json"
+    try:
+        return read_json(record) if record.exists() else {}
+    except DataError:
+        if record.exists():
+            raise
+        return {}  # Its run has just ended.
+
+
+def find_unfinished(ms: MeasurementSet) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Yield the record of any run that has begun on a set's tables, and the set that it named."""
+    for table in dict.fromkeys([ms.path, *ms.tables()]):
+        if (record := read_record(table)) and "set" in record:
+            table = (table / record["set"]).resolve()
+            record = read_record(table) or record
+        if record:
+            yield table, record
+
+
+def way_out(path: Path, record: dict[str, Any], is_dead: bool = False) -> str:
+    """Say what to do about a run that has not finished with a set."""
+    start = "Resume it"
+    if not is_dead and (holder := claim.find_holder(path / claim.CLAIM)):
+        start = f"It is {holder}. Wait for it; or, if it has died, resume it"
+    if "sealed" in record:
+        return f"{start} with output.resume=true, which finishes the writing."
+    command = shlex.join(["mpical", "unlock", "--discard", str(path)])
+    return f"{start} with output.resume=true, or give it up with `{command}`."
+
+
+def require_settled(ms: MeasurementSet, columns: Collection[str]) -> None:
+    """Raise DataError if a run has written only part of any of some columns."""
+    for path, record in find_unfinished(ms):
+        job = Job(**record["job"])
+        begun = record.get("begun", job.columns if "sealed" in record else ())
+        if mixed := [column for column in begun if column in columns]:
+            raise DataError(
+                f"{' and '.join(mixed)} of {ms.path} may be part old and part new, since a run "
+                f"({job.owner}) has not finished writing. {way_out(path, record)}"
+            )
+
+
+@contextlib.contextmanager
+def reading(ms: MeasurementSet, columns: list[str], spread: Spread = alone) -> Iterator[None]:
+    """For a command that holds no claim: raise DataError if some columns change meanwhile."""
+    require_settled(ms, columns)
+    places = ms.places(columns)
+    before = spread(files.version, places)
+    yield
+    require_settled(ms, columns)
+    if spread(files.version, places) != before:
+        raise DataError(f"{ms.path} was written to while it was being read. Run again.")
