@@ -29,7 +29,7 @@ def calibrate(config: Layer | Sequence[Layer], comm: Any = None) -> Result:
     comm   : an mpi4py communicator, by default COMM_WORLD. All its ranks must make the call, and
              all get the result, or the same MpicalError or OSError. Rank 0's `config` counts.
     """
-    from mpical.cli.library import calibrate
+    from mpical.api import calibrate
 
     return calibrate([config] if isinstance(config, str | PathLike | Mapping) else config, comm)
 

@@ -20,7 +20,7 @@ def aligned(make: Callable[..., Array], shape: tuple[int, ...], dtype: Any = np.
     return raw[-raw.ctypes.data % LINE_BYTES :][:n_bytes].view(dtype).reshape(shape)
 
 
-def owners(edges: Array) -> Array:
+def run_index(edges: Array) -> Array:
     """Return the run that each item lies in. Run i holds items edges[i] to edges[i+1] - 1."""
     return np.repeat(np.arange(len(edges) - 1), np.diff(edges))
 
@@ -29,7 +29,7 @@ def run_means(values: Array, edges: Array) -> Array:
     """Return the mean of each run of a one-dimensional array."""
     # Taken about each run's first value: times near 5e9 s would lose digits in a long sum.
     first = values[edges[:-1]]
-    return first + np.add.reduceat(values - first[owners(edges)], edges[:-1]) / np.diff(edges)
+    return first + np.add.reduceat(values - first[run_index(edges)], edges[:-1]) / np.diff(edges)
 
 
 def slices(length: int, step: int) -> Iterator[slice]:

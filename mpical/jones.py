@@ -8,20 +8,20 @@ ones never pay for their zeros.
 from collections.abc import Iterable
 from typing import Any
 
-Entry = tuple[int, int]
-Matrix = dict[Entry, Any]
+JonesIndex = tuple[int, int]
+Matrix = dict[JonesIndex, Any]
 
-FULL: tuple[Entry, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
-DIAGONAL: tuple[Entry, ...] = ((0, 0), (1, 1))
-ENTRIES: dict[int, tuple[Entry, ...]] = {1: ((0, 0),), 2: DIAGONAL, 4: FULL}
+FULL: tuple[JonesIndex, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
+DIAGONAL: tuple[JonesIndex, ...] = ((0, 0), (1, 1))
+CORR_ELEMENTS: dict[int, tuple[JonesIndex, ...]] = {1: ((0, 0),), 2: DIAGONAL, 4: FULL}
 """The entry that each correlation stands for, by the number of correlations."""
 
 
-def diagonal(entries: Iterable[Entry]) -> tuple[Entry, ...]:
+def diagonal(entries: Iterable[JonesIndex]) -> tuple[JonesIndex, ...]:
     return tuple((row, column) for row, column in entries if row == column)
 
 
-def identity(entries: Iterable[Entry]) -> Matrix:
+def identity(entries: Iterable[JonesIndex]) -> Matrix:
     return dict.fromkeys(diagonal(entries), 1)
 
 
@@ -63,7 +63,7 @@ def rotation(turn: Any) -> Matrix:
     return {(0, 0): turn.real, (0, 1): -turn.imag, (1, 0): turn.imag, (1, 1): turn.real}
 
 
-def feed_turn(turn: Any, is_circular: bool) -> Matrix:
+def feed_rotation(turn: Any, is_circular: bool) -> Matrix:
     """Return the matrix of a feed that is turned by χ against the sky, from exp(−iχ)."""
     return {(0, 0): turn, (1, 1): turn.conj()} if is_circular else rotation(turn)
 

@@ -85,7 +85,7 @@ original, calls = getattr(owner, names[-1]), itertools.count(1)
 def pausing(self, *arguments, **keywords):
     if ({when}) and next(calls) == {call}:
         if names[0] == "TaskRunner":
-            self.behind.settle()
+            self.background.settle()
         print("paused", file=sys.stderr, flush=True)
         sys.stdin.readline()
     return original(self, *arguments, **keywords)

@@ -7,20 +7,24 @@ import mpical
 
 PACKAGE = Path(mpical.__file__).parent
 LAYERS = [
-    "__init__ __main__",
+    "__main__",
     "cli",
-    "look export simulate",
+    "__init__",
+    "api",
+    "export simulate",
     "convert report",
     "run",
-    "apply save",
+    "apply",
     "solve",
+    "data",
     "plan",
     "terms",
     "sky",
     "ms gains kernels",
     "storage",
+    "grid",
     "config",
-    "results sharing",
+    "results parallel timing",
     "arrays errors jones",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}

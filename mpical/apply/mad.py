@@ -8,14 +8,14 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from mpical.apply.evaluate import Evaluator
-from mpical.apply.shelf import Shelf
+from mpical.apply.products import Evaluator
+from mpical.apply.spill import SpillArray
 from mpical.arrays import Array, runs
 from mpical.config.schema import MadFlags
-from mpical.plan.grid import changes
+from mpical.data.block import Block
+from mpical.grid import changes
+from mpical.parallel import Team
 from mpical.plan.memory import MAD_BYTES
-from mpical.sharing import Team
-from mpical.solve.samples import Block
 
 TO_SIGMA = 1.4826
 N_BINS = 1 << 16
@@ -29,12 +29,12 @@ class Outliers:
         options: MadFlags,
         evaluate: Evaluator,
         blocks: Iterable[Block],
-        make_shelf: Callable[[tuple[int, ...]], Shelf],
+        make_shelf: Callable[[tuple[int, ...]], SpillArray],
         antennas: Array,
         team: Team,
     ) -> None:
         """The blocks give no weight to samples that were not fitted."""
-        self.options, self.team, entries = options, team, evaluate.layout.entries
+        self.options, self.team, entries = options, team, evaluate.layout.elements
         tested = [at for at, (a, b) in enumerate(entries) if a == b or options.use_off_diagonals]
         transposed = [tested.index(entries.index(entries[at][::-1])) for at in tested]
         pairs, unordered = np.unique(np.sort(antennas), axis=0, return_inverse=True)

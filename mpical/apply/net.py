@@ -6,7 +6,7 @@ import numpy as np
 
 from mpical import jones
 from mpical.arrays import Array, slices
-from mpical.plan.batches import SLAB_CELLS
+from mpical.plan.strategy import SLAB_CELLS
 from mpical.solve.solution import Solution
 
 
@@ -22,7 +22,7 @@ def net_gains(terms: list[Solution], n_dir: int) -> Iterator[dict[str, Array]]:
         net = jones.product(*(term.gains_at(times, chans) for term in terms))
         gains = [
             np.where(flagged, complex(a == b), net.get((a, b), 0))
-            for a, b in first.partition.entries
+            for a, b in first.partition.elements
         ]
         yield {
             "gains": np.transpose(gains, (3, 4, 1, 2, 0)),

@@ -4,11 +4,11 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mpical.apply.evaluate import Evaluator
-from mpical.apply.shelf import Shelf
+from mpical.apply.products import Evaluator
+from mpical.apply.spill import SpillArray
 from mpical.arrays import Array, ratio
-from mpical.sharing import Team
-from mpical.solve.samples import Block, Layout
+from mpical.data.block import Block, PlaneLayout
+from mpical.parallel import Team
 
 FREEDOM = (1.0, 30.0)
 UNUSED = -1
@@ -22,14 +22,14 @@ class Reweighter:
     The degrees of freedom k and the variances C carry over from one update to the next.
     """
 
-    def __init__(self, layout: Layout, powers: Shelf, team: Team) -> None:
+    def __init__(self, layout: PlaneLayout, powers: SpillArray, team: Team) -> None:
         """`powers` has room for |r|² in each fitted row, correlation and channel."""
         self.layout, self.powers, self.team = layout, powers, team
         self.freedom, self.precision = 5.0, np.empty(0)
         self.has_weights = False
 
     def update(self, evaluate: Evaluator, blocks: Iterable[Block]) -> None:
-        totals = np.zeros(len(self.layout.entries) + 1)
+        totals = np.zeros(len(self.layout.elements) + 1)
         for block in blocks:
             power, weight = evaluate(block, "misfit_power", "fit_weight")[:, :, :, 0].swapaxes(0, 1)
             self.powers[block.places] = np.where(weight[:, :1] > 0, power, UNUSED)
@@ -61,7 +61,7 @@ class Reweighter:
             return
         powers = self.powers[block.places[rows]].swapaxes(0, 1)
         eta = self._eta(powers.clip(0).reshape(len(powers), -1)).reshape(len(rows), -1)
-        for entry, precision in zip(self.layout.entries, self.precision, strict=True):
+        for entry, precision in zip(self.layout.elements, self.precision, strict=True):
             weights = block.planes[rows, self.layout.weight(entry)]
             # A cross-hand that had no weight was not measured, and gains none.
             is_replaced = (powers[0] != UNUSED) & (weights > 0)

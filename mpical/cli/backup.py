@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpical.errors import ConfigError
 from mpical.ms.backup import Backup, require_column
-from mpical.ms.base import open_ms
+from mpical.ms.forms import open_ms
 from mpical.ms.metadata import read_metadata
 from mpical.storage.claim import Claims
 from mpical.storage.files import locate

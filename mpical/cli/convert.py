@@ -7,12 +7,13 @@ from pathlib import Path
 from mpical.convert import to_casacore, to_zarr
 from mpical.errors import ConfigError
 from mpical.ms.backup import require_column
-from mpical.ms.base import is_ms, open_ms
+from mpical.ms.base import is_ms
 from mpical.ms.casa import CasaSet
+from mpical.ms.forms import open_ms
 from mpical.ms.staging import reading
 from mpical.ms.zarr import ZarrSet
+from mpical.run.mpi import World
 from mpical.run.process import reuse_memory
-from mpical.run.world import World
 from mpical.storage.claim import CLAIM, Claims
 from mpical.storage.files import is_remote, locate
 from mpical.storage.publish import making

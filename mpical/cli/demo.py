@@ -6,10 +6,11 @@ from pathlib import Path
 
 import yaml
 
-from mpical.cli.calibrate import run
+from mpical.api import run
+from mpical.cli.main import STARTED
 from mpical.config.load import load_config
 from mpical.errors import MpicalError
-from mpical.run.world import World
+from mpical.run.mpi import World
 from mpical.simulate.make import simulate
 from mpical.simulate.observation import Observation
 from mpical.simulate.score import score
@@ -27,7 +28,7 @@ def main(arguments: list[str]) -> None:
     world = World()
     with world.failing_together():
         config_path = world.share(world.on_root(lambda: _set_up(folder)))
-        run(world, [config_path])
+        run(world, [config_path], STARTED)
         world.on_root(lambda: _compare(config_path))
 
 

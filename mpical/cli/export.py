@@ -8,14 +8,15 @@ from pathlib import Path
 import h5py
 
 from mpical.errors import ConfigError, choose
-from mpical.export import casa, h5parm
+from mpical.export import caltable, h5parm
 from mpical.export.solutions import require_one_at_a_time
 from mpical.gains.h5parm import ENDINGS
-from mpical.gains.sources import Source, by_window, field_choices, open_term
-from mpical.ms.base import MeasurementSet, is_ms, open_ms
+from mpical.gains.read import StoredWindow, by_window, field_choices, open_term
+from mpical.ms.base import MeasurementSet, is_ms
+from mpical.ms.forms import open_ms
 from mpical.storage.files import is_remote, locate
 from mpical.storage.publish import making
-from mpical.storage.table import our_attrs
+from mpical.storage.zarr_groups import our_attrs
 
 
 def main(arguments: list[str]) -> None:
@@ -59,19 +60,19 @@ def main(arguments: list[str]) -> None:
                     f"A CASA table holds one direction, and {term} has {len(numbers)}. Choose one "
                     "with --direction, or export an H5parm."
                 )
-            tables = dict(zip([out, Path(f"{out}.D")], casa.kinds_of(sources), strict=False))
+            tables = dict(zip([out, Path(f"{out}.D")], caltable.kinds_of(sources), strict=False))
             places = [
                 outputs.enter_context(making(own, parsed.overwrite, _is_cal_table, inputs)).partial
                 for own in tables
             ]
             for place, kind in zip(places, tables.values(), strict=True):
-                casa.write(place, kind, sources, numbers[0], ms)
+                caltable.write(place, kind, sources, numbers[0], ms)
             news = "Wrote " + " and ".join(f"{own} ({kind} Jones)" for own, kind in tables.items())
             news += ". Apply both." if len(tables) > 1 else "."
     print(news)
 
 
-def _select(term: Path, field: str | None, ddid: str | None) -> list[Source]:
+def _select(term: Path, field: str | None, ddid: str | None) -> list[StoredWindow]:
     groups = open_term(term)
     if field:
         wanted = choose(field, field_choices(groups), term, "field")

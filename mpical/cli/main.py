@@ -8,7 +8,7 @@ import time
 from mpical import __version__
 from mpical.errors import ConfigError, MpicalError, Stopped, explain, suggest
 from mpical.run import process
-from mpical.run.world import Reported, launched, leave_interactive_step
+from mpical.run.mpi import Reported, launched, leave_interactive_step
 
 STARTED = time.monotonic()
 STOPPED = os.EX_TEMPFAIL

@@ -5,15 +5,15 @@ from functools import partial
 from pathlib import Path
 
 from mpical.errors import ConfigError, choose, optional
-from mpical.gains.sources import open_terms
-from mpical.look import drawing, selected
-from mpical.look.figures import Figures, Painter
-from mpical.look.quantities import EVERYTHING
-from mpical.look.survey import Survey
+from mpical.gains.read import open_terms
+from mpical.report import drawing, selected
+from mpical.report.figures import Figures, Painter
+from mpical.report.quantities import EVERYTHING
+from mpical.report.survey import Survey
 from mpical.report.text import count
 from mpical.storage import files
 from mpical.storage.publish import is_within
-from mpical.storage.table import Group
+from mpical.storage.zarr_groups import Group
 
 
 def main(arguments: list[str]) -> None:

@@ -4,7 +4,7 @@ import argparse
 from functools import partial
 from pathlib import Path
 
-from mpical.look.page import MARK, page
+from mpical.report.html import MARK, page
 from mpical.storage.files import locate
 from mpical.storage.publish import making
 

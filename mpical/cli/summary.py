@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from mpical.errors import DataError
-from mpical.look.summary import describe_gains, describe_set
-from mpical.ms.base import is_ms, open_ms
+from mpical.ms.base import is_ms
+from mpical.ms.forms import open_ms
 from mpical.ms.staging import find_unfinished, way_out
+from mpical.report.summary import describe_gains, describe_set
 from mpical.report.text import table
-from mpical.run.world import World
+from mpical.run.mpi import World
 from mpical.storage import files
 from mpical.storage.publish import partial_path
 

@@ -13,7 +13,7 @@ from mpical.errors import ConfigError, suggest
 MODEL_PRODUCTS = ("residual", "corrected_residual", "model_data")
 
 
-def held_terms(config: Config) -> list[str]:
+def fixed_terms(config: Config) -> list[str]:
     """Return the terms that are loaded and given no iterations."""
     caps, terms = config.solver.iter_recipe, config.terms
     return [
@@ -34,7 +34,7 @@ def needs_residuals(config: Config) -> bool:
 def needs_model(config: Config) -> bool:
     unsolved = ("parallactic_angle", "feed_flip")
     solves = any(
-        name not in held_terms(config) and own.type not in unsolved
+        name not in fixed_terms(config) and own.type not in unsolved
         for name, own in config.terms.items()
     )
     return solves or needs_model_twice(config)

@@ -101,7 +101,7 @@ class InputModel(Struct):
     apply_p_jones: Annotated[bool, doc("Rotate the model by parallactic and feed angles.")] = False
 
 
-class Output(Struct):
+class OutputOptions(Struct):
     """What is written, and where."""
 
     gain_directory: Annotated[str, doc("The gain store to make, on a disk or at s3://.")] = (
@@ -299,7 +299,7 @@ class Config(Struct):
 
     input_ms: InputMs
     input_model: InputModel
-    output: Output
+    output: OutputOptions
     solver: Solver
     mad_flags: MadFlags
     mpi: Mpi
@@ -310,7 +310,7 @@ class Config(Struct):
 SECTIONS: dict[str, type[Struct]] = {
     "input_ms": InputMs,
     "input_model": InputModel,
-    "output": Output,
+    "output": OutputOptions,
     "solver": Solver,
     "mad_flags": MadFlags,
     "mpi": Mpi,

@@ -13,8 +13,8 @@ import numpy as np
 from casacore import tables
 
 from mpical.errors import DataError
-from mpical.storage.table import Group, our_attrs, write_json
 from mpical.storage.values import from_plain, to_plain
+from mpical.storage.zarr_groups import Group, our_attrs, write_json
 
 FORMAT_VERSION = 1
 DTYPES = {

@@ -14,9 +14,10 @@ from mpical.convert.description import Description, standard, with_columns_of
 from mpical.errors import DataError
 from mpical.ms.casa_tables import explained, open_table, require_room
 from mpical.ms.dims import name_dims
-from mpical.storage.array import Appender
 from mpical.storage.seal import Receipts
-from mpical.storage.table import (
+from mpical.storage.values import AS_JSON, from_plain, to_plain
+from mpical.storage.zarr_array import Appender
+from mpical.storage.zarr_groups import (
     PARTITION_SCHEMA,
     Group,
     Variable,
@@ -25,7 +26,6 @@ from mpical.storage.table import (
     group_paths,
     make_folder,
 )
-from mpical.storage.values import AS_JSON, from_plain, to_plain
 
 BY_ROW = ("SPECTRAL_WINDOW", "POLARIZATION", "FEED")
 """dask-ms gives each of their rows a group."""

@@ -18,8 +18,8 @@ from mpical.ms.casa_tables import explained, require_room, taking_turn
 from mpical.ms.create import tiled_manager
 from mpical.ms.metadata import SLAB_ROWS
 from mpical.ms.zarr import ZarrSet
-from mpical.sharing import Spread
-from mpical.storage.table import group_paths
+from mpical.parallel import Spread
+from mpical.storage.zarr_groups import group_paths
 
 TURN_BYTES = 32 << 20
 

@@ -20,10 +20,10 @@ from mpical.ms.casa_tables import explained
 from mpical.ms.dims import GROUP_KEYS, name_dims
 from mpical.ms.metadata import read_metadata, split_by
 from mpical.ms.rows import find_rows
-from mpical.sharing import Spread
-from mpical.storage.array import Appender
+from mpical.parallel import Spread
 from mpical.storage.seal import Receipts, merged
-from mpical.storage.table import (
+from mpical.storage.zarr_array import Appender
+from mpical.storage.zarr_groups import (
     PARTITION_SCHEMA,
     Group,
     Variable,

@@ -8,18 +8,18 @@ import numpy as np
 
 from mpical.arrays import Array, slices
 from mpical.errors import ConfigError
-from mpical.export.solutions import Axis, is_full, read_matrices
+from mpical.export.solutions import ExportAxis, is_full, read_matrices
 from mpical.gains.h5parm import AXES
-from mpical.gains.sources import SLAB_CELLS, Source
+from mpical.gains.read import SLAB_CELLS, StoredWindow
 from mpical.ms.base import MeasurementSet
 from mpical.ms.feeds import read_phase_centres
-from mpical.storage.table import Group
+from mpical.storage.zarr_groups import Group
 
 POLS = ["XX", "XY", "YX", "YY"]
 
 
 def write(
-    path: Path, sources: list[Source], directions: list[int], ms: MeasurementSet | None
+    path: Path, sources: list[StoredWindow], directions: list[int], ms: MeasurementSet | None
 ) -> None:
     """Without the Measurement Set, positions that the store lacks are written as 0."""
     antennas = [name.strip() for name in sources[0].antennas]
@@ -28,15 +28,15 @@ def write(
             "An H5parm knows antennas only by name, and here some names are blank or repeated. "
             "Export a CASA table, or mend the ANTENNA table and solve again."
         )
-    times, freqs = ([Axis.of(own, name) for own in sources] for name in ("time", "freq"))
-    if Axis.joined(freqs).overlaps():
+    times, freqs = ([ExportAxis.of(own, name) for own in sources] for name in ("time", "freq"))
+    if ExportAxis.joined(freqs).overlaps():
         raise ConfigError(
             "An H5parm has one frequency axis, and these spectral windows overlap. Export one at a "
             "time, with --ddid."
         )
     are_alike = all(np.array_equal(own.spans, times[0].spans) for own in times)
-    time_s = times[0].points() if are_alike else np.unique(Axis.joined(times).spans)
-    freq_hz = Axis.joined(freqs).points()
+    time_s = times[0].points() if are_alike else np.unique(ExportAxis.joined(times).spans)
+    freq_hz = ExportAxis.joined(freqs).points()
     pols = [0, 1, 2, 3] if any(map(is_full, sources)) else [0, 3]
     names, positions = _directions(sources[0], directions, ms)
     axes = [time_s, freq_hz, *map(_fixed, (antennas, names, [POLS[at] for at in pols]))]
@@ -45,7 +45,7 @@ def write(
         solset["antenna"] = _table(axes[2], 16, "position", _antenna_positions(antennas, ms))
         solset["source"] = _table(axes[3], 128, "dir", positions)
         amplitude, phase = (_soltab(solset, kind, axes) for kind in ("amplitude", "phase"))
-        columns = Axis.joined(freqs).nearest(freq_hz)
+        columns = ExportAxis.joined(freqs).nearest(freq_hz)
         step = max(1, SLAB_CELLS // (len(freq_hz) * sources[0].is_ever_solved[0].size))
         for slab in slices(len(time_s), step):
             parts = [
@@ -95,7 +95,7 @@ def _antenna_positions(names: list[str], ms: MeasurementSet | None) -> Array:
 
 
 def _directions(
-    source: Source, chosen: list[int], ms: MeasurementSet | None
+    source: StoredWindow, chosen: list[int], ms: MeasurementSet | None
 ) -> tuple[list[str], Array]:
     """A gain that holds everywhere, or that belongs to a column, is put at the phase centre."""
     attrs, n_dir = Group(source.groups[0]).attrs, source.is_ever_solved.shape[-1]

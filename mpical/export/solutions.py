@@ -7,11 +7,11 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError
-from mpical.gains.sources import Source
-from mpical.storage.table import Group
+from mpical.gains.read import StoredWindow
+from mpical.storage.zarr_groups import Group
 
 
-class Axis(NamedTuple):
+class ExportAxis(NamedTuple):
     """The solutions along time or frequency, in any order."""
 
     centres: Array
@@ -19,7 +19,7 @@ class Axis(NamedTuple):
     """(n, 2): the lowest and the highest sample of each."""
 
     @classmethod
-    def of(cls, source: Source, name: str) -> "Axis":
+    def of(cls, source: StoredWindow, name: str) -> "ExportAxis":
         """QuartiCal's stores have no spans, so there each solution is a point."""
         group, rows = Group(source.groups[0]), np.arange(len(source.time_s))
         centres = source.time_s if name == "time" else source.freq_hz
@@ -28,7 +28,7 @@ class Axis(NamedTuple):
         return cls(centres, source.read(array, rows) if name == "time" else group[array].read())
 
     @classmethod
-    def joined(cls, axes: list["Axis"]) -> "Axis":
+    def joined(cls, axes: list["ExportAxis"]) -> "ExportAxis":
         return cls(*map(np.concatenate, zip(*axes, strict=True)))
 
     def overlaps(self) -> bool:
@@ -49,27 +49,27 @@ class Axis(NamedTuple):
         return order[np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, points)]
 
 
-def require_one_at_a_time(path: Path, source: Source) -> None:
+def require_one_at_a_time(path: Path, source: StoredWindow) -> None:
     n_stored = sum(Group(own)["gain_time"].shape[0] for own in source.groups)
-    if n_stored > len(source.time_s) or Axis.of(source, "time").overlaps():
+    if n_stored > len(source.time_s) or ExportAxis.of(source, "time").overlaps():
         raise ConfigError(
             f"{path} has solutions that overlap in time, which neither format can tell apart. "
             "Export one field at a time, with --field."
         )
 
 
-def entries(source: Source) -> list[int]:
+def entries(source: StoredWindow) -> list[int]:
     """Return the place of each stored correlation among the four of a matrix."""
     return [2 * (name[0] in "YL") + (name[-1] in "YL") for name in source.names]
 
 
-def is_full(source: Source) -> bool:
+def is_full(source: StoredWindow) -> bool:
     return len(source.names) == 4 and any(
         source.read("gains", rows)[..., 1:3].any() for rows in source.slabs()
     )
 
 
-def read_matrices(source: Source, rows: Array) -> tuple[Array, Array]:
+def read_matrices(source: StoredWindow, rows: Array) -> tuple[Array, Array]:
     """Return gains, and which are flagged, each (n_time, n_freq, n_ant, n_dir, 4).
 
     A hand that was not solved is flagged. Whatever is flagged is as in the identity.

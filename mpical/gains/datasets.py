@@ -5,9 +5,9 @@ from os import PathLike
 import xarray
 
 from mpical.errors import DataError
-from mpical.gains.checks import check_readable
+from mpical.gains.format import check_readable
 from mpical.storage.files import locate
-from mpical.storage.table import DASKMS, Group, group_paths
+from mpical.storage.zarr_groups import DASKMS, Group, group_paths
 
 
 def read_datasets(path: str | PathLike[str]) -> dict[str, list[xarray.Dataset]]:

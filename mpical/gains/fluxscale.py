@@ -12,12 +12,12 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError, DataError, choose
-from mpical.gains.checks import foreign_item
-from mpical.gains.sources import field_choices, match_antennas, open_term
-from mpical.gains.store import begin_store
+from mpical.gains.format import foreign_item
+from mpical.gains.read import field_choices, match_antennas, open_term
+from mpical.gains.write import begin_store
 from mpical.storage import files, seal
 from mpical.storage.publish import making
-from mpical.storage.table import Group, group_path, make_folder, note, our_attrs
+from mpical.storage.zarr_groups import Group, group_path, make_folder, note, our_attrs
 
 TYPES = ("diag_complex", "complex", "amplitude")
 POWERS = {"gains": 1, "gain_errors": 1, "params": 1, "param_errors": 1, "jhj": -2}

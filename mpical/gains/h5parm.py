@@ -11,7 +11,7 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError, DataError, choose
-from mpical.gains.sources import Source
+from mpical.gains.read import StoredWindow
 from mpical.storage.files import is_remote
 
 ENDINGS = (".h5", ".hdf5", ".h5parm")
@@ -51,7 +51,7 @@ def _axes(table: Any) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class H5Source(Source):
+class H5parmWindow(StoredWindow):
     """`groups` holds the file, and `places` the row in it of each time."""
 
     type_name: str
@@ -117,7 +117,7 @@ class Address(NamedTuple):
             return None
         return cls(Path(match[1]), match[2], match[3], match[4])
 
-    def source(self, type_name: str, hand: str, band_hz: tuple[float, float]) -> H5Source:
+    def source(self, type_name: str, hand: str, band_hz: tuple[float, float]) -> H5parmWindow:
         """`hand` and `band_hz` are the data's, for a file that does not give its own."""
         with _opened(self.path) as file:
             tables = self._choose_tables(file, type_name)
@@ -134,7 +134,7 @@ class Address(NamedTuple):
         pols = self._correlations(axes.get("pol", []), hand, type_name, tables)
         has_params = all(TABLES[type_name].values())
         names = [f"{stem}_{pol}" for stem in TABLES[type_name].values() for pol in pols]
-        source = H5Source(
+        source = H5parmWindow(
             groups=[self.path.resolve()],
             ddid=0,
             variable="params" if has_params else "gains",

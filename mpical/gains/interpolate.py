@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.gains.sources import Source
+from mpical.gains.read import StoredWindow
 
 SPLINE_MARGIN = 24
 """A point's pull on a cubic spline falls by 3.7 for each point between, so by 1e-13 over these."""
@@ -16,8 +16,8 @@ SEARCH_ROWS = 64
 
 
 def interpolate(
-    sources: list[Source],
-    to_quantities: Callable[[Source, Array], Array],
+    sources: list[StoredWindow],
+    to_quantities: Callable[[StoredWindow, Array], Array],
     time_s: Array,
     freq_hz: Array,
     is_cubic: bool,
@@ -67,7 +67,7 @@ def _along(
     return values[before] * (1 - share) + values[after] * share, exists
 
 
-def _rows_needed(source: Source, time_s: Array, margin: int) -> Array:
+def _rows_needed(source: StoredWindow, time_s: Array, margin: int) -> Array:
     """Return the rows around some times, and beyond them the nearest good one of every series."""
     n_rows = len(source.time_s)
     first = max(0, int(np.searchsorted(source.time_s, time_s[0], "right")) - 1 - margin)

@@ -12,8 +12,8 @@ from pathlib import Path
 
 from mpical.errors import MpicalError
 
-MODULES = ("unpack", "rows", "baselines", "phasors")
-SKY_MODULES, BEAM_MODULES = ("transform",), ("beams",)
+MODULES = ("planes", "interpreter", "baselines", "phasors")
+SKY_MODULES, BEAM_MODULES = ("dft",), ("beam",)
 """Compiled only once a run needs them."""
 
 

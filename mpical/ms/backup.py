@@ -11,20 +11,21 @@ import numpy as np
 
 from mpical.arrays import Array, runs, slices
 from mpical.errors import ConfigError, DataError, suggest
-from mpical.ms.base import MeasurementSet, open_ms
-from mpical.ms.commit import Commit, open_writer
+from mpical.ms.base import MeasurementSet
+from mpical.ms.commit import Commit
 from mpical.ms.dims import GROUP_KEYS, name_dims
+from mpical.ms.forms import open_ms, open_writer
 from mpical.ms.metadata import merge_integrations, read_metadata, split_by
 from mpical.ms.rows import find_rows, read_in_any_order, stretch_edges
 from mpical.ms.staging import Job, Part, reading
 from mpical.ms.writer import BATCH_BYTES
-from mpical.sharing import Spread, alone, if_many
+from mpical.parallel import Spread, alone, if_many
 from mpical.storage import claim, files, seal
-from mpical.storage.array import Appender
-from mpical.storage.behind import WriteBehind
+from mpical.storage.background import BackgroundWriter
 from mpical.storage.claim import Claims
 from mpical.storage.publish import Output, making
-from mpical.storage.table import (
+from mpical.storage.zarr_array import Appender
+from mpical.storage.zarr_groups import (
     PARTITION_SCHEMA,
     Group,
     Variable,
@@ -153,7 +154,7 @@ def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[st
         writer = open_writer(ms, Job("mpical restore", dtypes, column, inputs=tuple(sources)))
         writer.check()
         writer.prepare(run="")
-        writer.begin(behind := WriteBehind())
+        writer.begin(background := BackgroundWriter())
         for group in groups:
             rows = _stored_rows(ms, group, integrations)
             for name, source in sources.items():
@@ -165,7 +166,7 @@ def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[st
                 writer.flush()
             group.release()
     commit = Commit(writer, claims)
-    commit.plan(seal.below(writer.staging, behind.settle()))
+    commit.plan(seal.below(writer.staging, background.settle()))
     if damaged := commit.find_damage():
         raise DataError(f"{damaged[0]} is not as it was written. Check the disk, and run again.")
     commit.seal()

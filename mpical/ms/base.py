@@ -9,13 +9,13 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.errors import DataError
 from mpical.storage.files import is_remote
-from mpical.storage.table import our_attrs
+from mpical.storage.zarr_groups import our_attrs
 
 STAGING = ".mpical-staged"
 """The folder in a set where a run's results wait."""
 
 
-class Cell(NamedTuple):
+class CellType(NamedTuple):
     """What a column holds in one row."""
 
     shape: tuple[int, ...]
@@ -33,7 +33,7 @@ class MeasurementSet(ABC):
         """Return the names of the main table's columns."""
 
     @abstractmethod
-    def cell(self, column: str, row: int) -> Cell | None:
+    def cell(self, column: str, row: int) -> CellType | None:
         """Describe a cell, or return None if it is empty."""
 
     @abstractmethod
@@ -117,14 +117,3 @@ def require_ms(path: Path) -> None:
             f"{path} is not a Measurement Set: it has neither casacore's table.dat nor dask-ms's "
             "MAIN. Check the path."
         )
-
-
-def open_ms(path: Path) -> MeasurementSet:
-    require_ms(path)
-    if (path / "table.dat").is_file():
-        from mpical.ms.casa import CasaSet
-
-        return CasaSet(path)
-    from mpical.ms.zarr import ZarrSet
-
-    return ZarrSet(path)

@@ -10,7 +10,7 @@ from casacore.tables import table
 
 from mpical.arrays import Array
 from mpical.errors import DataError
-from mpical.ms.base import Cell, MeasurementSet, is_one_run
+from mpical.ms.base import CellType, MeasurementSet, is_one_run
 from mpical.ms.casa_tables import explained, find_members, open_table
 from mpical.storage import files
 
@@ -35,12 +35,12 @@ class CasaSet(MeasurementSet):
     def columns(self) -> list[str]:
         return sorted(self.table.colnames())
 
-    def cell(self, column: str, row: int) -> Cell | None:
+    def cell(self, column: str, row: int) -> CellType | None:
         with explained(f"read {column} in row {row} of {self.path}"):
             if not self.table.iscelldefined(column, int(row)):
                 return None
             value = np.asarray(self.table.getcol(column, int(row), 1))
-        return Cell(value.shape[1:], value.dtype)
+        return CellType(value.shape[1:], value.dtype)
 
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
         with explained(f"read {column} in rows {rows[0]} to {rows[-1]} of {self.path}"):

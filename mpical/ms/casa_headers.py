@@ -13,7 +13,7 @@ from mpical.errors import DataError
 from mpical.ms.base import STAGING
 from mpical.ms.casa_tables import IN_USE, is_one_file, open_table
 from mpical.storage import durable
-from mpical.storage.table import read_json, write_json
+from mpical.storage.zarr_groups import read_json, write_json
 
 SAVED = "headers.json"
 

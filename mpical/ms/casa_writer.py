@@ -22,7 +22,7 @@ from mpical.ms.casa_headers import save_headers
 from mpical.ms.casa_tables import Member, is_one_file, locked, open_table, require_room, taking_turn
 from mpical.ms.create import add_tiled_column
 from mpical.ms.metadata import SLAB_ROWS
-from mpical.ms.staging import Job, Part, PartName, Phase, Step
+from mpical.ms.staging import CommitPhase, Job, Part, PartName, Step
 from mpical.ms.writer import BATCH_BYTES, Writer
 from mpical.storage import durable, files, seal
 
@@ -96,14 +96,20 @@ class CasaWriter(Writer):
             sized[key].append((part.name, staged[part.name].size))
         steps = []
         for (number, column), names in sized.items():
-            phase = Phase.PRODUCTS if column in self._apart_from_inputs(number) else Phase.INPUTS
+            phase = (
+                CommitPhase.PRODUCTS
+                if column in self._apart_from_inputs(number)
+                else CommitPhase.INPUTS
+            )
             for share in seal.in_shares(names):
                 steps.append(Step(phase, [column], {n: staged[n] for n in share}, table=number))
         for number, member in enumerate(self.members):
             for column in (name for name in self.job.columns if name not in self.job.inputs):
                 if not all(_is_full(plain, column) for plain in member.plain):
                     blanks = [(column, member.rows.start)]
-                    steps.append(Step(Phase.NEW_COLUMNS, [column], blanks=blanks, table=number))
+                    steps.append(
+                        Step(CommitPhase.NEW_COLUMNS, [column], blanks=blanks, table=number)
+                    )
         return steps
 
     def seal(self, steps: list[Step], n_copies: int = 1) -> None:
@@ -140,7 +146,7 @@ class CasaWriter(Writer):
 
         if self._forcing is None or self._forcing.done():
             self.settle(waits=False)
-        self.behind.submit(leave_receipt, part.values.nbytes)
+        self.background.submit(leave_receipt, part.values.nbytes)
         return True
 
     def _apply(self, step: Step) -> None:

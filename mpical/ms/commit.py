@@ -6,26 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from mpical.errors import DataError
-from mpical.ms.base import MeasurementSet
 from mpical.ms.replicas import Replicas
-from mpical.ms.staging import Job, Phase, Step
+from mpical.ms.staging import CommitPhase, Step
 from mpical.ms.writer import Writer
 from mpical.ms.zarr import ZarrSet
-from mpical.sharing import alone, check_stop
+from mpical.parallel import alone, check_stop
 from mpical.storage import durable, files, seal
 from mpical.storage.claim import CLAIM, Claims
-
-
-def open_writer(ms: MeasurementSet, job: Job) -> Writer:
-    if isinstance(ms, ZarrSet):
-        from mpical.ms.zarr_writer import ZarrWriter
-
-        return ZarrWriter(ms, job)
-    from mpical.ms.casa import CasaSet
-    from mpical.ms.casa_writer import CasaWriter
-
-    assert isinstance(ms, CasaSet)
-    return CasaWriter(ms, job)
 
 
 class Commit:
@@ -38,8 +25,8 @@ class Commit:
 
     def plan(self, staged: seal.Receipts) -> None:
         replicas = self.replicas
-        planning = partial(self.writer.plan_steps, is_whole_set=len(replicas.keepers) == 1)
-        self.steps = replicas.spread(planning, replicas.split(staged), replicas.keepers)
+        planning = partial(self.writer.plan_steps, is_whole_set=len(replicas.owner_hosts) == 1)
+        self.steps = replicas.spread(planning, replicas.split(staged), replicas.owner_hosts)
         for steps in self.steps:
             for number, step in enumerate(steps):
                 step.number = number
@@ -58,9 +45,9 @@ class Commit:
         """
         staging, spread = self.writer.staging, self.replicas.spread
         suspects = []
-        for phase in Phase:
+        for phase in CommitPhase:
             staged = seal.merged(s.files for steps in self.steps for s in steps if s.phase == phase)
-            names = seal.find_damage(staging, staged, spread, must_last=phase is Phase.INPUTS)
+            names = seal.find_damage(staging, staged, spread, must_last=phase is CommitPhase.INPUTS)
             suspects += [(name, staged[name]) for name in names]
         arrived = spread(self.writer.has_arrived, suspects, [one.host for _, one in suspects])
         return [staging / name for (name, _), has in zip(suspects, arrived, strict=True) if not has]
@@ -68,19 +55,19 @@ class Commit:
     def seal(self) -> None:
         self.replicas.each(partial(self.claims.confirm, self.writer.path / CLAIM))
         sealing = partial(self.writer.seal, n_copies=len(self.steps))
-        self.replicas.spread(sealing, self.steps, self.replicas.keepers)
+        self.replicas.spread(sealing, self.steps, self.replicas.owner_hosts)
 
     def run(self) -> None:
         """Each step goes to the host that staged its files. A stop is heeded between steps."""
-        for phase in Phase:
+        for phase in CommitPhase:
             queues: dict[tuple[str, int], list[Step]] = defaultdict(list)
-            for keeper, steps in zip(self.replicas.keepers, self.steps, strict=True):
+            for keeper, steps in zip(self.replicas.owner_hosts, self.steps, strict=True):
                 for step in (step for step in steps if step.phase == phase):
                     queues[keeper, step.number if step.table is None else step.table].append(step)
             if not queues:
                 continue
             check_stop()
-            if phase is Phase.INPUTS:
+            if phase is CommitPhase.INPUTS:
                 self.replicas.each(partial(self.writer.note, replacing=True))
             order = sorted(queues, key=lambda key: -sum(map(_cost, queues[key])))
             hosts = [
@@ -109,7 +96,9 @@ class Commit:
         steps = [step for step in self.steps[0] if not step.blanks]
         if isinstance(ms := self.writer.ms, ZarrSet):  # Also those whose chunks have all moved.
             groups = list(range(len(ms.paths)))
-            steps.append(Step(Phase.NEW_COLUMNS, [], groups=groups, number=len(self.steps[0])))
+            steps.append(
+                Step(CommitPhase.NEW_COLUMNS, [], groups=groups, number=len(self.steps[0]))
+            )
         self.steps = [steps]
         self.writer.note(replacing=True)
         self.seal()

@@ -11,7 +11,13 @@ from casacore import tables
 
 from mpical.arrays import Array
 from mpical.ms.dims import GROUP_KEYS, name_dims
-from mpical.storage.table import PARTITION_SCHEMA, Variable, create_group, group_path, make_folder
+from mpical.storage.zarr_groups import (
+    PARTITION_SCHEMA,
+    Variable,
+    create_group,
+    group_path,
+    make_folder,
+)
 
 Columns = dict[str, Array]
 Subtables = dict[str, list[Columns]]

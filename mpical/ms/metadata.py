@@ -8,7 +8,7 @@ import numpy as np
 from mpical.arrays import Array, slices
 from mpical.errors import DataError
 from mpical.ms.base import MeasurementSet
-from mpical.sharing import Spread, alone
+from mpical.parallel import Spread, alone
 
 SLAB_ROWS = 1 << 17
 CORRELATION_NAMES = dict(
@@ -35,7 +35,7 @@ INTERVAL is their longest, and appearance their first row in the original casaco
 
 
 @dataclass(frozen=True)
-class Window:
+class SpectralWindow:
     """What a DATA_DESC_ID stands for."""
 
     spw: int
@@ -48,7 +48,7 @@ class Window:
 class Metadata:
     antennas: list[str]
     fields: list[str]
-    windows: dict[int, Window]
+    windows: dict[int, SpectralWindow]
     integrations: Array
 
 
@@ -122,7 +122,7 @@ def _check_ids(ms: MeasurementSet, column: str, ids: Array, table: str, n_rows: 
             )
 
 
-def read_windows(ms: MeasurementSet, ddids: Array) -> dict[int, Window]:
+def read_windows(ms: MeasurementSet, ddids: Array) -> dict[int, SpectralWindow]:
     spws = np.array(ms.subtable("DATA_DESCRIPTION", "SPECTRAL_WINDOW_ID"))
     setups = np.array(ms.subtable("DATA_DESCRIPTION", "POLARIZATION_ID"))
     freqs = ms.subtable("SPECTRAL_WINDOW", "CHAN_FREQ")
@@ -140,5 +140,5 @@ def read_windows(ms: MeasurementSet, ddids: Array) -> dict[int, Window]:
             )
         names = tuple(CORRELATION_NAMES.get(code, f"type {code}") for code in types[setup])
         freq_hz, width_hz = np.array(freqs[spw], float), np.abs(np.array(widths[spw], float))
-        windows[int(ddid)] = Window(int(spw), freq_hz, width_hz, names)
+        windows[int(ddid)] = SpectralWindow(int(spw), freq_hz, width_hz, names)
     return windows

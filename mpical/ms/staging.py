@@ -23,9 +23,9 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.errors import DataError
 from mpical.ms.base import STAGING, MeasurementSet
-from mpical.sharing import Spread, alone
+from mpical.parallel import Spread, alone
 from mpical.storage import claim, files, seal
-from mpical.storage.table import read_json
+from mpical.storage.zarr_groups import read_json
 
 
 class Job(NamedTuple):
@@ -107,7 +107,7 @@ class PartName(NamedTuple):
         return cls(column, first, last, name)
 
 
-class Phase(IntEnum):
+class CommitPhase(IntEnum):
     """The order of a commit. Until it reaches the inputs, any task can still be done again."""
 
     PRODUCTS = 0
@@ -118,7 +118,7 @@ class Phase(IntEnum):
 class Step(msgspec.Struct):
     """What one rank puts into the set at a time. Taking a step twice does no harm."""
 
-    phase: Phase
+    phase: CommitPhase
     columns: list[str]
     files: seal.Receipts = {}
     blanks: list[tuple[str, int]] = []

@@ -19,8 +19,8 @@ from mpical.errors import DataError
 from mpical.ms.base import STAGING, MeasurementSet
 from mpical.ms.staging import Job, Part, Step, find_unfinished, read_record, way_out
 from mpical.storage import durable, files, seal
-from mpical.storage.behind import WriteBehind
-from mpical.storage.table import write_json
+from mpical.storage.background import BackgroundWriter
+from mpical.storage.zarr_groups import write_json
 
 BATCH_BYTES = 8 << 20
 
@@ -78,9 +78,11 @@ class Writer(ABC):
             if "/" in name and name not in kept:
                 (self.staging / name).unlink()
 
-    def begin(self, behind: WriteBehind, task: int = 0, own_rows: range = range(0)) -> None:
+    def begin(
+        self, background: BackgroundWriter, task: int = 0, own_rows: range = range(0)
+    ) -> None:
         """`own_rows` will each be put once, in order, for every product, and by nobody else."""
-        self.behind, self.task, self.own_rows = behind, task, own_rows
+        self.background, self.task, self.own_rows = background, task, own_rows
 
     def put(self, column: str, part: Part) -> None:
         """The part is kept, not copied. Those before a flush must share channels."""
@@ -150,7 +152,9 @@ class Writer(ABC):
 
     def _store(self, column: str, part: Part) -> None:
         path = self._part_path("parts", column, part)
-        self.behind.submit(partial(part.save, path, column in self.job.inputs), part.values.nbytes)
+        self.background.submit(
+            partial(part.save, path, column in self.job.inputs), part.values.nbytes
+        )
 
     def _part_path(self, folder: str, column: str, part: Part, ending: str = "") -> Path:
         name = f"{part.rows[0]}-{part.rows[-1]}-{self.task}-{uuid.uuid4().hex}{ending}"

@@ -8,9 +8,9 @@ import numpy as np
 
 from mpical.arrays import Array, runs
 from mpical.errors import DataError
-from mpical.ms.base import Cell, MeasurementSet, is_one_run
-from mpical.storage.table import PARTITION_SCHEMA, Group, group_paths
+from mpical.ms.base import CellType, MeasurementSet, is_one_run
 from mpical.storage.values import AS_JSON, from_plain
+from mpical.storage.zarr_groups import PARTITION_SCHEMA, Group, group_paths
 
 MAX_GAP = 64
 """Unwanted rows that a read passes through before it starts again beyond them."""
@@ -51,9 +51,9 @@ class ZarrSet(MeasurementSet):
             }
         return sorted(names)
 
-    def cell(self, column: str, row: int) -> Cell | None:
+    def cell(self, column: str, row: int) -> CellType | None:
         group, _ = self.locate(row)
-        return Cell(group[column].shape[1:], group[column].dtype) if column in group else None
+        return CellType(group[column].shape[1:], group[column].dtype) if column in group else None
 
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
         first, last = self.edges.searchsorted(rows[[0, -1]], side="right")

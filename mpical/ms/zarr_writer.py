@@ -15,12 +15,12 @@ import numpy as np
 
 from mpical.arrays import Array, slices
 from mpical.errors import DataError
-from mpical.ms.staging import Job, Part, PartName, Phase, Step
+from mpical.ms.staging import CommitPhase, Job, Part, PartName, Step
 from mpical.ms.writer import BATCH_BYTES, Writer
 from mpical.ms.zarr import ZarrSet
-from mpical.storage import behind, durable, files, seal
-from mpical.storage.array import Appender, ZarrArray, describe_array
-from mpical.storage.table import Group, array_attrs, consolidated
+from mpical.storage import background, durable, files, seal
+from mpical.storage.zarr_array import Appender, ZarrArray, describe_array
+from mpical.storage.zarr_groups import Group, array_attrs, consolidated
 
 STEP_CHUNKS = 256
 
@@ -42,7 +42,7 @@ class NewChunk:
         is_new = chunk.column not in group
         self.old = None if is_new else ZarrArray(group.path / chunk.column, self.target.metadata)
         self.appender = Appender(self.target, chunk.rows.start - self.offset)
-        self.job: behind.Job | None = None
+        self.job: background.Job | None = None
 
     def values(self, rows: range, parts: list[Part]) -> Array:
         shape = (len(rows), *self.target.shape[1:])
@@ -82,7 +82,7 @@ class ZarrWriter(Writer):
             if column != "FLAG" and all(chunk.rows[end] in self.own_rows for end in (0, -1)):
                 new = self._open.pop(chunk, None) or NewChunk(self, chunk)
                 appending = partial(new.append, inside)
-                new.job = self.behind.submit(appending, inside.values.nbytes, new.job)
+                new.job = self.background.submit(appending, inside.values.nbytes, new.job)
                 if inside.rows[-1] < chunk.rows[-1]:
                     self._open[chunk] = new
                 continue
@@ -114,7 +114,7 @@ class ZarrWriter(Writer):
             names[self._chunk(column, row)].append(name)
         steps = []
         for column in self.job.columns:
-            phase = Phase.INPUTS if column in self.job.inputs else Phase.PRODUCTS
+            phase = CommitPhase.INPUTS if column in self.job.inputs else CommitPhase.PRODUCTS
             sized = [
                 (names[chunk], sum(staged[name].size for name in names[chunk]))
                 for chunk in names
@@ -154,8 +154,11 @@ class ZarrWriter(Writer):
         changed = [n for n in groups if n in lacking or self.ms.paths[n].name in begun]
         shares = seal.in_shares(((number, 0) for number in changed), STEP_CHUNKS // 4)
         return [
-            *(Step(Phase.PRODUCTS, columns, blanks=s) for s in seal.in_shares(blanks, STEP_CHUNKS)),
-            *(Step(Phase.NEW_COLUMNS, columns, groups=share) for share in shares),
+            *(
+                Step(CommitPhase.PRODUCTS, columns, blanks=s)
+                for s in seal.in_shares(blanks, STEP_CHUNKS)
+            ),
+            *(Step(CommitPhase.NEW_COLUMNS, columns, groups=share) for share in shares),
         ]
 
     def _apply(self, step: Step) -> None:

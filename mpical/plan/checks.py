@@ -5,7 +5,7 @@ import numpy as np
 from mpical.config.check import product_columns
 from mpical.errors import ConfigError, DataError, suggest
 from mpical.ms.base import MeasurementSet
-from mpical.plan.model import Partition, Setup, TermGrid
+from mpical.plan.types import Partition, Setup, TermPlan
 
 
 def find_antenna(option: str, text: str, antennas: list[str]) -> int:
@@ -95,11 +95,11 @@ def _check_cells(
             )
 
 
-def lacks_channels(term: TermGrid) -> bool:
+def lacks_channels(term: TermPlan) -> bool:
     """Whether no interval has the channels to tell a slope over frequency from a phase."""
-    n_slopes = len(term.maths.parameters) - len(term.maths.angles)
-    n_needed = n_slopes // len(getattr(term.maths, "groups", [()])) + 1
-    return term.is_solved and term.maths.searches and np.diff(term.freq_edges).max() < n_needed
+    n_slopes = len(term.gain_type.parameters) - len(term.gain_type.angles)
+    n_needed = n_slopes // len(getattr(term.gain_type, "groups", [()])) + 1
+    return term.is_solved and term.gain_type.searches and np.diff(term.freq_edges).max() < n_needed
 
 
 def check_terms(setup: Setup, partitions: list[Partition]) -> None:
@@ -117,7 +117,7 @@ def check_terms(setup: Setup, partitions: list[Partition]) -> None:
                 f"intervals have only {np.diff(term.freq_edges).max()} channel(s). Widen "
                 f"{term.name}.freq_interval (0 is the whole chunk), or use the type phase."
             )
-        is_blind = term.maths.intervals or (term.maths.equations and term.maths.unitary)
+        is_blind = term.gain_type.intervals or (term.gain_type.equations and term.gain_type.unitary)
         if is_blind and term.options.direction_dependent:
             raise ConfigError(
                 f"{described} is the same in every direction. Unset direction_dependent."

@@ -7,27 +7,27 @@ import numpy as np
 
 from mpical.errors import ConfigError
 from mpical.gains import h5parm
-from mpical.gains.sources import Source, choose_sources, match_antennas, read_sources
-from mpical.plan.model import Partition, Setup, TermGrid
+from mpical.gains.read import StoredWindow, choose_windows, match_antennas, read_windows
+from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.storage.files import locate
 
 
-def attach_sources(setup: Setup, partitions: list[Partition]) -> None:
+def attach_stored(setup: Setup, partitions: list[Partition]) -> None:
     for at, term in enumerate(partitions[0].terms):
         if term.options.load_from is None:
             continue
         option = f"{term.name}.load_from"
-        if term.maths.intervals:
+        if term.gain_type.intervals:
             raise ConfigError(f"{term.name} is worked out afresh for any data. Unset {option}.")
         path, kind = locate(option, term.options.load_from), term.options.type
         described, other_way = f"{option}, {path},", ""
         if address := h5parm.Address.parse(path):
             ends_hz = [end for partition in partitions for end in partition.band_hz]
             hand = partitions[0].hand_names[0]
-            sources: list[Source] = [address.source(kind, hand, (min(ends_hz), max(ends_hz)))]
+            sources: list[StoredWindow] = [address.source(kind, hand, (min(ends_hz), max(ends_hz)))]
             other_way = f" Or add @NAME to take one of {', '.join(sources[0].direction_names[:9])}."
         else:
-            sources = read_sources(described, path, kind, term.maths.stores_parameters)
+            sources = read_windows(described, path, kind, term.gain_type.stores_parameters)
         if (match_antennas(setup.antennas, sources[0].antennas) < 0).all():
             raise ConfigError(
                 f"{described} has no antenna in common with the data: it has "
@@ -48,25 +48,25 @@ def attach_sources(setup: Setup, partitions: list[Partition]) -> None:
         if len(set(names)) == term.n_dir == n_stored and set(names) == set(theirs):
             directions = tuple(map(theirs.index, names))
         for partition in partitions:
-            chosen = choose_sources(sources, partition.keys["DATA_DESC_ID"], partition.freq_hz)
+            chosen = choose_windows(sources, partition.keys["DATA_DESC_ID"], partition.freq_hz)
             _check_window(described, partition, partition.terms[at], chosen)
             partition.terms[at] = replace(
-                partition.terms[at], sources=chosen, loaded_directions=directions
+                partition.terms[at], stored=chosen, loaded_directions=directions
             )
 
 
 def _check_window(
-    described: str, partition: Partition, term: TermGrid, chosen: list[Source]
+    described: str, partition: Partition, term: TermPlan, chosen: list[StoredWindow]
 ) -> None:
-    maths, hands = term.maths, partition.hand_names
-    needed = maths.names(hands) if maths.stores_parameters else hands
+    gain_type, hands = term.gain_type, partition.hand_names
+    needed = gain_type.names(hands) if gain_type.stores_parameters else hands
     for source in chosen:
         if missing := [name for name in needed if name not in source.names]:
             raise ConfigError(
                 f"{described} lacks {missing[0]}; it has {', '.join(source.names)}. Load gains for "
                 "the same feeds, or narrow input_ms.select_corr."
             )
-    if len(chosen) > 1 and maths.per_channel:
+    if len(chosen) > 1 and gain_type.per_channel:
         raise ConfigError(
             f"{described} has {len(chosen)} spectral windows within the one of {partition.label}, "
             "and slopes cannot be joined across them. Use input_ms.select_channels to take one "
@@ -76,7 +76,7 @@ def _check_window(
 
 def loading_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     for at, term in enumerate(partitions[0].terms):
-        sources = list(dict.fromkeys(own for part in partitions for own in part.terms[at].sources))
+        sources = list(dict.fromkeys(own for part in partitions for own in part.terms[at].stored))
         if not sources:
             continue
         ours, stored = [own.name for own in setup.directions], sources[0].direction_names
@@ -98,7 +98,7 @@ def loading_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
             )
             yield f"{term.name}.load_from has no solutions for the antennas {names}. {outcome}."
         for part in partitions:
-            low, high = part.terms[at].sources[0].band_hz[0], part.terms[at].sources[-1].band_hz[1]
+            low, high = part.terms[at].stored[0].band_hz[0], part.terms[at].stored[-1].band_hz[1]
             if part.band_hz[1] < low or part.band_hz[0] > high:
                 yield (
                     f"{term.name}.load_from has no solution within the band of {part.label}. "

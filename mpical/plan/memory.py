@@ -18,13 +18,19 @@ from mpical.errors import ConfigError
 from mpical.jones import FULL
 from mpical.ms.rows import is_in_order
 from mpical.ms.writer import BATCH_BYTES
-from mpical.plan.batches import SLAB_CELLS, Intervals
-from mpical.plan.model import Plan, Setup, Task, TermGrid
 from mpical.plan.placement import Placement
-from mpical.plan.reduction import ROW_BYTES, Reduction, choose_reduction, pieces
+from mpical.plan.strategy import (
+    ROW_BYTES,
+    SLAB_CELLS,
+    Intervals,
+    Reduction,
+    choose_reduction,
+    subtasks,
+)
+from mpical.plan.types import Plan, Setup, Task, TermPlan
 from mpical.sky.image import Image
 from mpical.storage import s3
-from mpical.storage.behind import QUEUED_BYTES
+from mpical.storage.background import QUEUED_BYTES
 
 MB = 1 << 20
 BASE_BYTES = 160 * MB
@@ -42,7 +48,7 @@ MAD_BYTES = 32 * MB
 """The residuals of the baselines whose medians are found at once."""
 
 
-class Source(Enum):
+class Strategy(Enum):
     """What each term's turn starts from."""
 
     SUMS = "sums"
@@ -50,10 +56,10 @@ class Source(Enum):
     DISK = "samples read again for each turn"
 
 
-class Holding(NamedTuple):
+class MemoryPlan(NamedTuple):
     """How a rank holds one piece."""
 
-    source: Source
+    source: Strategy
     batch_bytes: float
     spills: bool
     """Whether residuals wait in a temporary file."""
@@ -65,7 +71,7 @@ class Budget(NamedTuple):
     """With its `room_bytes`."""
     limit: int
     estimate: int
-    holdings: list[Holding]
+    holdings: list[MemoryPlan]
 
 
 def slab_bytes(setup: Setup) -> int:
@@ -84,7 +90,7 @@ def fit_budget(
 
     def within_limit(n_bytes: int) -> Budget:
         setup = replace(plan.setup, room_bytes=(n_bytes - fixed) / SLACK)
-        holdings = [choose_holding(setup, *case) for case in cases]
+        holdings = [plan_memory(setup, *case) for case in cases]
         most = max((own.n_bytes for own in holdings), default=0)
         return Budget(setup, n_bytes, int(fixed + SLACK * most), holdings)
 
@@ -101,23 +107,23 @@ def fit_budget(
     )
 
 
-def choose_holding(setup: Setup, task: Task, piece: Task, n_members: int) -> Holding:
+def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> MemoryPlan:
     """Return the quickest way that fits, or else the smallest."""
-    reduction, options = choose_reduction(setup, piece), []
-    sources = [Source.SAMPLES if reduction.keeps_samples else Source.SUMS, Source.DISK]
-    spilling = (False, True) if piece.partition.needs_residuals else (False,)
+    reduction, options = choose_reduction(setup, subtask), []
+    sources = [Strategy.SAMPLES if reduction.keeps_samples else Strategy.SUMS, Strategy.DISK]
+    spilling = (False, True) if subtask.partition.needs_residuals else (False,)
 
-    def sized(holding: Holding) -> Holding:
-        n_bytes = _piece_bytes(setup, task, piece, n_members, reduction, holding)
+    def sized(holding: MemoryPlan) -> MemoryPlan:
+        n_bytes = _piece_bytes(setup, task, subtask, n_members, reduction, holding)
         return holding._replace(n_bytes=n_bytes)
 
     for source, spills, size in product(sources, spilling, (USUAL_BATCH, LEAST_BATCH)):
-        options.append(holding := sized(Holding(source, size, spills)))
+        options.append(holding := sized(MemoryPlan(source, size, spills)))
         if (spare := setup.room_bytes - holding.n_bytes) >= 0:
-            if source is not Source.DISK:
+            if source is not Strategy.DISK:
                 return holding
             wider = sized(
-                Holding(source, size + spare, spills)
+                MemoryPlan(source, size + spare, spills)
             )  # Each batch is a pass over the data.
             return wider if wider.n_bytes <= setup.room_bytes else holding
     return min(options, key=lambda option: option.n_bytes)
@@ -129,12 +135,12 @@ def _hardest(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, i
     for task, team, *_ in (order for orders in placement for order in orders):
         ends = task.times.start, task.times.stop, task.chans.start, task.chans.stop
         kind = id(task.partition.time_chunks), ends, len(team)
-        kinds[kind] = max(kinds.get(kind, task), task, key=lambda own: own.n_samples)
+        kinds[kind] = max(kinds.get(kind, task), task, key=lambda own: own.n_vis)
     for (*_, n_members), task in kinds.items():
-        own = pieces(setup, task)
+        own = subtasks(setup, task)
         yield (
             task,
-            max(own, key=lambda piece: piece.n_samples),
+            max(own, key=lambda subtask: subtask.n_vis),
             n_members if len(own) < n_members else 1,
         )
 
@@ -160,34 +166,39 @@ def _buffer_bytes(plan: Plan) -> int:
 
 
 def _piece_bytes(
-    setup: Setup, task: Task, piece: Task, n_members: int, reduction: Reduction, holding: Holding
+    setup: Setup,
+    task: Task,
+    subtask: Task,
+    n_members: int,
+    reduction: Reduction,
+    holding: MemoryPlan,
 ) -> float:
-    partition, config, n_ant = piece.partition, setup.config, len(setup.antennas)
-    share = max(piece.shares(n_members), key=len)
-    n_rows, n_chan = piece.integrations["n_rows"], piece.chans.stop - piece.chans.start
+    partition, config, n_ant = subtask.partition, setup.config, len(setup.antennas)
+    share = max(subtask.shares(n_members), key=len)
+    n_rows, n_chan = subtask.integrations["n_rows"], subtask.chans.stop - subtask.chans.start
     own_rows, n_corr = len(share), len(partition.corrs)
-    stretch = max(piece.stretches(share), key=lambda own: n_rows[own].sum())
+    stretch = max(subtask.stretches(share), key=lambda own: n_rows[own].sum())
     held = 2 * ROW_BYTES * n_rows[stretch].sum() + _prediction_bytes(setup, task)
-    held += sum(_solution_bytes(setup, piece, term, n_members) for term in partition.terms)
+    held += sum(_solution_bytes(setup, subtask, term, n_members) for term in partition.terms)
     if not holding.spills:
         held += (
             own_rows * n_chan * n_corr * (4 * config.solver.robust + 8 * config.mad_flags.enable)
         )
 
     n_times = stretch.stop - stretch.start
-    if is_in_order(piece.integrations):
+    if is_in_order(subtask.integrations):
         n_times = min(n_times, max(1, SLAB_CELLS // (n_ant * n_chan)))
-    n_factors = sum(term.n_dir * len(term.maths.entries) for term in partition.chain)
-    is_lone = holding.source is Source.SUMS and len(partition.chain) == 1
+    n_factors = sum(term.n_dir * len(term.gain_type.entries) for term in partition.chain)
+    is_lone = holding.source is Strategy.SUMS and len(partition.chain) == 1
     if not is_lone or config.output.products or partition.needs_residuals:
         held += 40 * n_ant * n_chan * n_times * n_factors
 
     solving = max(
-        _batch_bytes(setup, piece, at, reduction, holding) for at in range(len(partition.terms))
+        _batch_bytes(setup, subtask, at, reduction, holding) for at in range(len(partition.terms))
     )
-    if holding.source is Source.SAMPLES:
+    if holding.source is Strategy.SAMPLES:
         solving += reduction.sample_bytes * own_rows / n_rows.sum() + ROW_BYTES * own_rows / 2
-    elif holding.source is Source.SUMS and solving:
+    elif holding.source is Strategy.SUMS and solving:
         is_long = np.diff(reduction.time_edges).max() > 1
         sums = reduction.bytes_per_integration.sum() * (1 + is_long)
         # They are copied to serve several terms, or to make room if the model turns out polarised.
@@ -197,25 +208,29 @@ def _piece_bytes(
     afterwards = 0.0
     if config.mad_flags.enable:
         afterwards = 3 * max(MAD_BYTES, 8 * n_corr * n_chan * len(n_rows))
-        afterwards = min(afterwards, 24 * n_corr * piece.n_samples)
+        afterwards = min(afterwards, 24 * n_corr * subtask.n_vis)
     if config.output.compute_baseline_corrections:
         afterwards += 112 * n_corr * n_chan * n_ant * (n_ant + 1) / 2
     return held + max(solving, afterwards) + _store_bytes(setup, task)
 
 
-def _batch_bytes(setup: Setup, piece: Task, at: int, reduction: Reduction, holding: Holding) -> int:
-    if not (term := piece.partition.terms[at]).is_solved:
+def _batch_bytes(
+    setup: Setup, subtask: Task, at: int, reduction: Reduction, holding: MemoryPlan
+) -> int:
+    if not (term := subtask.partition.terms[at]).is_solved:
         return 0
-    intervals, n_bytes = Intervals.of(setup, piece, at), []
+    intervals, n_bytes = Intervals.of(setup, subtask, at), []
     # A first guess may fit the pinned directions too.
     for directions in (term.free_directions, tuple(range(term.n_dir))):
         n_dir = len(intervals.groups(reduction, directions)[0])
-        n_time, n_freq = intervals.steps(n_dir, holding.batch_bytes, holding.source is Source.DISK)
+        n_time, n_freq = intervals.steps(
+            n_dir, holding.batch_bytes, holding.source is Strategy.DISK
+        )
         n_bytes.append(n_time * n_freq * intervals.all_bytes(n_dir))
     return max(n_bytes) * (2 if any(term.smoothing) else 1)
 
 
-def _counts(setup: Setup, task: Task, term: TermGrid) -> tuple[int, int, int]:
+def _counts(setup: Setup, task: Task, term: TermPlan) -> tuple[int, int, int]:
     """Return a term's intervals in time, and for each of those its sets of parameters and gains."""
     n_gains = len(setup.antennas) * term.n_dir
     edges = (term.freq_edges, term.gain_freq_edges)
@@ -223,16 +238,16 @@ def _counts(setup: Setup, task: Task, term: TermGrid) -> tuple[int, int, int]:
     return len(within(term.time_edges, task.times)) - 1, n_sets, n_cells
 
 
-def _solution_bytes(setup: Setup, piece: Task, term: TermGrid, n_members: int) -> float:
-    n_time, n_sets, n_cells = _counts(setup, piece, term)
-    solver, n_params = setup.config.solver, len(term.maths.parameters)
+def _solution_bytes(setup: Setup, subtask: Task, term: TermPlan, n_members: int) -> float:
+    n_time, n_sets, n_cells = _counts(setup, subtask, term)
+    solver, n_params = setup.config.solver, len(term.gain_type.parameters)
     may_drift = len(solver.terms) > 1 and (
         solver.until_converged or len(solver.iter_recipe) > 2 * len(solver.terms)
     )
-    n_copies = (3 + 6 * (n_members > 1)) + 24 * may_drift + 16 * bool(term.sources)
+    n_copies = (3 + 6 * (n_members > 1)) + 24 * may_drift + 16 * bool(term.stored)
     n_cached = n_cells * min(n_time, max(1, 4 * SLAB_CELLS // n_cells))
     return n_time * (8 * n_sets * (n_params * n_copies + 4) + 3 * n_cells) + 32 * n_cached * len(
-        term.maths.entries
+        term.gain_type.entries
     )
 
 
@@ -252,14 +267,14 @@ def _prediction_bytes(setup: Setup, task: Task) -> float:
     if not (setup.skies and setup.n_model):
         return 0
     n_outputs = len(setup.skies) * (1 if task.partition.has_scalar_model else 4)
-    whole, slab = 8 * n_outputs * task.n_samples, slab_bytes(setup)
+    whole, slab = 8 * n_outputs * task.n_vis, slab_bytes(setup)
     n_bytes: float = min(whole, TRANSFORM_BYTES, slab, 8 * n_outputs * TRANSFORM_SAMPLES)
     # A slab ends with the integration that takes it past a quarter of that.
     n_rows = task.integrations["n_rows"]
     n_bytes = min(n_bytes, n_bytes / 4 + whole * n_rows.max() / n_rows.sum())
     if images := [sky for sky in setup.skies if isinstance(sky, Image)]:
         n_pixels = max(image.n_transformed / len(image.planes) for image in images)
-        n_bytes = min(whole + 16 * task.n_samples, slab) + 80 * n_pixels + 30 * MB
+        n_bytes = min(whole + 16 * task.n_vis, slab) + 80 * n_pixels + 30 * MB
     n_listed = min(n_rows.sum(), LISTED_ROWS)
     kept = min(whole, slab) * needs_model_twice(setup.config)
     return n_bytes + kept + ROW_BYTES * n_listed + 8 * MB * (3 if setup.beam else 1)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mpical.ms.zarr import ZarrSet
-from mpical.plan.model import Plan, Task
 from mpical.plan.placement import Placement
+from mpical.plan.types import Plan, Task
 
 
 def bytes_read(plan: Plan, placement: Placement) -> tuple[int, int]:

@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from mpical import grid
 from mpical.arrays import Array
-from mpical.config.check import held_terms, needs_residuals
+from mpical.config.check import fixed_terms, needs_residuals
 from mpical.config.schema import Config, InputMs, TermOptions
 from mpical.config.values import HERTZ, SECONDS, Length, parse_channels, parse_length
 from mpical.errors import ConfigError, DataError
-from mpical.ms.metadata import Metadata, Window, split_by
-from mpical.plan import grid
-from mpical.plan.model import Partition, Setup, TermGrid
+from mpical.ms.metadata import Metadata, SpectralWindow, split_by
 from mpical.plan.sky import model_traits
+from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import Context
 from mpical.terms.polarisation import ParallacticAngle
 from mpical.terms.registry import find_kind, make_term
@@ -76,39 +76,39 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
     corr_names = tuple(window.correlations[corr] for corr in corrs)
     hands = tuple(name for name in corr_names if name[0] == name[-1])
 
-    def lay_out(name: str, options: TermOptions) -> TermGrid:
-        is_held = name in held_terms(config)
+    def lay_out(name: str, options: TermOptions) -> TermPlan:
+        is_fixed = name in fixed_terms(config)
         context = Context(len(corrs), hands, options.scalar, options.solve_per == "array")
-        context = Context(len(corrs), hands, is_held=True) if is_held else context
+        context = Context(len(corrs), hands, is_fixed=True) if is_fixed else context
         context = context._replace(has_beam=bool(config.input_model.beam))
-        maths = make_term(name, find_kind(options.type, f"{name}.type"), options.type, context)
+        gain_type = make_term(name, find_kind(options.type, f"{name}.type"), options.type, context)
         restarts = time_chunks
         if options.respect_scan_boundaries:
             restarts = np.union1d(restarts, grid.changes(integrations["SCAN_NUMBER"]))
         duration = _length(config, f"{name}.time_interval", durations_s)
         width = _length(config, f"{name}.freq_interval", widths_hz)
-        if maths.intervals:
-            duration, width = (Length(count, has_units=False) for count in maths.intervals)
-        return TermGrid(
+        if gain_type.intervals:
+            duration, width = (Length(count, has_units=False) for count in gain_type.intervals)
+        return TermPlan(
             name,
             options,
-            maths,
+            gain_type,
             setup.n_dir if options.direction_dependent else 1,
             grid.intervals(durations_s, duration, restarts),
             grid.intervals(widths_hz, width, freq_chunks),
             (_width(config, f"{name}.smooth_time"), _width(config, f"{name}.smooth_freq")),
-            is_held,
+            is_fixed,
         )
 
     terms = [lay_out(name, options) for name, options in config.terms.items()]
-    feed_turn = None
+    feed_rotation = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
-        maths = ParallacticAngle().for_data(Context(len(corrs), hands))
+        gain_type = ParallacticAngle().for_data(Context(len(corrs), hands))
         freq_edges = grid.shared_edges([term.freq_edges for term in terms])
-        feed_turn = TermGrid(
-            "", TermOptions(), maths, 1, np.arange(len(integrations) + 1), freq_edges
+        feed_rotation = TermPlan(
+            "", TermOptions(), gain_type, 1, np.arange(len(integrations) + 1), freq_edges
         )
-    turns_model, has_scalar_model, sample_cost = model_traits(setup, corr_names)
+    applies_p_jones, has_scalar_model, vis_cost = model_traits(setup, corr_names)
 
     return Partition(
         number=0,
@@ -126,11 +126,11 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
         time_chunks=time_chunks,
         freq_chunks=freq_chunks,
         terms=terms,
-        feed_turn=feed_turn,
-        turns_model=turns_model,
+        feed_rotation=feed_rotation,
+        applies_p_jones=applies_p_jones,
         needs_residuals=needs_residuals(config),
         has_scalar_model=has_scalar_model,
-        sample_cost=sample_cost,
+        vis_cost=vis_cost,
         continued_s=setup.averaging.continued_s if setup.averaging else np.empty(0),
     )
 
@@ -159,7 +159,7 @@ def _length(config: Config, option: str, widths: Array) -> Length:
     return length
 
 
-def _select_channels(inputs: InputMs, window: Window, ddid: int) -> Array:
+def _select_channels(inputs: InputMs, window: SpectralWindow, ddid: int) -> Array:
     n_chan = len(window.freq_hz)
     ranges = parse_channels(inputs.select_channels) or [range(n_chan)]
     if (last := max(span.stop for span in ranges) - 1) >= n_chan:
@@ -170,7 +170,7 @@ def _select_channels(inputs: InputMs, window: Window, ddid: int) -> Array:
     return np.unique(np.concatenate(ranges))
 
 
-def _select_correlations(inputs: InputMs, window: Window, ddid: int) -> tuple[int, ...]:
+def _select_correlations(inputs: InputMs, window: SpectralWindow, ddid: int) -> tuple[int, ...]:
     stored = window.correlations
     positions = inputs.select_corr or range(len(stored))
     described = f"DATA_DESC_ID {ddid} holds {', '.join(f'{n} ({i})' for i, n in enumerate(stored))}"

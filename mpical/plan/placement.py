@@ -14,8 +14,8 @@ import numpy as np
 from mpical.arrays import Array, within
 from mpical.config.values import parse_pins
 from mpical.errors import ConfigError, suggest
-from mpical.plan.model import Plan, Setup, Task
-from mpical.plan.reduction import choose_reduction, pieces
+from mpical.plan.strategy import choose_reduction, subtasks
+from mpical.plan.types import Plan, Setup, Task
 
 TASK_OVERHEAD = 100_000
 """What starting and storing a task costs, in correlations of a sample."""
@@ -25,7 +25,7 @@ TOLERANCE = 0.025
 """The imbalance that is borne before a task is shared."""
 
 
-class Order(NamedTuple):
+class Assignment(NamedTuple):
     task: Task
     team: tuple[int, ...]
     cost: float
@@ -34,13 +34,13 @@ class Order(NamedTuple):
     """Whether it must stay on its host."""
 
 
-Placement = list[list[Order]]
+Placement = list[list[Assignment]]
 """Each rank's orders, in turn."""
 
 
 def cost(task: Task) -> float:
     partition = task.partition
-    return task.n_samples * len(partition.corrs) * partition.sample_cost + TASK_OVERHEAD
+    return task.n_vis * len(partition.corrs) * partition.vis_cost + TASK_OVERHEAD
 
 
 def shared_cost(setup: Setup, task: Task, n_ranks: int) -> tuple[int, float]:
@@ -48,7 +48,7 @@ def shared_cost(setup: Setup, task: Task, n_ranks: int) -> tuple[int, float]:
 
     A team deals out the task's pieces, or if it has too few of those, the rows of each.
     """
-    own, options = pieces(setup, task), [(cost(task), 1)]
+    own, options = subtasks(setup, task), [(cost(task), 1)]
     work = cost(task) - TASK_OVERHEAD
     if len(own) > 1:
         n_members = min(len(own), n_ranks)
@@ -127,10 +127,10 @@ def _homes(
 
 def _divide(
     setup: Setup, tasks: list[Task], ranks: list[int], hosts: list[str], limit: float
-) -> list[Order]:
-    orders: list[Order] = []
+) -> list[Assignment]:
+    orders: list[Assignment] = []
     if len(ranks) == 1 or not tasks:
-        return [Order(task, (ranks[0],), cost(task)) for task in tasks]
+        return [Assignment(task, (ranks[0],), cost(task)) for task in tasks]
     costs, n = list(map(cost, tasks)), len(ranks)
     between_hosts = np.flatnonzero([hosts[a] != hosts[b] for a, b in itertools.pairwise(ranks)]) + 1
     while len(tasks) > 1:
@@ -141,14 +141,14 @@ def _divide(
         if load > limit:
             n_members, each = shared_cost(setup, tasks[at], n)
             if n_members == n and each - costs[at] / n < load - before[-1] / n:
-                orders.append(Order(tasks[at], tuple(ranks), each))
+                orders.append(Assignment(tasks[at], tuple(ranks), each))
                 tasks, limit = tasks[:at] + tasks[at + 1 :], limit - each
                 del costs[at]
                 continue
         orders += _divide(setup, tasks[:split], ranks[:cut], hosts, limit)
         return orders + _divide(setup, tasks[split:], ranks[cut:], hosts, limit)
     n_members, each = shared_cost(setup, tasks[0], n)
-    return [*orders, Order(tasks[0], tuple(ranks[:n_members]), each)]
+    return [*orders, Assignment(tasks[0], tuple(ranks[:n_members]), each)]
 
 
 class Cut(NamedTuple):

@@ -5,19 +5,20 @@ from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
 from mpical.config.values import parse_recipe
 from mpical.errors import ConfigError
-from mpical.ms.averaging import read_averaging
-from mpical.ms.base import MeasurementSet, open_ms
+from mpical.ms.base import MeasurementSet
+from mpical.ms.bda import read_averaging
 from mpical.ms.feeds import read_feeds, read_phase_centres
+from mpical.ms.forms import open_ms
 from mpical.ms.metadata import Metadata, read_metadata
 from mpical.ms.zarr import ZarrSet
+from mpical.parallel import Spread, alone
 from mpical.plan import checks
-from mpical.plan.advice import advice, output_advice
-from mpical.plan.loading import attach_sources, loading_advice
-from mpical.plan.model import Plan, Setup
+from mpical.plan.loading import attach_stored, loading_advice
 from mpical.plan.partitions import make_partitions, select_integrations
 from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
-from mpical.sharing import Spread, alone
+from mpical.plan.types import Plan, Setup
+from mpical.plan.warnings import advice, output_advice
 from mpical.sky.directions import Direction, read_directions
 from mpical.storage.files import locate
 
@@ -45,7 +46,7 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         chunk_rows = ms.storage_edges(config.input_ms.data_column) if writes_chunks else None
     check_pointing(setup, partitions[0])
     setup = with_beam(setup, partitions)
-    attach_sources(setup, partitions)
+    attach_stored(setup, partitions)
     tasks = cut_tasks(setup, partitions, chunk_rows)
     if (only := config.mpi.only_task) is not None:
         if only >= len(tasks):

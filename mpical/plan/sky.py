@@ -7,12 +7,12 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError
-from mpical.plan.model import Partition, Setup
+from mpical.plan.types import Partition, Setup
 from mpical.sky.beam import read_beam
 from mpical.sky.catalogue import Catalogue
+from mpical.sky.coordinates import offsets, unit_vectors
+from mpical.sky.geometry import hands_of, stokes_seen
 from mpical.sky.image import Image
-from mpical.sky.sphere import offsets, unit_vectors
-from mpical.sky.view import hands_of, stokes_seen
 
 SOURCE_COST, BEAM_COST = 1 / 64, 10
 """Predicting one source, against solving one correlation; and the factor that a beam brings."""
@@ -23,7 +23,7 @@ SPREAD = 0.05
 
 
 def model_traits(setup: Setup, corr_names: tuple[str, ...]) -> tuple[bool, bool, float]:
-    """Return a partition's `turns_model`, `has_scalar_model` and `sample_cost`."""
+    """Return a partition's `applies_p_jones`, `has_scalar_model` and `vis_cost`."""
     options, skies = setup.config.input_model, setup.skies
     n_sources = [len(sky) for sky in skies if isinstance(sky, Catalogue)]
     is_predicted = bool(skies) and not setup.columns
@@ -55,7 +55,7 @@ def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:
 
 
 def check_pointing(setup: Setup, partition: Partition) -> None:
-    for term in (own for own in partition.terms if own.maths.is_linearised):
+    for term in (own for own in partition.terms if own.gain_type.is_linearised):
         for number in term.free_directions:
             if not (setup.directions and setup.directions[number].position):
                 raise ConfigError(
@@ -106,7 +106,7 @@ def _beam_advice(setup: Setup, fields: list[int], freq_hz: Array) -> Iterator[st
 
 def _pointing_advice(setup: Setup, partition: Partition) -> Iterator[str]:
     assert setup.beam
-    for term in (own for own in partition.terms if own.maths.is_linearised):
+    for term in (own for own in partition.terms if own.gain_type.is_linearised):
         if term.name != partition.terms[-1].name:
             yield f"{term.name} stands for the beam, so it should be the last of solver.terms."
         for number in term.free_directions:

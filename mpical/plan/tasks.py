@@ -4,14 +4,14 @@ import itertools
 
 import numpy as np
 
+from mpical import grid
 from mpical.arrays import Array, runs, within
-from mpical.plan import grid
-from mpical.plan.model import Partition, Setup, Task
-from mpical.plan.reduction import choose_reduction
+from mpical.plan.strategy import choose_reduction
+from mpical.plan.types import Partition, Setup, Task
 from mpical.sky.image import Image
 
 ENOUGH_TASKS = 1 << 14
-TASK_SAMPLES = (1 << 21, 1 << 25)
+TASK_VIS = (1 << 21, 1 << 25)
 """Smaller tasks would fill the gain store with tiny files; larger ones would leave ranks idle."""
 
 PIECE_BYTES, FEW_DIRECTIONS = 64 << 20, 4
@@ -32,7 +32,7 @@ def cut_tasks(
     n_pixels = sum(sky.n_transformed for sky in setup.skies if isinstance(sky, Image))
     tasks: list[Task] = []
     for partition in partitions:
-        least, most = (own / partition.sample_cost for own in TASK_SAMPLES)
+        least, most = (own / partition.vis_cost for own in TASK_VIS)
         target = min(max(total / ENOUGH_TASKS, 4 * n_pixels, least), most)
         bands = _bands(setup, partition)
         n_chan = max(chans.stop - chans.start for _, chans in bands)

@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from mpical.plan.memory import Budget, Source
-from mpical.plan.model import Plan
+from mpical.plan.memory import Budget, Strategy
 from mpical.plan.overlap import bytes_read
 from mpical.plan.placement import Placement, imbalance
+from mpical.plan.types import Plan
 from mpical.report.text import count, size, table
 
 
 def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
     n_chunks = len({(task.partition.number, task.chunk) for task in plan.tasks})
-    n_samples = sum(task.n_samples for task in plan.tasks)
+    n_vis = sum(task.n_vis for task in plan.tasks)
     teams = {
         own.task.number: len(own.team) for orders in placement for own in orders if own.team[1:]
     }
     lines = [
-        f"{count(n_samples, 'sample')} in {count(len(plan.partitions), 'partition')}, "
+        f"{count(n_vis, 'sample')} in {count(len(plan.partitions), 'partition')}, "
         f"{count(n_chunks, 'chunk')} and {count(len(plan.tasks), 'task')}.",
         f"Imbalance: the busiest of {count(len(placement), 'rank')} has "
         f"{imbalance(placement):.1%} more than a working rank's mean.",
@@ -28,7 +28,7 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
     lines.append(
         f"Memory estimate: {size(budget.estimate)} a rank, of a limit of {size(budget.limit)}."
     )
-    if any(own.source is Source.DISK for own in budget.holdings):
+    if any(own.source is Strategy.DISK for own in budget.holdings):
         lines.append("To fit that, the data will be read again for each turn of a term.")
     if any(own.spills for own in budget.holdings):
         lines.append("To fit that, residuals will wait in temporary files.")
@@ -68,7 +68,7 @@ def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) 
             task.number,
             len(team),
             task.partition.number,
-            f"{task.n_samples:,}",
+            f"{task.n_vis:,}",
             f"{task.rows[0]}~{task.rows[-1]}",
             task.label,
         )

@@ -5,11 +5,11 @@ from pathlib import Path
 import msgspec
 
 from mpical.errors import DataError
-from mpical.gains.checks import RECORD
+from mpical.gains.format import RECORD
 from mpical.report.text import Table, percent
 from mpical.results import Result, TermResult
-from mpical.run.records import RankRecord, Span
-from mpical.storage.table import read_json, write_json
+from mpical.storage.zarr_groups import read_json, write_json
+from mpical.timing import RankRecord, Span
 
 
 class Rank(msgspec.Struct):

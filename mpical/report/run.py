@@ -10,22 +10,23 @@ from mpical import __version__
 from mpical.config.load import as_tree
 from mpical.config.schema import Config, Dask
 from mpical.config.values import local_path
-from mpical.gains.reasons import Reason
+from mpical.gains.format import Reason
 from mpical.plan.memory import Budget
-from mpical.plan.model import Plan
 from mpical.plan.placement import Placement
+from mpical.plan.types import Plan
 from mpical.report.log import Log
 from mpical.report.plan import directions_table, overview
 from mpical.report.record import causes, load_record, save_record, terms_table
 from mpical.report.text import count, size, table
 from mpical.report.trace import write_trace
 from mpical.results import Result, TermResult
+from mpical.run.coordinator import ChunkTallies
 from mpical.run.destinations import open_store, trace_path
-from mpical.run.records import RankRecord, TaskRecord
-from mpical.run.root import ChunkTallies
-from mpical.run.startup import Site
-from mpical.solve.tally import Tally
+from mpical.run.records import TaskRecord
+from mpical.run.startup import Cluster
+from mpical.solve.stats import SolverStats
 from mpical.storage.files import locate
+from mpical.timing import RankRecord
 
 STAGES = ("start-up", "read", "predict", "reduce", "solve", "apply", "write", "waiting", "other")
 SAMPLE_KINDS = ("used", "flagged", "empty", "invalid")
@@ -59,7 +60,7 @@ class RunReport:
     def say(self, message: str) -> None:
         self.log.say(message)
 
-    def planned(self, plan: Plan, placement: Placement, site: Site, budget: Budget) -> None:
+    def planned(self, plan: Plan, placement: Placement, site: Cluster, budget: Budget) -> None:
         config, log = self.config, self.log
         self.plan, self.hosts, self.budget, self.trace = plan, site.hosts, budget, None
         self.is_measured = all(own.total for own in site.resident)
@@ -99,7 +100,7 @@ class RunReport:
         by_term = {
             name: [own[at] for own in chunks.values()] for at, name in enumerate(config.terms)
         }
-        totals = {name: sum(tallies, Tally()) for name, tallies in by_term.items()}
+        totals = {name: sum(tallies, SolverStats()) for name, tallies in by_term.items()}
         terms = {name: self._term_result(name, total) for name, total in totals.items()}
         usable, flagged, empty, invalid = (int(n) for n in self.counts)
         log.say(
@@ -146,7 +147,7 @@ class RunReport:
             save_record(store.path, self._result, ranks, self.hosts)
         log.say(f"Finished in {self._result.seconds:.1f} s. {outcome}.")
 
-    def _term_result(self, name: str, total: Tally) -> TermResult:
+    def _term_result(self, name: str, total: SolverStats) -> TermResult:
         return TermResult(
             type=self.config.terms[name].type,
             iterations=int(sum(total.iterations)),
@@ -180,7 +181,7 @@ class RunReport:
                 f"flagged because {option} is false: {listed(left)}."
             )
 
-    def _warn_of_term(self, name: str, total: Tally, chunks: list[Tally]) -> None:
+    def _warn_of_term(self, name: str, total: SolverStats, chunks: list[SolverStats]) -> None:
         solver, warn = self.config.solver, self.log.warn
         n_short = sum(
             any(tally.iterations)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from mpical.run.records import RankRecord
 from mpical.storage.files import creating
+from mpical.timing import RankRecord
 
 
 def write_trace(path: Path, ranks: list[RankRecord], hosts: list[str]) -> None:

@@ -4,29 +4,30 @@ import uuid
 from functools import partial
 
 from mpical.config.schema import Config
-from mpical.plan.model import Task
-from mpical.plan.placement import Order
+from mpical.parallel import Team
+from mpical.plan.placement import Assignment
+from mpical.plan.types import Task
+from mpical.run.coordinator import Coordinator, Observer
 from mpical.run.destinations import claimed_paths
 from mpical.run.journal import DoneTask
-from mpical.run.kit import Kit
+from mpical.run.kit import RunContext
 from mpical.run.limits import peak_bytes
-from mpical.run.records import Stopwatch, TaskRecord
-from mpical.run.root import Observer, Root
+from mpical.run.mpi import World
+from mpical.run.records import TaskRecord
 from mpical.run.schedule import Schedule
-from mpical.run.startup import Site, kernel_modules
+from mpical.run.signals import stopping_on_signals, watching
+from mpical.run.startup import Cluster, kernel_modules
 from mpical.run.team import form_teams
-from mpical.run.watch import stopping_on_signals, watching
-from mpical.run.world import World
-from mpical.sharing import Team
-from mpical.storage.behind import WriteBehind
+from mpical.storage.background import BackgroundWriter
 from mpical.storage.claim import Claims
 from mpical.storage.s3 import REQUESTS
+from mpical.timing import Stopwatch
 
 
 def calibrate(config: Config, world: World, observer: Observer, started: float) -> None:
     """Collective: every rank must call it, with the same configuration."""
-    clock, site = Stopwatch(started, traces=bool(config.mpi.trace)), Site(world, config)
-    root = Root(config, world, site, observer)
+    clock, site = Stopwatch(started, traces=bool(config.mpi.trace)), Cluster(world, config)
+    root = Coordinator(config, world, site, observer)
     world.waiting = partial(clock.stage, "waiting")
     owner = world.share(world.on_root(lambda: (claimed_paths(config), uuid.uuid4().hex)))
     with watching(world, *site.neighbour()), stopping_on_signals(), Claims(*owner) as claims:
@@ -43,29 +44,31 @@ def calibrate(config: Config, world: World, observer: Observer, started: float) 
 
 
 def _run_tasks(
-    world: World, root: Root, kit: Kit, orders: list[Order], clock: Stopwatch
+    world: World, root: Coordinator, kit: RunContext, orders: list[Assignment], clock: Stopwatch
 ) -> list[DoneTask]:
     # Imported only now: they need the kernels, which the site has made ready.
-    from mpical.run.share import Room
+    from mpical.data.subtask import Buffer
     from mpical.run.task import TaskRunner
 
     clock.switch("waiting")
     teams = form_teams(world, orders, clock)
-    behind, room = WriteBehind(REQUESTS if kit.writes_remotely else 1), Room()
+    background, room = BackgroundWriter(REQUESTS if kit.writes_remotely else 1), Buffer()
     done: list[DoneTask] = []
 
-    def work(order: Order, following: Task | None) -> TaskRecord | None:
+    def work(order: Assignment, following: Task | None) -> TaskRecord | None:
         number = order.task.number
         with clock.task(f"task {number}"):
             team = teams.get(number, Team())
-            record = TaskRunner(kit, order.task, team, behind, clock, room).run(following)
+            record = TaskRunner(kit, order.task, team, background, clock, room).run(following)
             teams.pop(number, None)
             if record and (journal := kit.journal):
-                behind.then(lambda files: done.append(journal.mark_done(record, kit.writer, files)))
+                background.then(
+                    lambda files: done.append(journal.mark_done(record, kit.writer, files))
+                )
         return record
 
     def leave() -> None:
-        behind.settle()
+        background.settle()
         for team in teams.values():
             team.leave()
 
@@ -73,11 +76,11 @@ def _run_tasks(
         with kit.ms:
             kit.ms.open()
             world.wait()  # A casacore table cannot be opened while another rank writes to it.
-            Schedule(world, orders, root.ledger, root.hear).run(work, leave)
+            Schedule(world, orders, root.ledger, root.on_task_done).run(work, leave)
         with clock.stage("write"):
-            behind.settle()
+            background.settle()
             if kit.writer:
                 kit.writer.settle()
     finally:
-        behind.abandon()
+        background.abandon()
     return done

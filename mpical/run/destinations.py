@@ -11,21 +11,21 @@ from mpical.config.load import BOOLEANS
 from mpical.config.schema import Config
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
-from mpical.gains.store import GainStore
-from mpical.ms.commit import open_writer
+from mpical.gains.write import GainStore
+from mpical.ms.forms import open_writer
 from mpical.ms.replicas import Replicas
 from mpical.ms.staging import Job, read_record, require_settled
 from mpical.ms.writer import Writer
-from mpical.plan.model import Plan
+from mpical.parallel import Spread, alone, if_many
 from mpical.plan.placement import pinned_hosts
 from mpical.plan.planner import make_plan
-from mpical.run import sameness
+from mpical.plan.types import Plan
+from mpical.run.fingerprint import changed_option, fingerprint
 from mpical.run.journal import Journal
 from mpical.run.recovery import claim_set, finish_commit
-from mpical.sharing import Spread, alone, if_many
 from mpical.storage.claim import Claims
 from mpical.storage.files import can_make, locate
-from mpical.storage.table import our_attrs
+from mpical.storage.zarr_groups import our_attrs
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Destinations:
 
     def fingerprint(self) -> str:
         """Return a digest of all that the tasks read."""
-        return sameness.fingerprint(self.plan, self.replicas)
+        return fingerprint(self.plan, self.replicas)
 
 
 def claim_destinations(
@@ -144,7 +144,7 @@ def _check_folders(config: Config, store: GainStore) -> None:
 
 def _journal_to_resume(config: Config, store: GainStore) -> Journal | None:
     journal = Journal.find(store)
-    if journal and (change := sameness.changed_option(config, our_attrs(journal.home)["config"])):
+    if journal and (change := changed_option(config, our_attrs(journal.home)["config"])):
         raise journal.refuse(change, "Put it back")
     return journal
 
@@ -173,9 +173,9 @@ def _find_replicas(
         return Replicas(spread, {host: host for host in readers})
     claiming = partial(claim_set, plan.ms.path, list(columns), claims)
     holders = [spread(call, [claiming], [host])[0] for host in readers]
-    keepers = [readers[holders.index(holder)] for holder in holders]
-    replicas = Replicas(spread, dict(zip(readers, keepers, strict=True)))
-    if len(replicas.keepers) > 1 and not is_all_pinned:
+    owner_hosts = [readers[holders.index(holder)] for holder in holders]
+    replicas = Replicas(spread, dict(zip(readers, owner_hosts, strict=True)))
+    if len(replicas.owner_hosts) > 1 and not is_all_pinned:
         raise ConfigError(
             f"The hosts have copies of their own of {plan.ms.path}, so every partition must say "
             "which gets its results. Add the others to mpi.pins."
@@ -187,7 +187,7 @@ def _find_replicas(
 
 def _has_finished(found: Destinations, store: GainStore) -> bool:
     attrs, config = our_attrs(store.path), found.plan.setup.config
-    if "inputs" not in attrs or sameness.changed_option(config, attrs["config"]):
+    if "inputs" not in attrs or changed_option(config, attrs["config"]):
         return False
     can_tell = not (found.pinned and found.claims.is_trial)
     if can_tell and attrs["inputs"] != found.fingerprint():

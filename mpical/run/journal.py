@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpical.errors import ConfigError
-from mpical.gains.checks import JOURNAL
-from mpical.gains.store import GainStore
+from mpical.gains.format import JOURNAL
+from mpical.gains.write import GainStore
 from mpical.ms.writer import Writer
+from mpical.parallel import Spread
 from mpical.run.records import TaskRecord
-from mpical.sharing import Spread
 from mpical.storage import durable, files, seal
-from mpical.storage.table import read_json, write_json
+from mpical.storage.zarr_groups import read_json, write_json
 
 AFRESH = "or start again with output.resume=false and output.overwrite=true."
 

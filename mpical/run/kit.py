@@ -4,15 +4,15 @@ import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from mpical.gains.store import GainStore
+from mpical.gains.write import GainStore
 from mpical.ms.base import MeasurementSet
 from mpical.ms.writer import Writer
-from mpical.plan.model import Setup
+from mpical.plan.types import Setup
 from mpical.run.journal import Journal
 from mpical.storage import files
 
 
-class Kit(NamedTuple):
+class RunContext(NamedTuple):
     setup: Setup
     ms: MeasurementSet
     store: GainStore | None

@@ -4,17 +4,18 @@ import contextlib
 from pathlib import Path
 
 from mpical.errors import DataError
-from mpical.gains.store import GainStore
-from mpical.ms.base import open_ms, require_ms
-from mpical.ms.commit import Commit, open_writer
+from mpical.gains.write import GainStore
+from mpical.ms.base import require_ms
+from mpical.ms.commit import Commit
+from mpical.ms.forms import open_ms, open_writer
 from mpical.ms.replicas import Replicas
 from mpical.ms.staging import Job, read_record, way_out
 from mpical.ms.writer import require_writable
+from mpical.parallel import Spread, alone
 from mpical.run.journal import Journal
-from mpical.sharing import Spread, alone
 from mpical.storage import claim, files
 from mpical.storage.claim import CLAIM, Claims
-from mpical.storage.table import our_attrs
+from mpical.storage.zarr_groups import our_attrs
 
 
 def claim_set(path: Path, columns: list[str], claims: Claims) -> str:

@@ -10,28 +10,34 @@ from collections.abc import Callable
 from typing import Any
 
 from mpical.errors import Stopped
-from mpical.plan.model import Task
-from mpical.plan.placement import Order
-from mpical.run.ledger import Ledger
-from mpical.run.world import World, poll
-from mpical.sharing import check_stop, stopping
+from mpical.parallel import check_stop, stopping
+from mpical.plan.placement import Assignment
+from mpical.plan.types import Task
+from mpical.run.mpi import World, poll
+from mpical.run.queues import WorkQueues
 
 ROOT_PAUSE_S, PAUSE_S = 0.01, 0.02
 
 
 class Schedule:
     def __init__(
-        self, world: World, orders: list[Order], ledger: Ledger | None, hear: Callable[[Any], None]
+        self,
+        world: World,
+        orders: list[Assignment],
+        ledger: WorkQueues | None,
+        on_task_done: Callable[[Any], None],
     ) -> None:
-        """Only rank 0 has a ledger. There, `hear` is given the result of each task."""
-        self.world, self.queue, self.hear = world, deque(orders), hear
+        """Only rank 0 has a ledger. There, `on_task_done` is given the result of each task."""
+        self.world, self.queue, self.on_task_done = world, deque(orders), on_task_done
         self._ledger, self._lock = ledger, threading.RLock()
         self._is_answered = self._is_over = False
         self._working = set(range(world.size if ledger else 0))
         self._halted: set[int] = set()
-        self._offers: dict[int, list[Order]] = {}
+        self._offers: dict[int, list[Assignment]] = {}
 
-    def run(self, work: Callable[[Order, Task | None], Any], leave: Callable[[], None]) -> None:
+    def run(
+        self, work: Callable[[Assignment, Task | None], Any], leave: Callable[[], None]
+    ) -> None:
         """Collective. `work` is also told the task that should come next, and returns any result.
 
         If the run is asked to stop, every rank learns of it, calls `leave`, and returns.
@@ -48,7 +54,7 @@ class Schedule:
                 listener.join()
 
     def _work_all(
-        self, work: Callable[[Order, Task | None], Any], leave: Callable[[], None]
+        self, work: Callable[[Assignment, Task | None], Any], leave: Callable[[], None]
     ) -> None:
         try:
             while self._work_off(work):
@@ -60,7 +66,7 @@ class Schedule:
                 self.queue.clear()
         poll(lambda: self._serve() and not self._working)
 
-    def _work_off(self, work: Callable[[Order, Task | None], Any]) -> bool:
+    def _work_off(self, work: Callable[[Assignment, Task | None], Any]) -> bool:
         while True:
             with self._lock:
                 self._serve()
@@ -96,7 +102,7 @@ class Schedule:
             else:
                 self.world.send(rank, (name, *arguments))
 
-    def _on_work(self, orders: list[Order]) -> None:
+    def _on_work(self, orders: list[Assignment]) -> None:
         self.queue.extend(orders)
         self._is_over, self._is_answered = not orders, True
 
@@ -115,7 +121,7 @@ class Schedule:
         assert self._ledger
         self._ledger.finish(rank, number)
         if result is not None:
-            self.hear(result)
+            self.on_task_done(result)
 
     def _on_dry(self, thief: int) -> None:
         assert self._ledger

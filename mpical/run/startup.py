@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 from mpical.config.schema import Config
 from mpical.kernels import cache
-from mpical.plan.model import Setup
+from mpical.plan.types import Setup
 from mpical.run.limits import Limits, Resident, memory_limits, resident, share_out
+from mpical.run.mpi import World
 from mpical.run.process import importing, usable_cores
-from mpical.run.world import World
 from mpical.storage.blosc import Decoders
 from mpical.storage.owner import Process
 
 
-class Seat(NamedTuple):
+class RankInfo(NamedTuple):
     """Where a rank runs."""
 
     host: str
@@ -30,14 +30,14 @@ def kernel_modules(setup: Setup) -> tuple[str, ...]:
     return cache.MODULES + skies + beams
 
 
-class Site:
+class Cluster:
     """Making one, and loading the kernels, are collective: every rank must take part."""
 
     def __init__(self, world: World, config: Config) -> None:
         self.world, self.cache = world, cache.choose_cache()
         host, cores = world.host, usable_cores()
-        self.own = Seat(host, cores, str(self.cache), Process.ours(), memory_limits())
-        self.seats: list[Seat] = world.comm.allgather(self.own)
+        self.own = RankInfo(host, cores, str(self.cache), Process.ours(), memory_limits())
+        self.seats: list[RankInfo] = world.comm.allgather(self.own)
         self.hosts = [seat.host for seat in self.seats]
         self.resident: list[Resident] = []
         """On rank 0, what each rank held once it had its kernels."""

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, slices
-from mpical.plan.placement import Order
-from mpical.run.records import Stopwatch
-from mpical.run.world import World, poll
-from mpical.sharing import Team, check_stop, stopping
+from mpical.parallel import Team, check_stop, stopping
+from mpical.plan.placement import Assignment
+from mpical.run.mpi import World, poll
+from mpical.timing import Stopwatch
 
 PIECE_BYTES = 4 << 20
 """MPI's counts are 32-bit, and it takes a buffer as large as what it adds."""
@@ -54,7 +54,7 @@ class MpiTeam(Team):
         return self.has_parted
 
 
-def form_teams(world: World, orders: list[Order], clock: Stopwatch) -> dict[int, MpiTeam]:
+def form_teams(world: World, orders: list[Assignment], clock: Stopwatch) -> dict[int, MpiTeam]:
     """Return the team of each shared task, by its number. Collective over each of the teams."""
     comms, teams = {}, {}
     for order in (order for order in orders if len(order.team) > 1):

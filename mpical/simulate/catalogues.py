@@ -6,8 +6,8 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.simulate.observation import BAND_HZ, DECLINATION, RIGHT_ASCENSION
-from mpical.simulate.scenes import Sky
-from mpical.sky.sphere import frame, position_of
+from mpical.simulate.scenes import PointSky
+from mpical.sky.coordinates import frame, position_of
 
 COLUMNS = (
     "Name, Type, Patch, Ra, Dec, I, ReferenceFrequency, SpectralIndex, MajorAxis, MinorAxis, "
@@ -15,7 +15,9 @@ COLUMNS = (
 )
 
 
-def write_catalogues(stem: Path, sky: Sky, patches: list[str], shapes: Array | None = None) -> None:
+def write_catalogues(
+    stem: Path, sky: PointSky, patches: list[str], shapes: Array | None = None
+) -> None:
     """Write STEM.lsm.html, with every source tagged dE, and STEM.txt.
 
     shapes : (n_source, 3) major and minor axis and angle, in radians; by default all are points

@@ -10,10 +10,10 @@ from mpical import jones
 from mpical.arrays import Array
 from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.simulate.observation import BAND_HZ, Observation
-from mpical.sky.sphere import LIGHT_SPEED
+from mpical.sky.coordinates import LIGHT_SPEED
 
 
-class Sky(NamedTuple):
+class PointSky(NamedTuple):
     """Unpolarised points."""
 
     lm: Array
@@ -32,24 +32,24 @@ class Sky(NamedTuple):
         return np.moveaxis(voltage @ voltage.conj().swapaxes(1, 2), 0, -1)
 
 
-def field(rng: np.random.Generator) -> Sky:
+def field(rng: np.random.Generator) -> PointSky:
     place = np.radians(0.7) * np.sqrt(rng.random(13)) * np.exp(2j * np.pi * rng.random(13))
-    return Sky(np.column_stack([place.real, place.imag]), np.geomspace(2, 0.1, 13), 0.0)
+    return PointSky(np.column_stack([place.real, place.imag]), np.geomspace(2, 0.1, 13), 0.0)
 
 
-def patches(rng: np.random.Generator) -> Sky:
+def patches(rng: np.random.Generator) -> PointSky:
     centres = np.radians(0.7) * np.sqrt(rng.random(10)) * np.exp(2j * np.pi * rng.random(10))
     place = centres.repeat(5) + np.radians(0.02) * (rng.normal(size=(50, 2)) @ [1, 1j])
     flux_jy = np.outer(np.geomspace(2, 0.3, 10), [0.5, 0.2, 0.15, 0.1, 0.05]).ravel()
-    return Sky(np.column_stack([place.real, place.imag]), flux_jy, -0.7)
+    return PointSky(np.column_stack([place.real, place.imag]), flux_jy, -0.7)
 
 
-def calibrator(rng: np.random.Generator) -> Sky:
-    return Sky(np.zeros((1, 2)), np.array([5.0]), -0.7)
+def calibrator(rng: np.random.Generator) -> PointSky:
+    return PointSky(np.zeros((1, 2)), np.array([5.0]), -0.7)
 
 
-def secondary(rng: np.random.Generator) -> Sky:
-    return Sky(np.zeros((1, 2)), np.array([2.0]), -0.4, is_known=False)
+def secondary(rng: np.random.Generator) -> PointSky:
+    return PointSky(np.zeros((1, 2)), np.array([2.0]), -0.4, is_known=False)
 
 
 class Planter:
@@ -118,7 +118,7 @@ TRACK = ("primary", "secondary", "target", "secondary", "target", "secondary")
 @dataclass(frozen=True)
 class Scene:
     meaning: str
-    skies: dict[str, Callable[[np.random.Generator], Sky]]
+    skies: dict[str, Callable[[np.random.Generator], PointSky]]
     """By the name of each field."""
     plant: Callable[[Planter], list[Matrix]]
     """Returns the net gain in each direction."""

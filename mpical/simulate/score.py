@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, owners
+from mpical.arrays import Array, run_index
 from mpical.config.schema import Config
 from mpical.config.values import local_path, parse_recipe
 from mpical.jones import DIAGONAL, FULL, Matrix
-from mpical.plan.model import Partition
 from mpical.plan.planner import make_plan, open_input
+from mpical.plan.types import Partition
 from mpical.simulate.make import observe, planted_path
 from mpical.simulate.scenes import SCENES
-from mpical.storage.table import Group, group_path
+from mpical.storage.zarr_groups import Group, group_path
 
 
 class Score(NamedTuple):
@@ -53,7 +53,7 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
                 now = [{entry: value[at] for entry, value in gain.items()} for gain in fitted]
                 predicted = observe(recipe, columns, now, *pair)
                 weights = ms.read("WEIGHT", rows)[:, None] * ~ms.read("FLAG", rows)
-                for entry in part.entries:
+                for entry in part.elements:
                     weight, true = weights[..., FULL.index(entry)], noiseless.get(entry, 0j)
                     misfit += (weight * jones.power(predicted.get(entry, 0j) - true)).sum(
                         dtype=float
@@ -65,7 +65,7 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
 
 def _matrix(values: Array) -> Matrix:
     """Take the correlations along the first axis, and drop those that are all 0."""
-    entries = jones.ENTRIES[len(values)]
+    entries = jones.CORR_ELEMENTS[len(values)]
     return {e: np.ascontiguousarray(v) for e, v in zip(entries, values, strict=True) if v.any()}
 
 
@@ -75,6 +75,8 @@ def _net_gains(config: Config, partition: Partition, n_dir: int) -> list[Matrix]
     terms = []
     for term in partition.terms:
         gains = Group(group_path(store / term.name, partition.number))["gains"].read()
-        gains = gains.astype(np.complex64)[owners(term.time_edges)][:, owners(term.gain_freq_edges)]
+        gains = gains.astype(np.complex64)[run_index(term.time_edges)][
+            :, run_index(term.gain_freq_edges)
+        ]
         terms.append([_matrix(own) for own in gains.transpose(3, 4, 0, 2, 1)])
     return [jones.product(*(term[d % len(term)] for term in terms)) for d in range(n_dir)]

@@ -48,7 +48,7 @@ class Beam:
     def at(self, places: Array, freq_hz: Array) -> Array:
         """Return (..., 2, 2, n_chan) complex64, at places l + i m in the antenna's own frame."""
         # Imported late, so that planning needs neither Numba nor its cache.
-        from mpical.kernels.beams import sample_beam
+        from mpical.kernels.beam import sample_beam
 
         flat = np.ascontiguousarray(places, complex).reshape(-1)
         plane = np.interp(freq_hz, self.freq_hz, np.arange(len(self.freq_hz)))

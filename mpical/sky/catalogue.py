@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.sky.sphere import LIGHT_SPEED, unit_vectors
-from mpical.sky.text import BadField, declination
+from mpical.sky.coordinates import LIGHT_SPEED, unit_vectors
+from mpical.sky.parsing import BadField, declination
 
 MAX_ORDER = 32
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mpical.config.load import BOOLEANS
 from mpical.sky.catalogue import Component, Listing, Polarisation
-from mpical.sky.text import ARCSEC, DEGREE, BadField, fault, field, lines, number, position
+from mpical.sky.parsing import ARCSEC, DEGREE, BadField, fault, field, lines, number, position
 
 FORMAT_LINE = re.compile(r"[#\s]*+(?:format\s*=(.*)|\((.*)\)\s*=\s*format\b)", re.IGNORECASE)
 QUOTED = r"\[[^\[\]]*+\]|'[^']*+'|\"[^\"]*+\""

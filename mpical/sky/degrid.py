@@ -5,10 +5,10 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.errors import optional
 from mpical.kernels.jit import n_workers
+from mpical.sky.coordinates import LIGHT_SPEED, frame
+from mpical.sky.dft import mixes_of
+from mpical.sky.geometry import FieldGeometry, RowGeometry, stokes_seen
 from mpical.sky.image import Image
-from mpical.sky.sphere import LIGHT_SPEED, frame
-from mpical.sky.transform import mixes_of
-from mpical.sky.view import Baselines, View, stokes_seen
 
 EPSILON = 1e-6
 """The rms error that ducc0 is asked for, over the rms of the visibilities."""
@@ -17,9 +17,9 @@ LEAST_PIXELS = 32
 
 
 class Degridder:
-    """As `Transform`. Only the box around the image's flux is transformed."""
+    """As `DftPredictor`. Only the box around the image's flux is transformed."""
 
-    def __init__(self, image: Image, view: View) -> None:
+    def __init__(self, image: Image, view: FieldGeometry) -> None:
         self.image, self.view = image, view
         self.stokes = stokes_seen(image.stokes_present, view.corr_names)
         self.mixes, self.n_outputs = mixes_of(self.stokes, view.corr_names), len(self.stokes)
@@ -28,7 +28,7 @@ class Degridder:
         self.shape = np.maximum(extent + extent % 2, LEAST_PIXELS)
         self.corner -= (self.shape - extent) // 2
 
-    def predict(self, rows: Baselines) -> Array:
+    def predict(self, rows: RowGeometry) -> Array:
         image, grid, freq_hz = self.image, self.image.grid, self.view.freq_hz
         out = np.zeros((len(rows.uvw), 2 * self.n_outputs, len(freq_hz)), np.float32)
         # The image may have another centre than the data. Its pixels are then reached from there.

@@ -15,10 +15,10 @@ from mpical.config.values import Ingredient, Recipe, local_path
 from mpical.errors import ConfigError, DataError, suggest
 from mpical.sky import component_list
 from mpical.sky.catalogue import Catalogue, Listing
+from mpical.sky.coordinates import Position, position_of
 from mpical.sky.image import Image, find_images, read_image
+from mpical.sky.parsing import read_text
 from mpical.sky.regions import Regions
-from mpical.sky.sphere import Position, position_of
-from mpical.sky.text import read_text
 from mpical.sky.tigger_html import read_tigger_html
 from mpical.sky.tigger_text import read_tigger_text
 

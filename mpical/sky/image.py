@@ -11,13 +11,13 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import DataError, optional
+from mpical.sky.coordinates import Position, frame
 from mpical.sky.fits import Fits, open_fits
-from mpical.sky.sphere import Position, frame
 
 STOKES = "IQUV"
 
 
-class Grid(NamedTuple):
+class PixelGrid(NamedTuple):
     """Pixel x, y lies at l, m = first + step × (x, y) from the centre."""
 
     centre: Position
@@ -36,7 +36,7 @@ class Plane(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    grid: Grid
+    grid: PixelGrid
     bands_hz: Array
     """(n_band, 2): centre and width."""
     x: Array
@@ -142,7 +142,7 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
     return image
 
 
-def _grid(fits: Fits) -> tuple[Grid, tuple[int, int]]:
+def _grid(fits: Fits) -> tuple[PixelGrid, tuple[int, int]]:
     x, y = fits.find_axis("RA"), fits.find_axis("DEC")
     if (
         x is None
@@ -158,7 +158,7 @@ def _grid(fits: Fits) -> tuple[Grid, tuple[int, int]]:
     ra, dec = (np.radians(fits.number(f"CRVAL{n + 1}")) for n in (x, y))
     dl, dm = (np.radians(fits.step(n) * fits.number(f"PC{n + 1}_{n + 1}", 1)) for n in (x, y))
     first = (1 - fits.number(f"CRPIX{x + 1}")) * dl, (1 - fits.number(f"CRPIX{y + 1}")) * dm
-    return Grid((ra, dec), first, (dl, dm), (fits.data.shape[x], fits.data.shape[y])), (x, y)
+    return PixelGrid((ra, dec), first, (dl, dm), (fits.data.shape[x], fits.data.shape[y])), (x, y)
 
 
 def _planes(fits: Fits, axes: tuple[int, int]) -> list[tuple[int, tuple[float, float], Array]]:

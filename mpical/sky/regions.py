@@ -9,8 +9,8 @@ import numpy as np
 
 from mpical.arrays import Array, slices
 from mpical.errors import DataError
-from mpical.sky.sphere import Position, frame, position_of, unit_vectors
-from mpical.sky.text import DEGREE, BadField, angle, fault, field, lines, position, read_text
+from mpical.sky.coordinates import Position, frame, position_of, unit_vectors
+from mpical.sky.parsing import DEGREE, BadField, angle, fault, field, lines, position, read_text
 
 SKY_FRAMES = ("fk5", "icrs", "j2000")
 OTHER_FRAMES = r"image|physical|fk4|b1950|galactic|ecliptic|linear|amplifier|detector|wcs\w?"

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mpical.sky.catalogue import Component, Listing
-from mpical.sky.text import LARGEST, BadField, fault
+from mpical.sky.parsing import LARGEST, BadField, fault
 
 MAX_DEPTH = 32
 MAX_LITERAL = 4096

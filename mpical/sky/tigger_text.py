@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from mpical.sky.catalogue import Component, Listing
-from mpical.sky.text import ARCSEC, DEGREE, HOUR, BadField, fault, field, lines, number
+from mpical.sky.parsing import ARCSEC, DEGREE, HOUR, BadField, fault, field, lines, number
 
 FORMAT_LINE = re.compile(r"#[#\s]*format\s*:([^#]*)", re.IGNORECASE)
 DEFAULT = "name ra_h ra_m ra_s dec_d dec_m dec_s i q u v spi rm emaj_s emin_s pa_d freq0 tags..."

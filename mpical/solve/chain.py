@@ -7,20 +7,19 @@ from itertools import product
 import numpy as np
 
 from mpical.arrays import Array, runs, slices
+from mpical.data.block import PlaneLayout, Rows, Samples
+from mpical.parallel import Team, check_stop
 from mpical.plan import memory
-from mpical.plan.batches import Intervals
-from mpical.plan.model import Setup, Task
-from mpical.plan.reduction import choose_reduction, fitted_correlations, revisits
-from mpical.sharing import Team, check_stop
-from mpical.solve.factors import FactorPacker
-from mpical.solve.fit import Fit
-from mpical.solve.formulas import Form, from_samples
-from mpical.solve.samples import Layout, Rows, Samples
+from mpical.plan.strategy import Intervals, choose_reduction, fitted_correlations, revisits
+from mpical.plan.types import Setup, Task
+from mpical.solve.accumulate import NormalSums, SumInput
+from mpical.solve.equations import EquationSpec, from_samples
+from mpical.solve.fixed import FactorPacker
+from mpical.solve.initial import Guess, may_guess
+from mpical.solve.objective import Objective
 from mpical.solve.solution import Batch, Solution
-from mpical.solve.start import Guess, may_guess
-from mpical.solve.sums import Source, Sums
-from mpical.solve.tally import STILL_MOVING, Tally
-from mpical.solve.turn import Orders, Turn
+from mpical.solve.stats import STILL_MOVING, SolverStats
+from mpical.solve.update import Orders, Turn
 
 
 class Chain:
@@ -32,21 +31,21 @@ class Chain:
         task: Task,
         solutions: list[Solution],
         samples: Samples,
-        holding: memory.Holding,
+        holding: memory.MemoryPlan,
         team: Team,
     ) -> None:
         self.setup, self.partition, self.solutions = setup, task.partition, solutions
         self.samples, self.holding, self.team = samples, holding, team
-        self.n_ant, self.layout = len(setup.antennas), Layout.of(setup, task.partition)
+        self.n_ant, self.layout = len(setup.antennas), PlaneLayout.of(setup, task.partition)
         self.reduction = choose_reduction(setup, task)
         self.intervals = [Intervals.of(setup, task, at) for at in range(len(task.partition.terms))]
         self.updated: list[int] = []
         """The terms that have iterated, in the order of their latest turns."""
-        self.sums: Source | Sums | None = None
+        self.sums: SumInput | NormalSums | None = None
         """Those of the whole chain. If it has only one term, they are that term's."""
-        if holding.source is memory.Source.SAMPLES:
+        if holding.source is memory.Strategy.SAMPLES:
             samples.keep(self.layout.n_planes(self.reduction.needed))
-        elif holding.source is memory.Source.SUMS:
+        elif holding.source is memory.Strategy.SUMS:
             self.sums = self._sum_chain()
 
     def is_solved(self, at: int) -> bool:
@@ -62,7 +61,7 @@ class Chain:
                 groups = everything
             else:
                 orders = orders._replace(guess=Guess.IF_BETTER)
-        if len(solution.grid.free_directions) > 1 and solution.maths.unitary:
+        if len(solution.grid.free_directions) > 1 and solution.gain_type.unitary:
             orders = orders._replace(guesses_again=may_guess(solution.grid))
         repeats = len(groups) > 1 or revisits(self.partition, at)
         earlier, criteria = solution.tally, self.setup.config.solver.convergence_criteria
@@ -80,18 +79,21 @@ class Chain:
         if orders.max_steps:
             self.updated = [*(other for other in self.updated if other != at), at]
 
-    def rehearse(self, at: int) -> Tally:
+    def rehearse(self, at: int) -> SolverStats:
         """Return what another turn would do to the first batch of a term."""
         first, *_ = self._groups(at, self.solutions[at].grid.free_directions)
         return self._solve(at, first, self._batches(at, first)[:1], Turn.rehearse)
 
-    def _visit(self, at: int, groups: list[tuple[int, ...]], orders: Orders) -> Tally:
+    def _visit(self, at: int, groups: list[tuple[int, ...]], orders: Orders) -> SolverStats:
         solution, tallies = self.solutions[at], []
         for directions in groups:
             batches = self._batches(at, directions)
             tallies.append(self._solve(at, directions, batches, lambda turn: turn.take(orders)))
             solution.changed()
-        total, first = sum(tallies, Tally()), solution.tally if solution.n_turns else tallies[0]
+        total, first = (
+            sum(tallies, SolverStats()),
+            solution.tally if solution.n_turns else tallies[0],
+        )
         total.chi2_before, total.n_before = first.chi2_before, first.n_before
         total.chi2_after, total.n_after = tallies[-1].chi2_after, tallies[-1].n_after
         solution.tally, solution.n_turns = total, solution.n_turns + 1
@@ -103,7 +105,7 @@ class Chain:
     def _batches(self, at: int, directions: tuple[int, ...]) -> list[Batch]:
         """Sums exist for one batch at a time, so they never outgrow the samples by much."""
         solution, intervals, holding = self.solutions[at], self.intervals[at], self.holding
-        reads_again = holding.source is memory.Source.DISK
+        reads_again = holding.source is memory.Strategy.DISK
         time_step, freq_step = intervals.steps(len(directions), holding.batch_bytes, reads_again)
         edges = np.append(np.arange(0, intervals.n_time, time_step), intervals.n_time)
         if self.team.size > 1 and not any(intervals.smoothing):
@@ -122,8 +124,8 @@ class Chain:
         at: int,
         directions: tuple[int, ...],
         batches: list[Batch],
-        action: Callable[[Turn], Tally],
-    ) -> Tally:
+        action: Callable[[Turn], SolverStats],
+    ) -> SolverStats:
         solution, averaging, team = self.solutions[at], self.setup.averaging, self.team
         n_data = self.intervals[at].n_fitted * (averaging.independent if averaging else 1)
         readers = [self._readers(solution, batch, number) for number, batch in enumerate(batches)]
@@ -140,8 +142,13 @@ class Chain:
                 else None
             )
             if sums and is_ours:
-                fit = Fit(
-                    sums, solution.maths, solution.cells(batch), self.n_ant, len(directions), n_data
+                fit = Objective(
+                    sums,
+                    solution.gain_type,
+                    solution.cells(batch),
+                    self.n_ant,
+                    len(directions),
+                    n_data,
                 )
                 tallies[number] = action(Turn(self.setup, solution, batch, fit))
                 del fit
@@ -152,7 +159,7 @@ class Chain:
                 tallies[number] = tally
                 for view, values in zip(solution.results(batches[number]), results, strict=True):
                     view[:] = values
-        return sum((tallies[number] for number in range(len(batches))), Tally())
+        return sum((tallies[number] for number in range(len(batches))), SolverStats())
 
     def _readers(self, solution: Solution, batch: Batch, number: int) -> list[int]:
         """Return the members whose rows a batch needs, or else one to solve it."""
@@ -162,12 +169,12 @@ class Chain:
         shares = enumerate(self.samples.shares)
         return [rank for rank, own in shares if max(own.start, first) < min(own.stop, stop)]
 
-    def _fold(self, at: int, directions: tuple[int, ...]) -> tuple[Form, FactorPacker]:
+    def _fold(self, at: int, directions: tuple[int, ...]) -> tuple[EquationSpec, FactorPacker]:
         """Return how the other terms are folded into the sums of one."""
-        solution, maths = self.solutions[at], self.solutions[at].maths
+        solution, gain_type = self.solutions[at], self.solutions[at].gain_type
         span = self.reduction.span if self.sums else slice(0, None)
         outer, inner = self.solutions[span.start : at], self.solutions[at + 1 : span.stop]
-        if all(term.maths.is_diagonal for term in [*outer, solution]):
+        if all(term.gain_type.is_diagonal for term in [*outer, solution]):
             outer, inner = [], outer + inner  # Diagonal terms commute.
         needs_own = len(directions) < solution.grid.n_dir or revisits(self.partition, at)
         own = solution.own_factors() if needs_own else {}
@@ -176,16 +183,23 @@ class Chain:
         )
         fitted = fitted_correlations(self.partition, at)
         solved = directions if solution.grid.n_dir > 1 else None
-        return Form(maths.entries, solved, fitted, packer.shapes, maths.equations), packer
+        return EquationSpec(
+            gain_type.entries, solved, fitted, packer.shapes, gain_type.equations
+        ), packer
 
     def _sum_batch(
-        self, solution: Solution, batch: Batch, form: Form, packer: FactorPacker, members: list[int]
-    ) -> Sums:
-        if isinstance(self.sums, Sums):
+        self,
+        solution: Solution,
+        batch: Batch,
+        form: EquationSpec,
+        packer: FactorPacker,
+        members: list[int],
+    ) -> NormalSums:
+        if isinstance(self.sums, NormalSums):
             return self.sums.rounded(batch.times, batch.freq_cells)
         time_edges = solution.time_edges[batch.times.start : batch.times.stop + 1]
         freq_edges = solution.cell_edges[batch.freq_cells.start : batch.freq_cells.stop + 1]
-        sums = Sums(self.samples.antennas, time_edges, freq_edges)
+        sums = NormalSums(self.samples.antennas, time_edges, freq_edges)
         if self.sums:
             sums.add(self.sums, form, packer)
         else:
@@ -193,29 +207,33 @@ class Chain:
             sums.add_team(self.team if len(members) > 1 else Team())
         return sums.rounded()
 
-    def _sum_chain(self) -> Source | Sums:
+    def _sum_chain(self) -> SumInput | NormalSums:
         reduction, span = self.reduction, self.reduction.span
         outer, inner = self.solutions[: span.start], self.solutions[span.stop :]
         packer = FactorPacker({"outer": outer, "inner": inner}, outer + inner, self.n_ant)
         directions = tuple(range(reduction.n_dir)) if reduction.n_dir > 1 else None
         first, *others = (solution.grid for solution in self.solutions[span])
-        form = Form(
-            reduction.entries, directions, reduction.fitted, packer.shapes, first.maths.equations
+        form = EquationSpec(
+            reduction.entries,
+            directions,
+            reduction.fitted,
+            packer.shapes,
+            first.gain_type.equations,
         )
-        sums = Sums(self.samples.antennas, reduction.time_edges, reduction.freq_edges)
+        sums = NormalSums(self.samples.antennas, reduction.time_edges, reduction.freq_edges)
         self._add_samples(sums, form, packer)
         sums.add_team(self.team)
         is_lone = not others and len(first.free_directions) == first.n_dir
         return sums if is_lone else sums.as_source()
 
-    def _add_samples(self, sums: Sums, form: Form, packer: FactorPacker) -> None:
+    def _add_samples(self, sums: NormalSums, form: EquationSpec, packer: FactorPacker) -> None:
         times, chans = (
             np.arange(own[-1] + 1) for own in (sums.time_edges, self.reduction.freq_edges)
         )
 
         def add(rows: Rows, planes: Array, polarised: bool) -> None:
             program = partial(from_samples, self.layout, polarised)
-            sums.add(Source(rows, planes, times, chans, program), form, packer)
+            sums.add(SumInput(rows, planes, times, chans, program), form, packer)
 
         for block in self.samples.blocks(slice(sums.time_edges[0], sums.time_edges[-1])):
             add(block.rows, block.planes, block.polarised)

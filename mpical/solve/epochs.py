@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
+from mpical.solve.accelerate import Anderson
 from mpical.solve.chain import Chain
-from mpical.solve.drift import Drift
-from mpical.solve.start import Guess, head_starts, may_guess, opening_guess
-from mpical.solve.tally import SETTLED, STILL_MOVING, Tally
-from mpical.solve.turn import Orders
+from mpical.solve.initial import Guess, head_starts, may_guess, opening_guess
+from mpical.solve.stats import SETTLED, STILL_MOVING, SolverStats
+from mpical.solve.update import Orders
 
 Epoch = dict[int, int]
 """The most iterations for each term that has a turn, by its place in the chain."""
@@ -26,8 +26,8 @@ class Epochs:
         self.extra: Epoch = dict(sorted(latest.items()))
         grids = {at: chain.solutions[at].grid for at in self.extra}
         self.unguessed = {at: grid for at, grid in grids.items() if may_guess(grid)}
-        self.drift: Drift | None = None
-        self.latest = Tally()
+        self.drift: Anderson | None = None
+        self.latest = SolverStats()
         """The sum of the latest epoch's turns."""
 
     def run(self) -> bool:
@@ -72,17 +72,17 @@ class Epochs:
         moving = [at for at, cap in epoch.items() if cap]
         # A jump is judged by χ², so every turn must minimise the same one.
         is_plain = not (
-            self.reweight or any(self.chain.solutions[at].maths.equations for at in moving)
+            self.reweight or any(self.chain.solutions[at].gain_type.equations for at in moving)
         )
         is_whole = len(moving) > 1 and moving == list(self.extra) and is_plain
         drift = self.drift if is_whole and not self._is_calm() else None
         has_jumped = drift is not None and drift.jump()
         if is_whole and not drift and self.latest.iterations:
-            self.drift = Drift([self.chain.solutions[at] for at in moving[1:]])
+            self.drift = Anderson([self.chain.solutions[at] for at in moving[1:]])
         elif not drift:
             self.drift = None
 
-        total = Tally()
+        total = SolverStats()
         for at, cap in epoch.items():
             solution = self.chain.solutions[at]
             orders = Orders(self._guess(at, cap), cap, at in lasts)
@@ -95,7 +95,7 @@ class Epochs:
                     self.chain.turn(at, orders)
             else:
                 self.chain.turn(at, orders)
-            total += solution.tally if cap else Tally()
+            total += solution.tally if cap else SolverStats()
         self.latest = total if moving else self.latest
 
     def _guess(self, at: int, cap: int) -> Guess:

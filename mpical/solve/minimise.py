@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.solve.fit import Fit, Point
+from mpical.solve.objective import Evaluation, Objective
 
 HISTORY = 6
 MIN_STEPS = 2
@@ -51,10 +51,10 @@ def _dot(left: Array, right: Array) -> Array:
     return np.einsum("padi,padi->i", left, right)
 
 
-class Descent:
+class LbfgsState:
     """The state of the intervals in play. The last axis of every array is the interval."""
 
-    def __init__(self, fit: Fit, params: Array, free: Array) -> None:
+    def __init__(self, fit: Objective, params: Array, free: Array) -> None:
         point, n = fit.at(params), params.shape[-1]
         self.fit, self.free = fit, free
         self.params, self.chi2, self.gradient = params, point.chi2, point.gradient
@@ -110,7 +110,7 @@ class Descent:
         self.history = [(s0, y0, r * better) for s0, y0, r in self.history[1 - HISTORY :]]
         self.history.append((s, y, ratio(np.ones_like(bend), bend)))
 
-    def _blocks(self, point: Point) -> tuple[Array, Array]:
+    def _blocks(self, point: Evaluation) -> tuple[Array, Array]:
         curvature = self.fit.curvature(point)
         # A gain that cannot change its amplitude bends χ² in proportion to the data's.
         flux_ratio = np.maximum(curvature.flux_ratio, 0.01 * curvature.flux_ratio.max(axis=(0, 1)))
@@ -118,14 +118,16 @@ class Descent:
         return inverse, curvature.hessian * ratio(np.ones(1), curvature.signal)
 
 
-def minimise(fit: Fit, params: Array, free: Array, max_steps: int, tolerance: float) -> Outcome:
+def minimise(
+    fit: Objective, params: Array, free: Array, max_steps: int, tolerance: float
+) -> Outcome:
     """Iterate until no gain would change by more than the tolerance.
 
     free : (n_ant, n_dir, n_interval), False for parameters that must stay as they are
     """
     n = params.shape[-1]
     result, iterations, converged = params.copy(), np.zeros(n, int), np.zeros(n, bool)
-    descent = Descent(fit, params, free)
+    descent = LbfgsState(fit, params, free)
     for n_steps in range(max_steps + 1):
         step, change = descent.propose()
         converged[descent.interval] |= change < tolerance if n_steps >= MIN_STEPS else change == 0

@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, owners, ratio
-from mpical.jones import Entry, Matrix
-from mpical.plan.model import Setup, Task, TermGrid
-from mpical.sky.sphere import offsets, unit_vectors
-from mpical.sky.view import entries_of
+from mpical.arrays import Array, ratio, run_index
+from mpical.jones import JonesIndex, Matrix
+from mpical.plan.types import Setup, Task, TermPlan
+from mpical.sky.coordinates import offsets, unit_vectors
+from mpical.sky.geometry import elements_of
 from mpical.solve.solution import Factor, Solution
 from mpical.terms.pointing import BASIS, Linearised
 
@@ -24,21 +24,23 @@ NULL = 1e-8
 class Known:
     """A `Factor` that is no solution."""
 
-    gain_shape: tuple[int, tuple[Entry, ...]]
+    gain_shape: tuple[int, tuple[JonesIndex, ...]]
     gain_time_edges: Array
     gains_at: Any
 
 
 class PointingSolution(Solution):
-    def __init__(self, setup: Setup, task: Task, grid: TermGrid) -> None:
+    def __init__(self, setup: Setup, task: Task, grid: TermPlan) -> None:
         options = msgspec.structs.replace(
             grid.options, pinned_directions=[] if grid.is_solved else [0]
         )
-        super().__init__(setup, task, replace(grid, maths=Linearised(), n_dir=1, options=options))
+        super().__init__(
+            setup, task, replace(grid, gain_type=Linearised(), n_dir=1, options=options)
+        )
         assert setup.beam and setup.feeds
         self.beam, self.free = setup.beam, list(grid.free_directions)
         self.blank = partial(Solution, setup, task, grid)
-        self.gain_shape = grid.n_dir, grid.maths.entries
+        self.gain_shape = grid.n_dir, grid.gain_type.entries
         self.gain_time_edges = np.arange(self.time_edges[-1] + 1)
         self.chan_hz = task.partition.freq_hz[task.chans]
         field = task.partition.keys["FIELD_ID"]
@@ -98,7 +100,7 @@ class PointingSolution(Solution):
         shape = (len(angles), n_dir, angles.shape[1], len(chans))
         gains = {(a, b): np.full(shape, a == b, np.complex64) for a, b in entries}
         places = np.exp(1j * angles)[:, None] * self.places[self.free, None]
-        interval = owners(self.freq_edges)[chans]
+        interval = run_index(self.freq_edges)[chans]
         for at in np.unique(interval):
             own = np.flatnonzero(interval == at)
             moved, plain = (
@@ -116,11 +118,11 @@ class PointingSolution(Solution):
 
     def _beam(self, places: Array, chans: Array) -> Matrix:
         values = self.beam.at(places, self.chan_hz[chans])
-        where = entries_of(self.partition.corr_names)
+        where = elements_of(self.partition.corr_names)
         return {
             e: values[..., a, b, :] for e, (a, b) in zip(self.gain_shape[1], where, strict=True)
         }
 
 
-def make_solution(setup: Setup, task: Task, grid: TermGrid) -> Solution:
-    return (PointingSolution if grid.maths.is_linearised else Solution)(setup, task, grid)
+def make_solution(setup: Setup, task: Task, grid: TermPlan) -> Solution:
+    return (PointingSolution if grid.gain_type.is_linearised else Solution)(setup, task, grid)

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpical.arrays import Array, ratio, summed
-from mpical.solve.fit import Fit, Point
 from mpical.solve.minimise import Outcome, invert_blocks
-from mpical.terms.search import fourier_peak
+from mpical.solve.objective import Evaluation, Objective
+from mpical.terms.fringe_search import fourier_peak
 
 REACH = 2.0
 """The window ends at this many times its full width at half maximum."""
@@ -24,7 +24,7 @@ DAMPING = 2 / 3
 """A full step is right for phases and twice too long for the mean amplitude; this suits both."""
 
 
-class Window:
+class SmoothingKernel:
     """Smooths arrays whose last axis runs over a batch's (n_time, n_freq) intervals."""
 
     def __init__(self, coordinates: tuple[Array, Array], widths: tuple[float, float]) -> None:
@@ -57,7 +57,7 @@ class Window:
 class Smoother:
     """A window, with the weights of one real or complex quantity."""
 
-    def __init__(self, window: Window, weight: Array, first_values: Array) -> None:
+    def __init__(self, window: SmoothingKernel, weight: Array, first_values: Array) -> None:
         self.window, self.weight = window, weight
         self.terms: list[tuple[int, ...]] = [(), *((axis,) for axis in window.axes)]
         normal = np.array([[window.moment(weight, *a, *b) for b in self.terms] for a in self.terms])
@@ -95,7 +95,9 @@ class Smoother:
 class Constraint:
     """Smooths all of a term's parameters, each as what it is."""
 
-    def __init__(self, fit: Fit, window: Window, params: Array, weights: Array) -> None:
+    def __init__(
+        self, fit: Objective, window: SmoothingKernel, params: Array, weights: Array
+    ) -> None:
         self.term = fit.term
         self.smoothers = [
             Smoother(window, weights[at], values)
@@ -126,8 +128,8 @@ class Constraint:
 
 
 def solve_smoothly(
-    fit: Fit,
-    window: Window,
+    fit: Objective,
+    window: SmoothingKernel,
     params: Array,
     free: Array,
     is_rough: bool,
@@ -162,7 +164,7 @@ def solve_smoothly(
     )
 
 
-def _own_steps(fit: Fit, point: Point, free: Array) -> tuple[Array, Array, float]:
+def _own_steps(fit: Objective, point: Evaluation, free: Array) -> tuple[Array, Array, float]:
     """Return each block's Gauss-Newton step, the weight of each parameter, and the total signal."""
     curvature = fit.curvature(point)
     inverse = invert_blocks(curvature.hessian)[0] * free

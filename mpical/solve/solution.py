@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from mpical.arrays import Array, owners, run_means, slices, within
-from mpical.gains.reasons import Reason
-from mpical.jones import Entry, Matrix
-from mpical.plan.batches import SLAB_CELLS
-from mpical.plan.model import Setup, Task, TermGrid
-from mpical.solve.tally import Tally
+from mpical.arrays import Array, run_index, run_means, slices, within
+from mpical.gains.format import Reason
+from mpical.jones import JonesIndex, Matrix
+from mpical.plan.strategy import SLAB_CELLS
+from mpical.plan.types import Setup, Task, TermPlan
+from mpical.solve.stats import SolverStats
 from mpical.terms.base import Cells
 from mpical.terms.polarisation import ParallacticAngle
 
@@ -21,7 +21,7 @@ class Factor(Protocol):
     """Gains that are held while a term is solved."""
 
     @property
-    def gain_shape(self) -> tuple[int, tuple[Entry, ...]]:
+    def gain_shape(self) -> tuple[int, tuple[JonesIndex, ...]]:
         """The number of directions, and the entries."""
 
     @property
@@ -56,11 +56,11 @@ class Solution:
     Parameters that all antennas share have one antenna.
     """
 
-    def __init__(self, setup: Setup, task: Task, grid: TermGrid) -> None:
+    def __init__(self, setup: Setup, task: Task, grid: TermPlan) -> None:
         n_ant = len(setup.antennas)
-        self.grid, self.maths, self.partition = grid, grid.maths, task.partition
+        self.grid, self.gain_type, self.partition = grid, grid.gain_type, task.partition
         self.band_hz = grid.band_hz(task.partition)
-        self.gain_shape = grid.n_dir, grid.maths.entries
+        self.gain_shape = grid.n_dir, grid.gain_type.entries
         self.time_edges = self.gain_time_edges = within(grid.time_edges, task.times)
         self.freq_edges = within(grid.freq_edges, task.chans)
         self.cell_edges = within(grid.gain_freq_edges, task.chans)
@@ -72,18 +72,18 @@ class Solution:
 
         by_interval = (n_ant, grid.n_dir, len(self.time_s), len(self.interval_hz))
         shared = (1 if grid.is_shared else n_ant, *by_interval[1:])
-        self.params = np.multiply.outer(self.maths.identity(), np.ones(shared))
+        self.params = np.multiply.outer(self.gain_type.identity(), np.ones(shared))
         self.variance = np.zeros_like(self.params)
         self.reasons = np.zeros((*by_interval[:3], len(self.freq_hz)), np.int8)
         self.jhj = np.zeros_like(self.params)
-        if not self.maths.stores_parameters:
+        if not self.gain_type.stores_parameters:
             self.jhj = np.zeros((len(task.partition.corrs), *by_interval), complex)
         self.chi2 = np.zeros((n_ant, 1, *by_interval[2:]))
         self.reference = np.full(by_interval[1:], -1, np.int32)
-        self.tally = Tally()
+        self.tally = SolverStats()
         self.n_turns = 0
         self.changed()
-        if isinstance(self.maths, ParallacticAngle):
+        if isinstance(self.gain_type, ParallacticAngle):
             assert setup.feeds
             field, spw = task.partition.keys["FIELD_ID"], task.partition.spw
             self.params[0] = setup.feeds.angles(field, spw, self.time_s)[:, None, :, None]
@@ -130,7 +130,7 @@ class Solution:
         in_line = flagged.reshape(*flagged.shape[:2], -1)
         return {
             (row, column): np.where(in_line, complex(row == column), value).reshape(flagged.shape)
-            for (row, column), value in self.maths.gain(params, cells).items()
+            for (row, column), value in self.gain_type.gain(params, cells).items()
         }
 
     def slabs(self) -> list[slice]:
@@ -166,13 +166,13 @@ class Solution:
         return not is_dependent and bool((self.reasons > Reason.NO_DATA).any())
 
     def interval_of(self, times: Array) -> Array:
-        return owners(self.time_edges)[times]
+        return run_index(self.time_edges)[times]
 
     def at(self, values: Array, times: Array, chans: Array, skipped: int = 0) -> Array:
         """Pick values by cell at some integrations and channels. They may skip some intervals."""
         for axis, index in (
             (-2, self.interval_of(times) - skipped),
-            (-1, owners(self.cell_edges)[chans]),
+            (-1, run_index(self.cell_edges)[chans]),
         ):
             first, span = index[0], index[-1] - index[0] + 1
             # Views are enough where the cells are just those asked for, or one serves for all.

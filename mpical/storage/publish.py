@@ -10,10 +10,10 @@ from pathlib import Path
 
 from mpical.arrays import slices
 from mpical.errors import ConfigError, DataError
-from mpical.sharing import Spread, alone
+from mpical.parallel import Spread, alone
 from mpical.storage import durable, files, seal
 from mpical.storage.claim import Claims, beside
-from mpical.storage.table import our_attrs, write_json
+from mpical.storage.zarr_groups import our_attrs, write_json
 
 LOG_ENDINGS = (".log.qc", ".trace.json")
 """Logs may share a folder with an output, and stay when that is replaced."""

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import xxhash
 
-from mpical.sharing import Spread, alone
+from mpical.parallel import Spread, alone
 from mpical.storage import durable, files
 from mpical.storage.s3 import ObjectPath
 

@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpical.arrays import Array, owners
-from mpical.jones import FULL, Entry, Matrix, diagonal
-from mpical.terms.maths import wrap
+from mpical.arrays import Array, run_index
+from mpical.jones import FULL, JonesIndex, Matrix, diagonal
 
 
 @dataclass(frozen=True)
@@ -26,7 +25,7 @@ class Cells:
 
     @cached_property
     def interval(self) -> Array:
-        return owners(self.edges)
+        return run_index(self.edges)
 
     def spread(self, values: Array) -> Array:
         """Repeat (..., n_interval) values for each cell."""
@@ -63,7 +62,7 @@ class Context(NamedTuple):
     """The names of the parallel hands."""
     scalar: bool = False
     per_array: bool = False
-    is_held: bool = False
+    is_fixed: bool = False
     has_beam: bool = False
 
     @property
@@ -71,8 +70,8 @@ class Context(NamedTuple):
         return self.hands[0][0] in "RL"
 
 
-Equation = tuple[Entry, Any, Any, list[Any]]
-"""A correlation, its weight and datum, and a row of the design; see `solve.formulas.Sample`."""
+Equation = tuple[JonesIndex, Any, Any, list[Any]]
+"""A correlation, its weight and datum, and a row of the design; see `solve.equations.SymbolicVis`."""
 
 Probe = Callable[[Matrix], Array]
 """Returns χ² in each cell, for some gains of one direction."""
@@ -134,7 +133,7 @@ class GainType:
 class Term(GainType):
     """A type whose gain is a 2×2 matrix, given as {(row, column): value} without its zeros."""
 
-    entries: tuple[Entry, ...] = FULL
+    entries: tuple[JonesIndex, ...] = FULL
     """The entries that the gain has."""
 
     needs_cross_hands = True
@@ -195,3 +194,28 @@ class Term(GainType):
 
 class Unsuitable(Exception):
     """Says why a type cannot be used as asked, in words that follow the type's name."""
+
+
+# Small functions that gain types share.
+
+
+def phasor(angles: Array) -> Array:
+    """Return exp(i angles)."""
+    # Imported late, so that planning and help need neither Numba nor its cache.
+    from mpical.kernels import phasors
+
+    return phasors.phasor(angles)
+
+
+def wrap(angles: Array) -> Array:
+    return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
+
+
+def harmonic(chi2: Callable[[float], Array], order: int) -> Array:
+    """Return c in each cell, such that χ²(α) ≈ constant − Re(c exp(−i order α)).
+
+    It is 0 where χ² varies by no more than the rounding of its sums.
+    """
+    samples = np.array([chi2(quarter * np.pi / 2 / order) for quarter in range(4)])
+    c = (samples[2] - samples[0] + 1j * (samples[3] - samples[1])) / 2
+    return np.where(abs(c) > 1e-6 * abs(samples).max(axis=0), c, 0)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, summed
-from mpical.jones import ENTRIES, Matrix, add, diagonal
-from mpical.terms.base import Cells, Context, GainType, Probe, Term, Unsuitable
-from mpical.terms.maths import harmonic
+from mpical.jones import CORR_ELEMENTS, Matrix, add, diagonal
+from mpical.terms.base import Cells, Context, GainType, Probe, Term, Unsuitable, harmonic
 
 
 class HandTerm(GainType):
@@ -41,7 +40,7 @@ class Hands(Term):
 
     def __init__(self, hand: HandTerm, context: Context) -> None:
         self.hand = hand
-        self.entries = diagonal(ENTRIES[context.n_corr])
+        self.entries = diagonal(CORR_ELEMENTS[context.n_corr])
         self.groups = [self.entries] if context.scalar else [(entry,) for entry in self.entries]
         for name, default in vars(GainType).items():
             if isinstance(default, bool) or name == "equations":

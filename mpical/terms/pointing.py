@@ -6,7 +6,7 @@ from typing import Any
 
 from mpical import jones
 from mpical.arrays import Array
-from mpical.jones import ENTRIES, Matrix
+from mpical.jones import CORR_ELEMENTS, Matrix
 from mpical.terms.base import Cells, Context, Equation, Term, Unsuitable
 
 BASIS = {(0, 0): "base", (0, 1): "slope_l", (1, 0): "slope_m"}
@@ -59,5 +59,5 @@ class Pointing(Term):
     def for_data(self, context: Context) -> Term:
         if not context.has_beam:
             raise Unsuitable("is measured through the primary beam. Set input_model.beam")
-        self.entries = ENTRIES[context.n_corr]
+        self.entries = CORR_ELEMENTS[context.n_corr]
         return super().for_data(context)

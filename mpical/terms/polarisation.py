@@ -6,11 +6,19 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.jones import DIAGONAL, ENTRIES, Matrix, corrupt, diagonal, feed_turn, product, rotation
-from mpical.sky.sphere import LIGHT_SPEED
-from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable
-from mpical.terms.maths import harmonic, phasor
-from mpical.terms.phases import LinearPhase, Phase
+from mpical.jones import (
+    CORR_ELEMENTS,
+    DIAGONAL,
+    Matrix,
+    corrupt,
+    diagonal,
+    feed_rotation,
+    product,
+    rotation,
+)
+from mpical.sky.coordinates import LIGHT_SPEED
+from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable, harmonic, phasor
+from mpical.terms.phase import LinearPhase, Phase
 
 
 class Rotation(Term):
@@ -81,7 +89,7 @@ class CrosshandPhase(Term):
         return np.angle(signal).reshape(params.shape) / self.order
 
     def for_data(self, context: Context) -> Term:
-        if not (context.per_array or context.is_held):
+        if not (context.per_array or context.is_fixed):
             raise Unsuitable("is one phase for all antennas. Set solve_per=array")
         return super().for_data(context)
 
@@ -114,13 +122,13 @@ class ParallacticAngle(Term):
     intervals = (1, 0)
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
-        whole = feed_turn(phasor(-params[0]), self.context.is_circular)
+        whole = feed_rotation(phasor(-params[0]), self.context.is_circular)
         if self.context.hands == ("LL",):
             return {(0, 0): whole[1, 1]}
         return {entry: whole[entry] for entry in self.entries}
 
     def for_data(self, context: Context) -> Term:
-        self.context, self.entries = context, ENTRIES[context.n_corr]
+        self.context, self.entries = context, CORR_ELEMENTS[context.n_corr]
         if context.is_circular:
             self.entries = diagonal(self.entries)
         return super().for_data(context)

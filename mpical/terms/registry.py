@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpical.errors import ConfigError, suggest
-from mpical.terms import free, phases, pointing, polarisation
+from mpical.terms import complex, phase, pointing, polarisation
 from mpical.terms.base import Cells, Context, Term, Unsuitable
 from mpical.terms.hands import HandTerm
 
@@ -13,16 +13,16 @@ ENTRY_POINTS = "mpical.terms"
 Kind = type[Term] | type[HandTerm]
 
 BUILT_IN: dict[str, Kind] = {
-    "complex": free.Complex,
-    "diag_complex": free.DiagComplex,
-    "leakage": free.Leakage,
-    "amplitude": free.Amplitude,
-    "phase": phases.Phase,
-    "delay": phases.Delay,
-    "delay_and_offset": phases.DelayAndOffset,
-    "delay_and_tec": phases.DelayAndTec,
-    "tec_and_offset": phases.TecAndOffset,
-    "delay_tec_and_offset": phases.DelayTecAndOffset,
+    "complex": complex.Complex,
+    "diag_complex": complex.DiagComplex,
+    "leakage": complex.Leakage,
+    "amplitude": complex.Amplitude,
+    "phase": phase.Phase,
+    "delay": phase.Delay,
+    "delay_and_offset": phase.DelayAndOffset,
+    "delay_and_tec": phase.DelayAndTec,
+    "tec_and_offset": phase.TecAndOffset,
+    "delay_tec_and_offset": phase.DelayTecAndOffset,
     "rotation": polarisation.Rotation,
     "rotation_measure": polarisation.RotationMeasure,
     "crosshand_phase": polarisation.CrosshandPhase,

@@ -19,7 +19,7 @@ from machines import end, until
 from outcomes import BANDPASS, assert_alike, outcome, spoilt
 from running import CORRECTED, in_process, launch, options, paused, script
 
-from mpical.storage.table import read_json
+from mpical.storage.zarr_groups import read_json
 
 pytestmark = pytest.mark.cluster
 MOTO = Path(__file__).resolve().parents[2] / ".venv-moto/bin/moto_server"
@@ -178,9 +178,9 @@ def test_a_run_outlasts_half_a_minute_of_slow_down(bucket, endpoint):
                 status, reply = 503, b"<Error><Code>SlowDown</Code><Message>Slow</Message></Error>"
                 headers = [("Content-Length", len(reply))]
             else:
-                behind = http.client.HTTPConnection(endpoint.removeprefix("http://"))
-                behind.request(self.command, self.path, body, dict(self.headers))
-                with contextlib.closing(behind), behind.getresponse() as response:
+                background = http.client.HTTPConnection(endpoint.removeprefix("http://"))
+                background.request(self.command, self.path, body, dict(self.headers))
+                with contextlib.closing(background), background.getresponse() as response:
                     status, headers, reply = response.status, response.getheaders(), response.read()
             self.send_response_only(status)
             for header in headers:

@@ -34,11 +34,11 @@ NodeName=node NodeAddr=127.0.0.1 CPUs=8 RealMemory=20000
 PartitionName=all Nodes=node Default=YES State=UP
 """
 HELD = """
-import os, pathlib, signal, time, mpical.run.task as task, mpical.sharing as sharing
+import os, pathlib, signal, time, mpical.run.task as task, mpical.parallel as sharing
 run = task.TaskRunner.run
 def held(self, following):
     if self.task.number == 3 and "SLURM_RESTART_COUNT" not in os.environ:
-        self.behind.settle()
+        self.background.settle()
         pathlib.Path("held").write_text(str(os.getpid()))
         sharing.stopping.wait()
     return run(self, following)

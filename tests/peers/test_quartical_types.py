@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from planting import World
 from running import options, solve, term
 
-from mpical.terms.phases import LinearPhase
+from mpical.terms.phase import LinearPhase
 from mpical.terms.registry import BUILT_IN
 
 pytestmark = pytest.mark.peers

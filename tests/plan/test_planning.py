@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from running import overrides
 
+from mpical import grid
 from mpical.config.load import load_config
 from mpical.config.values import Length
-from mpical.ms.metadata import INTEGRATION, Metadata, Window
-from mpical.plan import grid
-from mpical.plan.model import Setup
+from mpical.ms.metadata import INTEGRATION, Metadata, SpectralWindow
 from mpical.plan.partitions import make_partitions
 from mpical.plan.placement import imbalance, place
-from mpical.plan.reduction import pieces
+from mpical.plan.strategy import subtasks
 from mpical.plan.tasks import cut_tasks
+from mpical.plan.types import Setup
 
 
 def random_plan(seed):
@@ -25,7 +25,7 @@ def random_plan(seed):
     integrations["n_rows"] = rng.integers(1, 200_000, n_time)
     integrations["last_row"] = np.cumsum(integrations["n_rows"]) - 1
     integrations["first_row"] = integrations["last_row"] - integrations["n_rows"] + 1
-    window = Window(0, 1e9 + 1e6 * np.arange(n_chan), np.full(n_chan, 1e6), ("XX", "YY"))
+    window = SpectralWindow(0, 1e9 + 1e6 * np.arange(n_chan), np.full(n_chan, 1e6), ("XX", "YY"))
 
     def lengths(kind):
         times, chans = ["0", "1", "2", "7", "5s", "40s"], ["0", "1", "4", "9", "3MHz"]
@@ -51,14 +51,14 @@ def random_plan(seed):
 def test_work_covers_each_sample_once_and_cuts_no_interval(seed):
     setup, partitions, tasks = random_plan(seed)
     covered = [np.zeros((len(part.integrations), len(part.chans)), int) for part in partitions]
-    for piece in (piece for task in tasks for piece in pieces(setup, task)):
-        part = piece.partition
-        covered[part.number][piece.times, piece.chans] += 1
+    for subtask in (subtask for task in tasks for subtask in subtasks(setup, task)):
+        part = subtask.partition
+        covered[part.number][subtask.times, subtask.chans] += 1
         for term in part.terms:
-            assert {piece.times.start, piece.times.stop} <= set(term.time_edges)
-            assert {piece.chans.start, piece.chans.stop} <= set(term.freq_edges)
-        assert part.time_chunks[piece.chunk[0]] <= piece.times.start
-        assert part.time_chunks[piece.chunk[0] + 1] >= piece.times.stop
+            assert {subtask.times.start, subtask.times.stop} <= set(term.time_edges)
+            assert {subtask.chans.start, subtask.chans.stop} <= set(term.freq_edges)
+        assert part.time_chunks[subtask.chunk[0]] <= subtask.times.start
+        assert part.time_chunks[subtask.chunk[0] + 1] >= subtask.times.stop
     assert all((counts == 1).all() for counts in covered)
 
 
@@ -105,7 +105,7 @@ def test_teams_even_out_what_whole_intervals_cannot(n_scans, n_ranks):
     integrations["TIME"] = integrations["first_row"] = np.arange(64 * n_scans) * 2016
     integrations["last_row"] = integrations["first_row"] + 2015
     integrations["n_rows"], integrations["SCAN_NUMBER"] = 2016, np.arange(64 * n_scans) // 64
-    window = Window(0, 1e9 + 1e6 * np.arange(256), np.full(256, 1e6), ("XX", "YY"))
+    window = SpectralWindow(0, 1e9 + 1e6 * np.arange(256), np.full(256, 1e6), ("XX", "YY"))
     setup = Setup(load_config(["G.type=phase", "G.time_interval=0"]), ["a"] * 64, 0, [])
     metadata = Metadata(setup.antennas, ["f"], {0: window}, integrations)
     tasks = cut_tasks(setup, make_partitions(setup, metadata, integrations))

@@ -8,10 +8,10 @@ from outcomes import BANDPASS, CHAINS, WRITING, assert_alike, outcome, spoilt
 from running import in_process, launch, options, refusal, solve, term
 
 from mpical.config.values import parse_size
-from mpical.plan.memory import Holding, Source
+from mpical.plan.memory import MemoryPlan, Strategy
 from mpical.run.limits import Resident, memory_limits, share_out
 from mpical.storage import files
-from mpical.storage.behind import WriteBehind
+from mpical.storage.background import BackgroundWriter
 
 GB = 1 << 30
 
@@ -23,7 +23,7 @@ def test_holding_next_to_nothing_changes_no_result(chain, shuffles, name, monkey
     arguments = options(spoilt(name, shuffles), terms, *WRITING, *more, epochs=2)
     roomy, expected = in_process(*arguments), outcome(name)
     monkeypatch.setattr(
-        "mpical.run.task.choose_holding", lambda *_: Holding(Source.DISK, 9e4, True)
+        "mpical.run.task.plan_memory", lambda *_: MemoryPlan(Strategy.DISK, 9e4, True)
     )
     for constant, value in {
         "ms.rows.STRETCH_ROWS": 10 if shuffles else 100,
@@ -134,16 +134,16 @@ def test_the_next_tasks_rows_are_asked_for_before_this_one_is_solved(name, monke
 
 
 def test_writing_goes_on_behind_the_caller_but_only_so_far():
-    behind, may_end, order = WriteBehind(), threading.Event(), []
-    behind.submit(lambda: may_end.wait() and {"a": 1}, 10 << 20)
-    behind.then(order.append)
+    background, may_end, order = BackgroundWriter(), threading.Event(), []
+    background.submit(lambda: may_end.wait() and {"a": 1}, 10 << 20)
+    background.then(order.append)
     order.append("went on")
     threading.Timer(0.05, may_end.set).start()
-    behind.submit(dict, 10 << 20)
+    background.submit(dict, 10 << 20)
     assert may_end.is_set()
-    behind.submit(lambda: np.zeros(1).reshape(2), 0)
+    background.submit(lambda: np.zeros(1).reshape(2), 0)
     with pytest.raises(ValueError):
-        behind.then(order.append)
-        behind.settle()
-    behind.abandon()
+        background.then(order.append)
+        background.settle()
+    background.abandon()
     assert order == ["went on", {"a": 1}], "a task whose write failed is not marked as done"

@@ -110,8 +110,8 @@ log.Log.close = lambda self: (close(self), time.sleep(3))
 
 def test_a_rank_reports_only_the_first_error_of_its_threads():
     program = """
-import threading, mpical.run.world
-world = mpical.run.world.World()
+import threading, mpical.run.mpi
+world = mpical.run.mpi.World()
 def fail():
     with world.failing_together():
         1 / 0
@@ -212,7 +212,7 @@ def test_a_late_rank_does_not_open_a_table_that_another_is_writing(world):
     """casacore empties a column's header as it flushes. Here it stays so for a whole task."""
     delays = """
 import os, pathlib, mpical.run.task, mpical.ms.casa_writer as writing
-from mpical.run.world import poll
+from mpical.run.mpi import poll
 solve, write = mpical.run.task.TaskRunner.run, writing.CasaWriter._write
 emptied, solved = pathlib.Path("emptied"), pathlib.Path("solved")
 def late(*arguments):

@@ -29,7 +29,7 @@ def test_a_team_writes_what_one_rank_does(chain, ranks, name, shuffles, cuts_int
     alone, expected = in_process(*arguments), outcome(name)
     spoilt(name, shuffles)
     ranks = 5 if cuts_integrations else ranks
-    fine = "import mpical.plan.model as m; m.SHARE_SAMPLES = 1" * cuts_integrations
+    fine = "import mpical.plan.types as m; m.SHARE_VIS = 1" * cuts_integrations
     run = launch(*arguments, ranks=ranks, program=script(fine))
     assert run.code == 0 and f"Teams of up to {ranks} share 1 task" in run.out, run.err
     assert_alike(outcome(name), expected)
@@ -38,10 +38,10 @@ def test_a_team_writes_what_one_rank_does(chain, ranks, name, shuffles, cuts_int
 
 
 def test_a_team_deals_out_the_pieces_of_a_task_and_one_member_stores_them(monkeypatch):
-    monkeypatch.setattr("mpical.plan.reduction.CACHE_BYTES", 1)
+    monkeypatch.setattr("mpical.plan.strategy.CACHE_BYTES", 1)
     arguments = options(spoilt("a.zarr"), {"K": term("delay", 2)}, *WRITING, "output.net_gains=[K]")
     assert in_process(*arguments).code == 0
-    expected, small = outcome("a.zarr"), "import mpical.plan.reduction as r; r.CACHE_BYTES = 1"
+    expected, small = outcome("a.zarr"), "import mpical.plan.strategy as r; r.CACHE_BYTES = 1"
     spoilt("a.zarr")
     run = launch(*arguments, ranks=3, program=script(small))
     assert "Teams of up to 3" in run.out, run.err

@@ -152,8 +152,8 @@ def patched_field(n_dir, n_each=2, **sizes):
 @pytest.mark.parametrize("in_groups", [False, True])
 def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real, in_groups):
     if in_groups:
-        monkeypatch.setattr("mpical.plan.batches.Intervals.sum_bytes", lambda self, n: 10**8 * n)
-        monkeypatch.setattr("mpical.plan.reduction.sum_planes", lambda *_: 10**6)
+        monkeypatch.setattr("mpical.plan.strategy.Intervals.sum_bytes", lambda self, n: 10**8 * n)
+        monkeypatch.setattr("mpical.plan.strategy.sum_planes", lambda *_: 10**6)
     field, sources = patched_field(10, n_ant=16, n_time=8, n_chan=32)
     field.observe(field.plant(kind, 4, 16, turns=0.5, n_dir=10), snr=10)
     recipe = write_tigger("sky.lsm.html", sources) + "@dE"

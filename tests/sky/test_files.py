@@ -11,7 +11,7 @@ from skies import WRITERS, Source, random_sources, write_tigger
 
 from mpical.config.values import parse_recipe
 from mpical.errors import MpicalError
-from mpical.sky import text
+from mpical.sky import parsing
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.directions import read_directions, read_listing
 from mpical.sky.regions import Regions
@@ -243,7 +243,7 @@ def test_tigger_models_take_numpy_scalars_and_the_models_own_frequency():
 
 def test_a_file_that_is_too_large_is_refused_unread():
     with Path("sky.txt").open("wb") as file:
-        file.truncate(text.MAX_BYTES + 1)
+        file.truncate(parsing.MAX_BYTES + 1)
     with pytest.raises(MpicalError, match="over 512 MiB"):
         directions("sky.txt")
 

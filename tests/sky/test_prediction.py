@@ -26,8 +26,8 @@ from skies import (
     write_tigger,
 )
 
-from mpical.run import predictions
-from mpical.sky import transform
+from mpical.data import model as predictions
+from mpical.sky import dft
 
 MODEL = ["output.products=[model_data]", "output.columns=[PREDICTED]"]
 
@@ -46,7 +46,7 @@ def paths(monkeypatch):
         kernel(*arguments)
 
     for name in ("sum_sources", "sum_pairs"):
-        monkeypatch.setattr(transform, name, partial(watched, name, getattr(transform, name)))
+        monkeypatch.setattr(dft, name, partial(watched, name, getattr(dft, name)))
     return used
 
 
@@ -255,8 +255,8 @@ def test_rows_whose_uvw_is_not_a_number_are_flagged():
 def test_small_slabs_and_a_small_cache_change_nothing(monkeypatch, kept_bytes):
     monkeypatch.setattr(predictions, "TRANSFORM_SAMPLES", 7 * 16)
     monkeypatch.setattr(predictions, "slab_bytes", lambda setup: kept_bytes)
-    monkeypatch.setattr("mpical.plan.reduction.CACHE_BYTES", 5000)
-    monkeypatch.setattr("mpical.run.blocks.BLOCK_BYTES", 7000)
+    monkeypatch.setattr("mpical.plan.strategy.CACHE_BYTES", 5000)
+    monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 7000)
     field = Field(n_ant=6, n_time=6)
     sources, order = random_sources(field.rng, 3), field.rng.permutation(len(field.uvw))
     found, _ = predicted(

@@ -8,7 +8,7 @@ from slow_solver import solve_term
 
 from mpical.config.load import load_config
 from mpical.plan.planner import make_plan
-from mpical.plan.reduction import choose_reduction
+from mpical.plan.strategy import choose_reduction
 
 DD = {"direction_dependent": True}
 CHAINS = {

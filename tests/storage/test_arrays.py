@@ -9,8 +9,8 @@ import zarr
 from numpy.testing import assert_array_equal
 
 from mpical.errors import DataError
-from mpical.storage.array import Appender, ZarrArray, describe_array
-from mpical.storage.table import Variable, create_group, read_json
+from mpical.storage.zarr_array import Appender, ZarrArray, describe_array
+from mpical.storage.zarr_groups import Variable, create_group, read_json
 
 
 def written_by_zarr(values, **keywords):

@@ -6,10 +6,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mpical.arrays import owners
+from mpical.arrays import run_index
 from mpical.config.schema import Config
 from mpical.jones import DIAGONAL, Matrix
-from mpical.plan.model import Partition
+from mpical.plan.types import Partition
 
 ROOT = Path(__file__).resolve().parents[2]
 SOLUTIONS = "DP3.h5"
@@ -95,5 +95,7 @@ def dp3_gains(partition: Partition) -> list[Matrix]:
         amplitude, phase = (file[f"sol000/{name}000/val"][:] for name in ("amplitude", "phase"))
         order = np.argsort(file["sol000/phase000/dir"][:])
     (term,) = partition.terms
-    gains = (amplitude * np.exp(1j * phase))[owners(term.time_edges)][:, owners(term.freq_edges)]
+    gains = (amplitude * np.exp(1j * phase))[run_index(term.time_edges)][
+        :, run_index(term.freq_edges)
+    ]
     return [dict(zip(DIAGONAL, own, strict=True)) for own in gains.transpose(3, 4, 0, 2, 1)[order]]

@@ -19,12 +19,12 @@ from mpical.plan.placement import place
 from mpical.plan.planner import make_plan
 from mpical.report.plan import overview
 from mpical.simulate.observation import INTEGRATION_S, Observation
-from mpical.storage.table import Group, write_json
+from mpical.storage.zarr_groups import Group, write_json
 
-file, n_samples, n_chan, n_time = sys.argv[1], float(sys.argv[2]), *map(int, sys.argv[3:])
+file, n_vis, n_chan, n_time = sys.argv[1], float(sys.argv[2]), *map(int, sys.argv[3:])
 observation = Observation(n_ant=64, n_chan=n_chan)
 n_rows = len(observation.baselines[0])
-summary = np.zeros(n_time * int(np.ceil(n_samples / (n_time * n_rows * n_chan))), INTEGRATION)
+summary = np.zeros(n_time * int(np.ceil(n_vis / (n_time * n_rows * n_chan))), INTEGRATION)
 number = np.arange(len(summary))
 summary["SCAN_NUMBER"], summary["TIME"] = number // n_time, number * INTEGRATION_S
 summary["INTERVAL"], summary["n_rows"] = INTEGRATION_S, n_rows

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mpical.ms.base import open_ms
+from mpical.ms.forms import open_ms
 from mpical.simulate.catalogues import write_catalogues
 from mpical.simulate.observation import BAND_HZ
 from mpical.simulate.scenes import Sky
-from mpical.sky.sphere import LIGHT_SPEED
+from mpical.sky.coordinates import LIGHT_SPEED
 
 N_SOURCES, N_GAUSSIANS, N_JUDGED = 500, 100, 40
 

@@ -9,10 +9,10 @@ import sys
 import time
 from types import SimpleNamespace
 
-from mpical.plan.placement import Order
-from mpical.run.ledger import Ledger
+from mpical.plan.placement import Assignment
+from mpical.run.mpi import World
+from mpical.run.queues import WorkQueues
 from mpical.run.schedule import Schedule
-from mpical.run.world import World
 
 TASK_S, SLOWER = 0.1, 3
 
@@ -20,7 +20,7 @@ world, n_each = World(), int(sys.argv[1])
 hosts = sys.argv[2].split(",") if sys.argv[2:] else ["host"] * world.size
 placement = [
     [
-        Order(SimpleNamespace(number=number), (rank,), 1e6, is_bound=len(set(hosts)) > 1)
+        Assignment(SimpleNamespace(number=number), (rank,), 1e6, is_bound=len(set(hosts)) > 1)
         for number in range(rank * n_each, (rank + 1) * n_each)
     ]
     for rank in range(world.size)
@@ -34,7 +34,7 @@ def work(order, _following):
 
 
 world.comm.Barrier()
-started, ledger = time.monotonic(), None if world.rank else Ledger(placement, hosts, True)
+started, ledger = time.monotonic(), None if world.rank else WorkQueues(placement, hosts, True)
 schedule = Schedule(world, placement[world.rank], ledger, lambda own: done[own[0]].append(own[1]))
 schedule.run(work, lambda: None)
 if world.rank == 0:

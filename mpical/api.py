@@ -1,0 +1,50 @@
+"""Starts a run, for the command and for `mpical.calibrate`, after which the process goes on."""
+
+import signal
+import threading
+import time
+from collections.abc import Sequence
+from typing import Any
+
+from mpical.kernels.cache import choose_cache
+from mpical.results import Result
+from mpical.run import process
+from mpical.run.mpi import Reported, World
+from mpical.run.signals import SIGNALS
+
+
+def calibrate(layers: Sequence[Any], comm: Any) -> Result:
+    started = time.monotonic()
+    choose_cache()
+    import numba  # Before the run can fix the number of threads for the life of the process.
+
+    n_threads, world = numba.get_num_threads(), None
+    is_main = threading.current_thread() is threading.main_thread()
+    handlers = {number: signal.getsignal(number) for number in SIGNALS if is_main}
+    try:
+        world = World(comm, is_private=True)
+        return run(world, layers, started)
+    except Reported as error:
+        raise error.fault or error from None
+    finally:
+        numba.set_num_threads(n_threads)
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+        if world:
+            world.comm.Free()
+
+
+def run(world: World, arguments: Sequence[Any], started: float) -> Result:
+    process.reuse_memory()
+    with world.failing_together():
+        # Imported here, so that a rank which cannot import them does not leave the others waiting.
+        with process.importing():
+            from mpical.config.load import load_config
+            from mpical.report.run import RunReport
+            from mpical.run.calibrate import calibrate
+
+        config = world.share(world.on_root(lambda: load_config(arguments)))
+        world.debug = config.mpi.debug
+        with RunReport(config, started) as report:
+            calibrate(config, world, report, started)
+            return world.share(world.on_root(report.result))

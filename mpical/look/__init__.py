@@ -1,1 +1,0 @@
-"""What people read after a run: summaries, figures and the report."""

@@ -1,0 +1,168 @@
+"""The arrays and attributes of a gain store: QuartiCal's layout, and some more arrays."""
+
+from collections import defaultdict
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpical.arrays import Array, run_means
+from mpical.gains.format import Reason
+from mpical.parallel import Spread
+from mpical.plan.memory import CHUNK_BYTES
+from mpical.plan.types import Partition, Plan, Setup, Task, TermPlan
+from mpical.storage.seal import Receipts, merged
+from mpical.storage.zarr_groups import Variable, create_group, group_path, make_folder
+
+GAIN_AXES = ("gain_time", "gain_freq", "antenna", "direction", "correlation")
+PARAM_AXES = ("param_time", "param_freq", "antenna", "direction", "param_name")
+CHUNK_AXES = ("time_chunk", "freq_chunk")
+BASELINE_TABLE = "BLCORR"
+
+Edges = tuple[Array, Array]
+"""In integrations, and in channels."""
+
+
+class GroupSpec:
+    """Gathers the contents of one group. Tasks start at `task_starts`."""
+
+    def __init__(self, partition: Partition, task_starts: Edges, name: str) -> None:
+        self.partition, self.task_starts, self.name = partition, task_starts, name
+        self.attrs: dict[str, Any] = {**partition.keys, "FIELD_NAME": partition.field_name}
+        self.coordinates: dict[str, Array] = {}
+        self.variables: dict[str, Variable] = {}
+        self.chunks: dict[str, int] = {}
+
+    def add_grid(self, axes: tuple[str, ...], edges: Edges) -> None:
+        """Add the first two axes, given the others."""
+        partition, lengths = self.partition, [len(self.coordinates[axis]) for axis in axes[2:]]
+        samples = (partition.integrations["TIME"], partition.freq_hz)
+        spec: list[list[int]] = []
+        chunk_bytes = 16 * int(np.prod(lengths))
+        for axis, user_chunks in ((1, partition.freq_chunks), (0, partition.time_chunks)):
+            self.coordinates[axes[axis]] = run_means(samples[axis], edges[axis])
+            spec.insert(0, np.diff(np.searchsorted(edges[axis], user_chunks)).tolist())
+            self.chunks[axes[axis]] = self.step(edges[axis], axis, CHUNK_BYTES // chunk_bytes)
+            chunk_bytes *= self.chunks[axes[axis]]
+        kind = axes[0].removesuffix("_time").upper()
+        self.attrs |= {f"{kind}_AXES": list(axes), f"{kind}_SPEC": spec + [[n] for n in lengths]}
+
+    def step(self, edges: Array, axis: int, most: int) -> int:
+        """Return the longest regular chunk, up to a limit, that no two tasks share."""
+        common = int(np.gcd.reduce(np.searchsorted(edges, self.task_starts[axis])))
+        return next(n for n in range(max(1, min(most, len(edges) - 1)), 0, -1) if common % n == 0)
+
+    def add_gains(self, setup: Setup, type_name: str, n_dir: int, edges: Edges) -> None:
+        self.attrs |= {"NAME": self.name, "TYPE": type_name}
+        if n_dir == len(setup.directions):
+            self.attrs["DIRECTION_NAMES"] = [own.name for own in setup.directions]
+            self.attrs["DIRECTION_POSITIONS"] = [own.position for own in setup.directions]
+        self.coordinates |= {
+            "antenna": np.array(setup.antennas, str),
+            "direction": np.arange(n_dir, dtype=np.int32),
+            "correlation": np.array(self.partition.corr_names),
+            "time_chunk": np.arange(len(self.partition.time_chunks) - 1),
+            "freq_chunk": np.arange(len(self.partition.freq_chunks) - 1),
+        }
+        self.add_grid(GAIN_AXES, edges)
+        self.variables["gains"] = Variable(GAIN_AXES, np.complex128)
+        self.variables["gain_flags"] = Variable(GAIN_AXES[:4], np.int8)
+
+    def add_term(self, setup: Setup, term: TermPlan) -> None:
+        self.add_gains(
+            setup, term.options.type, term.n_dir, (term.time_edges, term.gain_freq_edges)
+        )
+        has_params = term.gain_type.stores_parameters
+        axes = PARAM_AXES if has_params else GAIN_AXES
+        if has_params:
+            self.coordinates["param_name"] = np.array(
+                term.gain_type.names(self.partition.hand_names)
+            )
+            self.add_grid(axes, (term.time_edges, term.freq_edges))
+            self.variables["params"] = Variable(axes, np.float64)
+            self.variables["param_flags"] = Variable(axes[:4], np.int8)
+        self.variables |= {
+            "jhj": Variable(axes, np.float64 if has_params else np.complex128),
+            "conv_iter": Variable(CHUNK_AXES, np.int64),
+            "conv_perc": Variable(CHUNK_AXES, np.float64),
+            "param_errors" if has_params else "gain_errors": Variable(axes, np.float64),
+            "gain_flag_reasons": Variable(GAIN_AXES[:4], np.int8),
+            "chi2": Variable(axes[:3], np.float64),
+            "reference_antenna": Variable((*axes[:2], "direction"), np.int32),
+        }
+        for axis, samples, edges in (
+            ("gain_time", self.partition.integrations["TIME"], term.time_edges),
+            ("gain_freq", self.partition.freq_hz, term.gain_freq_edges),
+        ):
+            ends = np.sort(np.column_stack([samples[edges[:-1]], samples[edges[1:] - 1]]))
+            self.variables[f"{axis}_span"] = Variable((axis, "end"), np.float64, values=ends)
+        self.attrs["FLAG_REASONS"] = [reason.words for reason in Reason]
+        self.attrs["BAND_HZ"] = term.band_hz(self.partition)
+
+    def add_baselines(self, n_ant: int) -> None:
+        partition, n_baseline = self.partition, n_ant * (n_ant + 1) // 2
+        self.coordinates = {
+            "time": np.arange(len(partition.time_chunks) - 1),
+            "bl_id": np.arange(n_baseline),
+            "chan": np.arange(len(partition.chans)),
+            "corr": np.array(partition.corr_names),
+        }
+        self.variables["bl_correction"] = Variable(tuple(self.coordinates), np.complex64)
+        for name, values in zip(("antenna1", "antenna2"), np.triu_indices(n_ant), strict=True):
+            self.variables[name] = Variable(("bl_id",), np.int64, True, values)
+        most = CHUNK_BYTES // (64 * n_baseline)
+        self.chunks = {"time": 1, "chan": self.step(np.arange(len(partition.chans) + 1), 1, most)}
+
+
+def create_tables(store: Path, plan: Plan, spread: Spread) -> Receipts:
+    """Write all the metadata, before any task is written."""
+    setup, has_baselines = plan.setup, plan.setup.config.output.compute_baseline_corrections
+    for name in [*setup.config.terms, *setup.net_tables, *[BASELINE_TABLE] * has_baselines]:
+        make_folder(store / name)
+    starts: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
+    for task in plan.tasks:
+        starts[task.partition].append((task.times.start, task.chans.start))
+    return merged(spread(partial(_create_groups, store, setup), list(starts.items())))
+
+
+def _create_groups(
+    store: Path, setup: Setup, item: tuple[Partition, list[tuple[int, int]]]
+) -> Receipts:
+    """Write the metadata of every table for one partition, given the corners of its tasks."""
+    partition, task_starts = item[0], tuple(np.transpose(item[1]))
+    written: Receipts = {}
+
+    def create(design: GroupSpec) -> None:
+        path = group_path(store / design.name, partition.number)
+        sizes = {name: len(values) for name, values in design.coordinates.items()}
+        sizes |= {"end": 2} if "gain_time_span" in design.variables else {}
+        contents = design.chunks, design.variables, design.coordinates
+        written.update(create_group(path, design.attrs, sizes, *contents).written)
+
+    for term in partition.terms:
+        design = GroupSpec(partition, task_starts, term.name)
+        design.add_term(setup, term)
+        create(design)
+    for name in setup.net_tables:
+        design = GroupSpec(partition, task_starts, name)
+        every = np.arange(len(partition.integrations) + 1), np.arange(len(partition.chans) + 1)
+        design.add_gains(setup, "complex", setup.n_net_dir, every)
+        create(design)
+    if setup.config.output.compute_baseline_corrections:
+        design = GroupSpec(partition, task_starts, BASELINE_TABLE)
+        design.add_baselines(len(setup.antennas))
+        create(design)
+    return written
+
+
+def corner(task: Task, table: str, dims: tuple[str, ...]) -> list[int]:
+    """Return where a task's region of an array starts."""
+    if table == BASELINE_TABLE:
+        return [task.chunk[0], 0, task.chans.start]
+    for term in task.partition.terms:
+        if term.name == table:
+            freq_edges = term.gain_freq_edges if dims[1] == "gain_freq" else term.freq_edges
+            starts = ((term.time_edges, task.times.start), (freq_edges, task.chans.start))
+            return [int(np.searchsorted(edges, start)) for edges, start in starts]
+    return [task.times.start, task.chans.start]

@@ -1,0 +1,292 @@
+"""What a plan is made of."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mpical.arrays import Array, runs, within
+from mpical.config.check import needs_model, net_lists
+from mpical.config.schema import Config, TermOptions
+from mpical.gains.read import StoredWindow
+from mpical.grid import shared_edges
+from mpical.jones import CORR_ELEMENTS, JonesIndex
+from mpical.ms.base import MeasurementSet
+from mpical.ms.bda import Averaging, UpsampledSet
+from mpical.ms.feeds import Feeds
+from mpical.ms.rows import stretch_edges
+from mpical.sky.beam import Beam
+from mpical.sky.coordinates import Position
+from mpical.sky.directions import Direction, Sky
+from mpical.terms.base import Term
+
+SHARE_VIS, UNEVEN = 1 << 17, 1.02
+
+
+@dataclass(frozen=True)
+class TermPlan:
+    """One term of the chain, on one partition. Edges count integrations and selected channels."""
+
+    name: str
+    options: TermOptions
+    gain_type: Term
+    n_dir: int
+    time_edges: Array
+    freq_edges: Array
+    smoothing: tuple[float, float] = (0.0, 0.0)
+    """Widths in seconds and hertz."""
+    is_fixed: bool = False
+    """Whether the term is loaded and given no iterations."""
+    stored: list[StoredWindow] = field(default_factory=list)
+    loaded_directions: tuple[int, ...] = ()
+    """The stored direction that each of the term's own is loaded from."""
+
+    def band_hz(self, partition: "Partition") -> tuple[float, float]:
+        """Loaded slopes with no offset keep their band: in another they would be other gains."""
+        keeps_own = self.stored and self.gain_type.per_channel and not self.gain_type.has_offset
+        return self.stored[0].band_hz if keeps_own else partition.band_hz
+
+    @property
+    def is_shared(self) -> bool:
+        return self.options.solve_per == "array" and self.is_solved
+
+    @property
+    def is_solved(self) -> bool:
+        return self.gain_type.intervals is None and bool(self.free_directions) and not self.is_fixed
+
+    @property
+    def gain_freq_edges(self) -> Array:
+        """The edges of the cells within which the gain is constant."""
+        return np.arange(self.freq_edges[-1] + 1) if self.gain_type.per_channel else self.freq_edges
+
+    @property
+    def gain_time_edges(self) -> Array:
+        return (
+            np.arange(self.time_edges[-1] + 1) if self.gain_type.is_linearised else self.time_edges
+        )
+
+    @property
+    def free_directions(self) -> tuple[int, ...]:
+        pinned = self.options.pinned_directions if self.options.direction_dependent else []
+        return tuple(d for d in range(self.n_dir) if d not in pinned)
+
+
+@dataclass(frozen=True, eq=False)
+class Partition:
+    """The selected data of one field, window and, by default, scan."""
+
+    number: int
+    keys: dict[str, int]
+    field_name: str
+    spw: int
+    integrations: Array
+    """One INTEGRATION for each distinct time, in order."""
+    chans: Array
+    """The selected channels of the window."""
+    freq_hz: Array
+    width_hz: Array
+    band_hz: tuple[float, float]
+    cell_shape: tuple[int, int]
+    """The channels and correlations that the Measurement Set holds."""
+    corrs: tuple[int, ...]
+    """Where each selected correlation is stored, in the order XX, XY, YX, YY."""
+    corr_names: tuple[str, ...]
+    time_chunks: Array
+    freq_chunks: Array
+    terms: list[TermPlan]
+    feed_rotation: TermPlan | None
+    """Parallactic and feed angles, if they go onto the model or come off the output."""
+    applies_p_jones: bool
+    """Whether the chain turns the model. If not, and that is asked for, the prediction does."""
+    needs_residuals: bool
+    """Whether weights, flags or corrections are drawn from the residuals of a whole chunk."""
+    has_scalar_model: bool = False
+    """Whether the model is known to be the same in both hands and 0 between them."""
+    vis_cost: float = 1.0
+    """The work of a sample, against that of one whose model is a column."""
+    continued_s: Array = field(default_factory=lambda: np.empty(0))
+    """Times that share a stored row with an earlier one."""
+
+    @property
+    def chain(self) -> list[TermPlan]:
+        return [
+            *self.terms,
+            *([self.feed_rotation] if self.feed_rotation and self.applies_p_jones else []),
+        ]
+
+    @property
+    def elements(self) -> tuple[JonesIndex, ...]:
+        return CORR_ELEMENTS[len(self.corrs)]
+
+    @cached_property
+    def time_cuts(self) -> Array:
+        """The integrations at which the work can be cut without changing any result."""
+        if self.needs_residuals or any(term.smoothing[0] for term in self.terms):
+            return self.time_chunks
+        edges = [term.time_edges for term in self.terms]
+        return shared_edges([*edges, *([self.row_cuts] if len(self.continued_s) else [])])
+
+    @cached_property
+    def row_cuts(self) -> Array:
+        """The integrations at which the work can be cut without dividing a stored row."""
+        is_within = np.isin(self.integrations["TIME"][1:], self.continued_s)
+        return np.flatnonzero(np.concatenate([[True], ~is_within, [True]]))
+
+    @cached_property
+    def hand_names(self) -> list[str]:
+        return [name for name, (a, b) in zip(self.corr_names, self.elements, strict=True) if a == b]
+
+    @property
+    def label(self) -> str:
+        words = {"FIELD_ID": "field", "DATA_DESC_ID": "ddid", "SCAN_NUMBER": "scan"}
+        return ", ".join(
+            f"{word} {self.keys[key]}" for key, word in words.items() if key in self.keys
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """Whole solution intervals of every term, within one chunk. It is read and solved alone."""
+
+    number: int
+    partition: Partition
+    chunk: tuple[int, int]
+    times: slice
+    chans: slice
+
+    @property
+    def integrations(self) -> Array:
+        return self.partition.integrations[self.times]
+
+    @cached_property
+    def n_vis(self) -> int:
+        return int(self.integrations["n_rows"].sum()) * (self.chans.stop - self.chans.start)
+
+    @cached_property
+    def rows(self) -> range:
+        """The stored rows among which the task's own lie."""
+        own = self.integrations
+        return range(own["first_row"].min(), own["last_row"].max() + 1)
+
+    @cached_property
+    def rows_before(self) -> Array:
+        """The task's rows before each integration, and in all. A share counts rows in this way."""
+        return np.append(0, np.cumsum(self.integrations["n_rows"]))
+
+    def shares(self, n_members: int) -> list[range]:
+        """Return the rows that each member of a team reads. Some may have none.
+
+        A share is whole integrations, unless those are large and cannot be dealt out evenly.
+        """
+        cuts = self.rows_before[within(self.partition.row_cuts, self.times)]
+        even = np.linspace(0, cuts[-1], n_members + 1)
+        edges = cuts[((cuts[1:] + cuts[:-1]) / 2).searchsorted(even)]
+        if n_members <= self.n_fine_shares and np.diff(edges).max() > UNEVEN * even[1]:
+            edges = even.round().astype(int)
+        return [range(*pair) for pair in pairwise(edges.tolist())]
+
+    @property
+    def n_fine_shares(self) -> int:
+        """The most shares that may be cut from within integrations."""
+        return 0 if len(self.partition.continued_s) else self.n_vis // SHARE_VIS
+
+    def times_of(self, share: range) -> slice:
+        """Return the integrations that have any row of a share."""
+        first = int(self.rows_before.searchsorted(share.start, "right")) - 1
+        return slice(first, int(self.rows_before.searchsorted(share.stop)) if share else first)
+
+    def stretches(self, share: range) -> list[slice]:
+        """Cut a share's integrations into those whose rows are listed at once."""
+        if not share:
+            return []
+        cuts, times = within(self.partition.row_cuts, self.times), self.times_of(share)
+        edges = times.start + stretch_edges(self.integrations[times])
+        return runs(np.unique(cuts[cuts.searchsorted(edges)]))
+
+    def during(self, times: slice) -> "Task":
+        """Return the part of the task in some of its own integrations."""
+        return replace(
+            self, times=slice(self.times.start + times.start, self.times.start + times.stop)
+        )
+
+    @property
+    def label(self) -> str:
+        times, chans = self.times, self.partition.chans[self.chans]
+        return (
+            f"{self.partition.label}, integrations {times.start}~{times.stop - 1}, "
+            f"channels {chans[0]}~{chans[-1]}"
+        )
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What every rank needs besides its tasks."""
+
+    config: Config
+    antennas: list[str]
+    reference: int
+    directions: list[Direction]
+    """Empty for the unit model. Where no model is needed, they hold only names and positions."""
+    feeds: Feeds | None = None
+    """Read only if parallactic angles are needed."""
+    centres: list[Position] = field(default_factory=list)
+    """The phase centre of each field. Read only if something is placed on the sky."""
+    beam: Beam | None = None
+    averaging: Averaging | None = None
+    room_bytes: float = np.inf
+    """The memory that a rank has for its tasks."""
+
+    @property
+    def n_dir(self) -> int:
+        return len(self.directions) or 1
+
+    @cached_property
+    def n_model(self) -> int:
+        """The directions whose models are read: none for the unit model, or if none is needed."""
+        return len(self.directions) if needs_model(self.config) else 0
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for own in self.directions for _, name in own.columns]
+
+    @property
+    def skies(self) -> list[Sky]:
+        return [sky for own in self.directions for _, sky in own.skies]
+
+    @property
+    def observed(self) -> list[str]:
+        """The columns of the data, their flags and their weights."""
+        inputs = self.config.input_ms
+        names = (inputs.data_column, "FLAG", inputs.weight_column, inputs.sigma_column)
+        return list(filter(None, names))
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that are read sample by sample."""
+        return list(dict.fromkeys([*self.observed, *self.columns]))
+
+    def upsampled(self, ms: MeasurementSet) -> MeasurementSet:
+        """Return the data as the tasks see them."""
+        return UpsampledSet(ms, self.averaging, self.config.input_ms) if self.averaging else ms
+
+    @property
+    def net_tables(self) -> dict[str, list[str]]:
+        return {"".join(terms) + "-net": terms for terms in net_lists(self.config)}
+
+    @property
+    def n_net_dir(self) -> int:
+        return (
+            self.n_dir if any(own.direction_dependent for own in self.config.terms.values()) else 1
+        )
+
+
+@dataclass(frozen=True)
+class Plan:
+    setup: Setup
+    ms: MeasurementSet
+    partitions: list[Partition]
+    tasks: list[Task]
+    warnings: list[str]
+    integrations: Array
+    """Those selected, scan by scan."""

@@ -1,1 +1,0 @@
-"""From solutions to the gain store: its layout, its arrays, and each task's region of them."""

@@ -1,0 +1,105 @@
+"""How some rows and channels of the data see the sky."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.jones import JonesIndex
+from mpical.sky.beam import Beam
+from mpical.sky.coordinates import Position
+
+STOKES_TO_CORR: dict[str, dict[int, complex]] = {
+    "I": {0: 1},
+    "XX": {0: 1, 1: 1},
+    "XY": {2: 1, 3: 1j},
+    "YX": {2: 1, 3: -1j},
+    "YY": {0: 1, 1: -1},
+    "RR": {0: 1, 3: 1},
+    "RL": {1: 1, 2: 1j},
+    "LR": {1: 1, 2: -1j},
+    "LL": {0: 1, 3: -1},
+}
+"""Each correlation as a sum of the Stokes parameters I, Q, U and V, which are 0 to 3."""
+
+
+def hands_of(corr_names: tuple[str, ...]) -> str:
+    return "RL" if corr_names[0][0] in "RL" else "XY"
+
+
+def elements_of(corr_names: tuple[str, ...]) -> list[JonesIndex]:
+    """Return where the selected correlations lie in the whole 2×2 matrix."""
+    hands = hands_of(corr_names)
+    return [(hands.index(name[0]), hands.index(name[1])) for name in corr_names]
+
+
+def stokes_seen(present: tuple[int, ...], corr_names: tuple[str, ...]) -> tuple[int, ...]:
+    return tuple(at for at in present if any(at in STOKES_TO_CORR[name] for name in corr_names))
+
+
+@dataclass(frozen=True)
+class FieldGeometry:
+    centre: Position
+    freq_hz: Array
+    corr_names: tuple[str, ...]
+    beam: Beam | None
+    parallactic: Callable[[Array], Array] | None
+    """Gives (n_ant, n_time) angles for some times."""
+    receptor_angles: Array | None
+    """(n_ant,), if the model is to be turned by the feeds."""
+    is_rotated_later: bool
+    """Whether the chain does that turning, so that the prediction must leave it out."""
+
+    @property
+    def has_jones(self) -> bool:
+        """Whether each antenna sees each source through a matrix of its own."""
+        return bool(self.beam) or (self.receptor_angles is not None and not self.is_rotated_later)
+
+
+class AntennaTimes(NamedTuple):
+    """Each is an antenna at one time."""
+
+    antenna: Array
+    time: Array
+    """A place in `time_s`."""
+    time_s: Array
+    pairs: Array
+    """(n_row, 2)"""
+
+
+@dataclass(frozen=True)
+class RowGeometry:
+    """Rows. A source at l, m, n has the phase exp(+2πi ν/c uvw · (l, m, n − 1))."""
+
+    uvw: Array
+    ant1: Array
+    ant2: Array
+    time_s: Array
+
+    @cached_property
+    def stations(self) -> AntennaTimes:
+        time_s, time = np.unique(self.time_s, return_inverse=True)
+        antennas = np.stack([self.ant1, self.ant2], axis=1).astype(np.int64)
+        n_ant = antennas.max() + 1
+        keys, pairs = np.unique(time[:, None] * n_ant + antennas, return_inverse=True)
+        return AntennaTimes(keys % n_ant, keys // n_ant, time_s, pairs.reshape(-1, 2))
+
+    @cached_property
+    def station_uvw(self) -> tuple[Array, float]:
+        """Return UVWs for the stations, such that p's less q's is the row's, and the worst miss."""
+        (p, q), time = self.stations.pairs.T, self.stations.time
+        uvw, is_placed = np.zeros((len(time), 3)), np.zeros(len(time), bool)
+        while not is_placed.all():
+            reaches = np.flatnonzero(is_placed[p] != is_placed[q])
+            if len(reaches) == 0:
+                rest = np.flatnonzero(~is_placed)
+                is_placed[rest[np.unique(time[rest], return_index=True)[1]]] = True
+                continue
+            is_forward = is_placed[q[reaches]]
+            old, new = np.where(is_forward, [q[reaches], p[reaches]], [p[reaches], q[reaches]])
+            uvw[new] = uvw[old] + self.uvw[reaches] * np.where(is_forward, 1, -1)[:, None]
+            is_placed[new] = True
+        return uvw, float(np.linalg.norm(uvw[p] - uvw[q] - self.uvw, axis=1).max())

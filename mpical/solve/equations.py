@@ -1,0 +1,241 @@
+"""χ² as a polynomial in the gains of one term, with the other terms held.
+
+With L the product of the outer terms and R that of the inner ones, baseline pq is modelled as
+
+    V = Σ_d L_pd G_pd (R_pd M_d R_qdᴴ) G_qdᴴ L_qdᴴ.
+
+That is linear in the products x_k = g_p[i] conj(g_q[j]) of the elements of G, so V = A x, and
+
+    χ² = Σ w |y|² − 2 Re(xᴴ b) + xᴴ H x,      b = Σ w Aᴴ y,      H = Σ w Aᴴ A.
+
+Each item of b and H multiplies a monomial u of antenna p's elements and one, v, of antenna q's:
+
+    χ² = Re Σ c[u, v] conj(u_p) v_q.
+
+The coefficients c add over samples, so their sums over a cell hold all that it can say about G.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+from mpical import jones
+from mpical.arrays import summed
+from mpical.data.block import PlaneLayout
+from mpical.jones import JonesIndex, Matrix, accumulate, corrupt, power
+from mpical.kernels.expression import Formulas, Program, Symbol
+from mpical.terms.base import Equation
+
+Element = tuple[int, ...]
+"""(direction, row, column) of the gain, counting only the directions being solved. () is 1."""
+
+Monomial = tuple[Element, Element]
+"""(e, f) is g[e] conj(g[f])."""
+
+Key = tuple[Monomial, Monomial] | str
+UNIT: Monomial = ((), ())
+PARALLEL, CROSS, COUNT = "parallel", "cross", "count"
+"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for the samples in use."""
+
+FactorShapes = tuple[tuple[str, int, tuple[JonesIndex, ...]], ...]
+"""The name, number of directions and entries of each factor, in the order of their planes."""
+
+
+@dataclass(frozen=True)
+class EquationSpec:
+    """All that a formula depends on, besides the layout of what it reads."""
+
+    entries: tuple[JonesIndex, ...]
+    """The entries of the gain that is solved for."""
+    directions: tuple[int, ...] | None
+    """Those solved for, or None if one gain serves them all."""
+    fitted: tuple[JonesIndex, ...]
+    """The correlations of the data that count."""
+    factors: FactorShapes
+    """Any of: outer, inner, own (the term's present gain), and usable (0 under a flag)."""
+    equations: Callable[["SymbolicVis"], Iterable[Equation]] | None = None
+    """As `GainType.equations`."""
+
+
+class Factors:
+    """The factors of a row's two antennas, as symbols. One that is absent is the identity."""
+
+    def __init__(self, formulas: Formulas, shapes: FactorShapes, entries: tuple[JonesIndex, ...]):
+        self.identity = {entry: formulas.symbol(1) for entry in jones.diagonal(entries)}
+        self.matrices: dict[str, list[list[Matrix]]] = {}
+        plane = 0
+        for name, n_dir, own_entries in shapes:
+            self.matrices[name] = [[{}, {}] for _ in range(n_dir)]
+            for sides, entry in product(self.matrices[name], own_entries):
+                for side in (0, 1):
+                    sides[side][entry] = formulas.factor(side, plane, plane + 1)
+                plane += 2
+
+    def get(self, name: str, direction: int) -> list[Matrix]:
+        """Return the factor of antenna p, and that of antenna q."""
+        directions = self.matrices.get(name, [[self.identity] * 2])
+        return directions[direction if self.varies(name) else 0]
+
+    def varies(self, name: str) -> bool:
+        return len(self.matrices.get(name, ())) > 1
+
+    def apply(self, name: str, direction: int, visibility: Matrix) -> Matrix:
+        gain_p, gain_q = self.get(name, direction)
+        return corrupt(gain_p, visibility, gain_q)
+
+    def usable(self) -> Symbol:
+        p, q = self.get("usable", 0)
+        return p[0, 0].real * q[0, 0].real
+
+
+def twin(key: tuple[Monomial, Monomial]) -> tuple[Monomial, Monomial]:
+    """Return the key whose monomials are the conjugates. Of two twins, the greater is kept."""
+    (e, f), (g, h) = key
+    return (f, e), (h, g)
+
+
+def is_real(key: Key) -> bool:
+    return isinstance(key, str) or key == twin(key)
+
+
+def _collect(polynomial: dict[Key, Symbol], key: tuple[Monomial, Monomial], c: Symbol) -> None:
+    if key < twin(key):
+        key, c = twin(key), c.conjugate()
+    accumulate(polynomial, key, c.real if is_real(key) else c)
+
+
+class SymbolicVis:
+    """One sample and the held terms, as symbols."""
+
+    def __init__(
+        self, formulas: Formulas, layout: PlaneLayout, polarised: bool, form: EquationSpec
+    ) -> None:
+        self.form, self.fitted = form, form.fitted
+        self.factors = Factors(formulas, form.factors, layout.elements)
+        weights, self.data, models = layout.symbols(formulas, polarised)
+        self.weights = {entry: weight * self.factors.usable() for entry, weight in weights.items()}
+        self.models = [self.factors.apply("inner", d, model) for d, model in enumerate(models)]
+
+    def predicted(self, directions: Iterable[int] | None = None) -> Matrix:
+        """Return the model through the whole chain as it stands, summed over directions."""
+        return jones.add(
+            self.factors.apply("outer", d, self.factors.apply("own", d, self.models[d]))
+            for d in (range(len(self.models)) if directions is None else directions)
+        )
+
+    def undoing(self, name: str) -> list[Matrix]:
+        """Return the inverse of a factor of antenna p, and of antenna q, in direction 0."""
+        return [
+            {e: v * jones.determinant(own).reciprocal() for e, v in jones.adjugate(own).items()}
+            for own in self.factors.get(name, 0)
+        ]
+
+    def design(self, correlation: JonesIndex) -> list[tuple[Element, Element, Any, Any]]:
+        """Return a row of A: for each x_k, its two elements, and A_k as an outer and inner part.
+
+        The parts stay apart because products of inner parts serve every correlation.
+        """
+        (a, b), form, models = correlation, self.form, self.models
+        groups = [[d] for d in form.directions] if form.directions else [list(range(len(models)))]
+        design: list[tuple[Element, Element, Any, Any]] = []
+        for (slot, directions), (i, c), (j, d) in product(
+            enumerate(groups), form.entries, form.entries
+        ):
+            parts = []
+            for direction in directions:
+                outer_p, outer_q = self.factors.get("outer", direction)
+                if (a, i) in outer_p and (b, j) in outer_q and (c, d) in models[direction]:
+                    outer = outer_p[a, i] * outer_q[b, j].conjugate()
+                    parts.append((outer, models[direction][c, d]))
+            if len(parts) > 1 and self.factors.varies("outer"):
+                parts = [(1, outer * inner) for outer, inner in parts]
+            if parts:
+                design.append(
+                    ((slot, i, c), (slot, j, d), parts[0][0], summed(m for _, m in parts))
+                )
+        return design
+
+
+def least_squares(sample: SymbolicVis) -> Iterator[Equation]:
+    for entry in sample.fitted:
+        yield entry, sample.weights[entry], sample.data[entry], sample.design(entry)
+
+
+@cache
+def from_samples(layout: PlaneLayout, polarised: bool, form: EquationSpec) -> Program:
+    """Return the program that finds the coefficients of each sample."""
+    formulas = Formulas()
+    sample = SymbolicVis(formulas, layout, polarised, form)
+    solved = form.directions or range(len(sample.models))
+    pinned = sample.predicted(d for d in range(len(sample.models)) if d not in solved)
+    polynomial: dict[Key, Symbol] = {COUNT: sample.weights[0, 0].is_positive()}
+    for entry, w, datum, design in (form.equations or least_squares)(sample):
+        y = datum - pinned.get(entry, 0)
+        accumulate(polynomial, PARALLEL if entry[0] == entry[1] else CROSS, w * power(y))
+        for i, j, outer, inner in design:
+            b = w * outer.conjugate() * y * inner.conjugate()
+            _collect(polynomial, ((i, ()), (j, ())), -2 * b)
+        for first, second in combinations_with_replacement(design, 2):
+            (i, j, outer, inner), (i2, j2, outer2, inner2) = first, second
+            h = w * (outer.conjugate() * outer2) * (inner.conjugate() * inner2)
+            _collect(polynomial, ((i, i2), (j, j2)), h if first is second else 2 * h)
+    return formulas.compile(polynomial)
+
+
+@cache
+def from_sums(planes: tuple[tuple[Key, int], ...], form: EquationSpec) -> Program:
+    """Return the program that turns coefficients for the whole chain J into those for one term.
+
+    J = L G R is linear in G, so each monomial of J is a sum of monomials of G.
+
+    planes : each key of the chain's sums, with its first plane
+    """
+    formulas = Formulas()
+    factors = Factors(formulas, form.factors, form.entries)
+
+    def expand(element: Element, side: int) -> dict[Element, Any]:
+        if not element:
+            return {(): 1}
+        d, a, c = element
+        outer, inner = factors.get("outer", d)[side], factors.get("inner", d)[side]
+        if form.directions and d not in form.directions:
+            held = jones.product(outer, factors.get("own", d)[side], inner)
+            return {(): held[a, c]} if (a, c) in held else {}
+        slot = form.directions.index(d) if form.directions else 0
+        return {
+            (slot, i, k): outer[a, i] * inner[k, c]
+            for i, k in form.entries
+            if (a, i) in outer and (k, c) in inner
+        }
+
+    @cache
+    def substitute(monomial: Monomial, side: int) -> dict[Monomial, Any]:
+        plain, conjugated = (expand(element, side).items() for element in monomial)
+        return {(e, f): s * t.conjugate() for (e, s), (f, t) in product(plain, conjugated)}
+
+    polynomial: dict[Key, Symbol] = {}
+    half_done: dict[tuple[Monomial, Monomial], Symbol] = {}
+    for key, plane in planes:
+        if _is_fitted(key, form.fitted):
+            c = (
+                formulas.sample(*range(plane, plane + (1 if is_real(key) else 2)))
+                * factors.usable()
+            )
+            if isinstance(key, str):
+                polynomial[key] = c
+                continue
+            for u, t in substitute(key[0], 0).items():
+                accumulate(half_done, (u, key[1]), c * t.conjugate())
+    for (u, v_before), c in half_done.items():
+        for v, t in substitute(v_before, 1).items():
+            _collect(polynomial, (u, v), c * t)
+    return formulas.compile(polynomial)
+
+
+def _is_fitted(key: Key, fitted: tuple[JonesIndex, ...]) -> bool:
+    """The rows of J_p and J_q in a key are the correlation of the data that it came from."""
+    if isinstance(key, str):
+        return key == COUNT or ((0, 1) if key == CROSS else (0, 0)) in fitted
+    return (key[0][0][1], key[1][0][1]) in fitted

@@ -1,0 +1,104 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from mpical.kernels.baselines import sum_baselines
+from mpical.kernels.expression import Formulas
+from mpical.kernels.phasors import phasor
+from mpical.kernels.planes import EMPTY, FLAGGED, INVALID, USABLE, screen
+from mpical.solve.minimise import invert_blocks
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_program_computes_what_numpy_does_for_a_random_formula(seed):
+    rng = np.random.default_rng(seed)
+    samples = rng.normal(size=(5, 6, 37)).astype("f4")
+    factors = rng.normal(size=(1, 3, 2, 37)).astype("f4")
+    ant1, ant2 = rng.integers(3, size=(2, 5))
+    formulas = Formulas()
+    pairs = [(formulas.sample(k, k + 1), samples[:, k] + 1j * samples[:, k + 1]) for k in (0, 2)]
+    pairs += [(formulas.sample(4), samples[:, 4] + 0j), (formulas.symbol(2j), np.full((5, 37), 2j))]
+    for side, ant in enumerate((ant1, ant2)):
+        pairs.append((formulas.factor(side, 0, 1), factors[0, ant, 0] + 1j * factors[0, ant, 1]))
+    operations = [
+        lambda a, b: a + b,
+        lambda a, b: a - b.conjugate(),
+        lambda a, b: a * b,
+        lambda a, b: -0.5 * a.conjugate() * b,
+        lambda a, b: a.real + a.imag * b,
+    ]
+    for _ in range(12):
+        operation = operations[rng.integers(len(operations))]
+        first, second = (pairs[at] for at in rng.integers(len(pairs), size=2))
+        pairs.append((operation(first[0], second[0]), operation(first[1], second[1])))
+
+    program = formulas.compile({at: symbol for at, (symbol, _) in enumerate(pairs)})
+    edges = np.arange(38) if seed % 2 else np.array([0, 1, 20, 37])
+    out = np.zeros((5, len(program.outputs), len(edges) - 1))
+    line = np.arange(5) * out.shape[1]
+    index = np.stack([np.arange(5), ant1, ant2, 0 * ant1, np.arange(5), line], axis=1)
+    program.run(samples, factors, index, edges, out.reshape(-1, out.shape[2]), np.arange(line[1]))
+    for at, (_, expected) in enumerate(pairs):
+        parts = [
+            out[:, k] * 1j**part for k, (name, part) in enumerate(program.outputs) if name == at
+        ]
+        tolerance = 2e-5 * max(1, abs(expected).max())
+        assert_allclose(sum(parts), np.add.reduceat(expected, edges[:-1], axis=1), atol=tolerance)
+
+
+@pytest.mark.parametrize("step", [8, 256])
+def test_the_sum_over_baselines_follows_its_definition(step):
+    rng = np.random.default_rng(0)
+    antennas = np.array([[0, 1], [2, 1], [0, 3], [0, 1]])
+    sums = rng.normal(size=(3, 4, 21)).astype("f4")
+    values = rng.normal(size=(3, 4, 21)) + 1j * rng.normal(size=(3, 4, 21))
+    values[2] = values[2].real
+    values[:, [0, 3]] = 0
+    expected, out = np.zeros_like(values), np.empty_like(values)
+    for (p, q), (real, imag, power) in zip(antennas, sums.swapaxes(0, 1), strict=True):
+        expected[0, p] += (real + 1j * imag) * values[1, q]
+        expected[1, q] += (real - 1j * imag) * values[0, p]
+        expected[2, [p, q]] += power * values[2, [q, p]]
+    sum_baselines(sums, np.array([[0, 1, 0, 1], [2, 2, 2, -1]]), antennas, values, step, out)
+    assert_allclose(out, expected, atol=1e-13)
+
+
+def test_phasors_have_double_precision():
+    angles = np.random.default_rng(0).uniform(-100, 100, (3, 1001))
+    assert_allclose(phasor(angles), np.exp(1j * angles), rtol=0, atol=1e-13)
+
+
+def test_blocks_are_inverted_at_any_scale_and_singular_ones_are_named():
+    root = np.random.default_rng(0).normal(size=(6, 3, 5)) * [[1e-9], [1], [1e9]]
+    root[0, 2] = 1e18 * root[0, 0]
+    blocks = root @ root.swapaxes(1, 2)
+    inverse, singular = invert_blocks(np.moveaxis(blocks, 0, -1))
+    assert np.argwhere(singular).tolist() == [[2, 0]]
+    assert_allclose(np.moveaxis(inverse, -1, 0)[1:], np.linalg.inv(blocks[1:]), rtol=1e-9)
+    assert_allclose(inverse[:2, :2, 0], np.linalg.inv(blocks[0, :2, :2]), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_screen_follows_its_definition_in_tame_rows_and_wild_ones(seed):
+    rng = np.random.default_rng(seed)
+    planes = rng.uniform(0.5, 2, (400, 5, 19)).astype("f4")  # Weight, data, model.
+    planes *= rng.choice([1, 1e-20, 6e9], (400, 1, 1)).astype("f4")
+    odd = [0, -0.0, -1, np.nan, np.inf, -np.inf, 8e9, 1e12, 1e20]
+    planes.flat[rng.integers(planes.size, size=300)] = rng.choice(odd, 300)
+    planes[rng.integers(400, size=30), 1:3, rng.integers(19, size=30)] = 0
+    planes[::7, 3:] = 0
+    flags = rng.random((400, 19)) < 0.1
+    weight = planes[:, 0].astype(float)
+    with np.errstate(invalid="ignore"):
+        power = planes[:, 1::2].astype(float) ** 2 + planes[:, 2::2].astype(float) ** 2
+        is_valid = (weight >= 0) & (np.maximum(1, weight[:, None]) * power < 1e30).all(axis=1)
+    is_empty = (weight == 0) | (power[:, 0] == 0)
+    expected = np.select([flags, ~is_valid, is_empty], [FLAGGED, INVALID, EMPTY], USABLE)
+
+    state, has_signal = np.empty((400, 19), "u1"), np.empty((400, 2), "u1")
+    checks = np.array([[0, 1, EMPTY], [0, 3, USABLE]])
+    screen(planes, planes.view("u4"), flags.view("u1"), checks, np.array([0]), state, has_signal)
+    assert_array_equal(state, expected)
+    assert_array_equal(planes[:, 0], np.where(expected == USABLE, weight, 0))
+    assert_array_equal(has_signal, (power != 0).any(axis=2))
+    assert np.isfinite(planes).all() and len(np.unique(state)) == 4

@@ -1,0 +1,162 @@
+"""summary, plot and report."""
+
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from outcomes import spoilt
+from planting import World, stored
+from running import in_process, launch, refusal, solve, term
+from tables import REAL
+
+from mpical.gains.read import open_term
+from mpical.report import drawing
+from mpical.report.figures import Painter
+from mpical.report.survey import Survey
+
+HOSTILE = ["<script>alert(1)</script>", "../../$x^$", "Ünï&cödé", "", ""]
+
+
+def succeed(*arguments):
+    run = in_process(*arguments)
+    assert run.code == 0, run.err
+    return run.out
+
+
+def drawn(folder):
+    return {str(own.relative_to(folder).with_suffix("")) for own in Path(folder).rglob("*.png")}
+
+
+@pytest.fixture
+def troubled():
+    """A run in which antenna 0 is dead, 1 is noisy, 2 is faint, and K has too few iterations."""
+    world = World(n_ant=14, n_scan=2)
+    gains = world.plant("delay_and_offset", 2) @ world.plant("diag_complex", 4, 4, phase=0.5)
+    gains[:, :, 2] *= 0.2
+    world.observe(gains)
+    world.data[:, (world.ant1 == 1) | (world.ant2 == 1)] += 0.3 * world.normal(16, 13, 16, 2, 2)
+    world.data[:, world.ant1 == 0] = np.nan
+    subtables = world.observation.subtables(["</title><b>$f$"])
+    subtables["ANTENNA"][0]["NAME"] = np.array([*HOSTILE, *"fghijklmn"])
+    terms = {"K": term("delay_and_offset", 2), "G": term("diag_complex", 4, 4)}
+    more = ["solver.iter_recipe=[1,50]", "solver.reference_antenna=5", "output.flags=true"]
+    return solve(world.write(subtables=subtables), terms, *more)[0]
+
+
+def test_a_summary_counts_the_flags_on_any_number_of_ranks(name):
+    flags = stored(spoilt(name, shuffles=True, n_scan=2), "FLAG")
+    text = succeed("summary", name, "--output-dir", "saved")
+    of_5 = flags[(stored(name, "ANTENNA1") == 5) | (stored(name, "ANTENNA2") == 5)]
+    assert f"{flags.mean():.1%} flagged" in text
+    assert re.search(rf"5 +A005 .* {of_5.mean():.1%}", text)
+    assert re.search(
+        rf"\n2 +simulated .* {flags[stored(name, 'SCAN_NUMBER') == 2].mean():.1%}", text
+    )
+    assert re.search(r"DATA +complex64 +401 kB +16 x 4", text)
+    assert launch("summary", name, ranks=3).out == text == next(Path("saved").iterdir()).read_text()
+    assert "Did you mean simulated" in refusal("summary", name, "--fields", "simulate")
+    assert "no Measurement Set or gain store" in refusal("summary", "absent")
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_real_data_and_their_gains_can_be_looked_at(real_ms, name):
+    path = real_ms(name)
+    assert "Antennas" in succeed("summary", path)
+    solve(path, {"G": term("phase")}, "input_ms.weight_column=WEIGHT", recipe=None)
+    assert "phase" in succeed("summary", "gains.qc")
+    succeed("report", "gains.qc")
+    assert ("Every antenna" in Path("gains.qc.html").read_text()) == name.endswith("flagged")
+
+
+def test_plots_need_no_options(troubled):
+    succeed("plot", "gains.qc/")
+    names = drawn("gains.qc.plots")
+    assert {"K/delay-time", "G/amplitude-freq", "G/phase-waterfall-YY", "G/flags"} < names
+    assert re.search(r"<script>\S+ +100% \(no data\)", succeed("summary", "gains.qc"))
+
+
+def test_a_delay_is_drawn_in_nanoseconds_with_its_errors_and_without_what_is_flagged(troubled):
+    with drawing.drawing():
+        figure = dict(Painter(Survey("K", open_term(Path("gains.qc/K")))).figures(0))[
+            "delay-time"
+        ]()
+    assert [own.get_title() for own in figure.axes[:3]] == HOSTILE[:3]
+    bars, points = (own.get_ydata() for own in figure.axes[6].lines[:2])
+    values, errors = (
+        np.concatenate([own[name].sel(param_name="delay_XX")[:, 0, 6, 0] for own in troubled["K"]])
+        for name in ("params", "param_errors")
+    )
+    assert_allclose(points, values * 1e9)
+    assert_allclose(bars[1::3] - bars[::3], 2e9 * errors)
+    assert all(np.isnan(own.get_ydata()).all() for own in figure.axes[0].lines)
+
+
+def test_quarticals_options_select_figures_and_names_stay_within_the_folder(troubled):
+    selection = ["--xaxis", "gain_freq", "--transform", "amplitude", "--mean-axis", "gain_time"]
+    selection += ["--iter-axes", "antenna", "--iter-attrs", "FIELD_NAME"]
+    succeed("plot", "gains.qc/G", "a/b", *selection, "--colourize-axis", "correlation")
+    assert len(drawn("a/b/G")) == len(drawn(".")) == 14
+    assert all(re.fullmatch(r"[\w=,-]+/[\w=,.-]+", own) for own in drawn("a/b/G"))
+    succeed("plot", "gains.qc/K", "c", "--plot-var", "params", "--iter-axes", "param_name")
+    assert len(drawn("c")) == 2 * 4
+    assert "Did you mean gain_freq" in refusal("plot", "gains.qc/G", "--xaxis", "gainfreq")
+    assert "Widen" in refusal("plot", "gains.qc/G", "--freq-range", "1", "2")
+    assert "inside the gain store" in refusal("plot", "gains.qc", "gains.qc/plots")
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts = [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.append((tag, dict(attrs)))
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+def rendered(path):
+    """Return the page as Chromium holds it."""
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
+    flags += ["disable-background-networking", "disable-component-update", "user-data-dir=profile"]
+    flags += ["no-sandbox"] * (os.geteuid() == 0)
+    command = [chromium, *(f"--{own}" for own in flags), Path(path).resolve().as_uri()]
+    return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
+
+
+def test_the_report_leads_with_what_is_wrong_and_stands_alone(troubled):
+    succeed("report", "gains.qc", "my räport.html")
+    page = Page(rendered("my räport.html"))
+    text = "|".join(page.texts)
+    lead = text[text.rindex("Needs attention") : text.rindex("|Gains|")]
+    assert f"{HOSTILE[0]}|G|flagged: 100% (no data)" in lead
+    assert f"{HOSTILE[1]}|G|chi2 is" in lead and f"{HOSTILE[2]}|G|amplitude is 0." in lead
+    assert "|f|" not in lead
+    assert "Chunks that did not converge" in lead and "|K|</title><b>$f$|0|2|" in lead
+    assert "Data lost" in lead and "invalid" in lead and "iter_recipe:" in text
+    assert not {"script", "b", "link"} & {tag for tag, _ in page.tags}
+    images = {attrs["alt"]: attrs["src"] for tag, attrs in page.tags if tag == "img"}
+    assert {"K delay-time", "G chi2", "timeline"} < images.keys()
+    assert all(own.startswith("data:image/png;base64,iVBOR") for own in images.values())
+
+
+def test_a_report_replaces_only_a_report_and_needs_no_record_of_the_run():
+    world = World()
+    solve(world.observe(world.plant("diag_complex")).write(), {"G": term("diag_complex")})
+    Path("notes.html").write_text("mine")
+    assert "will not replace" in refusal("report", "gains.qc", "notes.html")
+    succeed("report", "gains.qc")
+    assert "Nothing stands out" in Path("gains.qc.html").read_text()
+    Path("gains.qc/.mpical-run.json").unlink()
+    succeed("report", "gains.qc")
+    assert "does not record" in Path("gains.qc.html").read_text()
