@@ -1,11 +1,11 @@
-"""2×2 matrices that hold only the entries which can be non-zero.
+"""2×2 matrices, as dictionaries that hold only the elements which can be non-zero.
 
-An entry is anything that can be multiplied and conjugated: a number, an array, or a symbol of a
-kernel program. Diagonal and full Jones matrices therefore share every formula, and the diagonal
-ones never pay for their zeros.
+An element is anything that can be multiplied and conjugated: a number, an array of any shape that
+broadcasts, or a symbol of a kernel program. Diagonal and full Jones matrices therefore share every
+formula, and the diagonal ones never pay for their zeros.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 JonesIndex = tuple[int, int]
@@ -14,15 +14,15 @@ Matrix = dict[JonesIndex, Any]
 FULL: tuple[JonesIndex, ...] = ((0, 0), (0, 1), (1, 0), (1, 1))
 DIAGONAL: tuple[JonesIndex, ...] = ((0, 0), (1, 1))
 CORR_ELEMENTS: dict[int, tuple[JonesIndex, ...]] = {1: ((0, 0),), 2: DIAGONAL, 4: FULL}
-"""The entry that each correlation stands for, by the number of correlations."""
+"""The element that each correlation stands for, by the number of correlations."""
 
 
-def diagonal(entries: Iterable[JonesIndex]) -> tuple[JonesIndex, ...]:
-    return tuple((row, column) for row, column in entries if row == column)
+def diagonal(elements: Iterable[JonesIndex]) -> tuple[JonesIndex, ...]:
+    return tuple((row, column) for row, column in elements if row == column)
 
 
-def identity(entries: Iterable[JonesIndex]) -> Matrix:
-    return dict.fromkeys(diagonal(entries), 1)
+def identity(elements: Iterable[JonesIndex]) -> Matrix:
+    return dict.fromkeys(diagonal(elements), 1)
 
 
 def accumulate(total: dict[Any, Any], key: Any, value: Any) -> None:
@@ -33,8 +33,8 @@ def accumulate(total: dict[Any, Any], key: Any, value: Any) -> None:
 def add(matrices: Iterable[Matrix]) -> Matrix:
     total: Matrix = {}
     for matrix in matrices:
-        for entry, value in matrix.items():
-            accumulate(total, entry, value)
+        for element, value in matrix.items():
+            accumulate(total, element, value)
     return total
 
 
@@ -54,18 +54,23 @@ def adjoint(matrix: Matrix) -> Matrix:
 
 
 def corrupt(gain_p: Matrix, visibility: Matrix, gain_q: Matrix) -> Matrix:
-    """Return G_p V G_qᴴ."""
+    """Return G_p V G_qᴴ, the measurement equation (Smirnov 2011, A&A 527, A106)."""
     return product(gain_p, visibility, adjoint(gain_q))
 
 
-def rotation(turn: Any) -> Matrix:
+def rotation(phasor: Any) -> Matrix:
     """Return R(θ) from exp(iθ). As this is linear, it also takes derivative to derivative."""
-    return {(0, 0): turn.real, (0, 1): -turn.imag, (1, 0): turn.imag, (1, 1): turn.real}
+    return {(0, 0): phasor.real, (0, 1): -phasor.imag, (1, 0): phasor.imag, (1, 1): phasor.real}
 
 
-def feed_rotation(turn: Any, is_circular: bool) -> Matrix:
-    """Return the matrix of a feed that is turned by χ against the sky, from exp(−iχ)."""
-    return {(0, 0): turn, (1, 1): turn.conj()} if is_circular else rotation(turn)
+def feed_rotation(angle: Any, is_circular: bool, exp_i: Callable[[Any], Any]) -> Matrix:
+    """Return P: R(−χ) for linear feeds, and diag(exp(−iχ), exp(iχ)) for circular ones.
+
+    angle : χ in radians, of any shape: the parallactic angle plus the receptor's
+    exp_i : gives exp(ix), in the precision that P is to have
+    """
+    phasor = exp_i(-angle)
+    return {(0, 0): phasor, (1, 1): phasor.conj()} if is_circular else rotation(phasor)
 
 
 def power(value: Any) -> Any:
@@ -84,5 +89,5 @@ def adjugate(matrix: Matrix) -> Matrix:
 
 
 def determinant(matrix: Matrix) -> Any:
-    xx, xy, yx, yy = (matrix.get(entry, 0) for entry in FULL)
+    xx, xy, yx, yy = (matrix.get(element, 0) for element in FULL)
     return xx if len(matrix) == 1 else xx * yy - xy * yx

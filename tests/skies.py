@@ -47,26 +47,26 @@ def at_lm(l, m, centre=CENTRE):  # noqa: E741
 
 
 def lm_of(source, centre=CENTRE):
-    turn, dec = source.ra - centre[0], source.dec
-    north = np.sin(dec) * np.cos(centre[1]) - np.cos(dec) * np.sin(centre[1]) * np.cos(turn)
-    return np.cos(dec) * np.sin(turn), north
+    delta_ra, dec = source.ra - centre[0], source.dec
+    north = np.sin(dec) * np.cos(centre[1]) - np.cos(dec) * np.sin(centre[1]) * np.cos(delta_ra)
+    return np.cos(dec) * np.sin(delta_ra), north
 
 
 def random_sources(rng, n, radius_deg=1.0, size_arcsec=20.0, polarised=True, order=3):
     """Every third is a Gaussian, unless the size is 0."""
     sources = []
-    for at in range(n):
-        place = np.radians(radius_deg) * rng.uniform(0.5, 1) * np.exp(2j * np.pi * rng.random())
+    for index in range(n):
+        lm = np.radians(radius_deg) * rng.uniform(0.5, 1) * np.exp(2j * np.pi * rng.random())
         stokes = rng.uniform(0.2, 2) * np.array([1, *rng.uniform(-0.3, 0.3, 3) * polarised])
         shape = np.array([1, rng.random(), 0]) * size_arcsec * ARCSEC + [0, 0, rng.uniform(0, 3)]
         sources.append(
             Source(
-                *at_lm(place.real, place.imag),
+                *at_lm(lm.real, lm.imag),
                 tuple(stokes.tolist()),
                 tuple(rng.uniform(-1, 1, rng.integers(1, order + 1)).tolist()),
                 float(rng.uniform(1e9, 1.5e9)),
-                float(rng.uniform(-30, 30) * (at % 2) * (order > 1) * polarised),
-                tuple((shape * (at % 3 == 2 and size_arcsec > 0)).tolist()),
+                float(rng.uniform(-30, 30) * (index % 2) * (order > 1) * polarised),
+                tuple((shape * (index % 3 == 2 and size_arcsec > 0)).tolist()),
             )
         )
     return sources
@@ -110,19 +110,18 @@ def write_tigger(name, sources):
     def value(tag, item, attr=""):
         named = f'mdlattr="{attr}" ' if attr else ""
         if isinstance(item, tuple):
-            return (
-                f"<{tag} mdltype=list {named}>{''.join(value('A', own) for own in item)}</{tag}> "
-            )
+            items = "".join(value("A", number) for number in item)
+            return f"<{tag} mdltype=list {named}>{items}</{tag}> "
         return (
             f'<{tag} mdltype={type(item).__name__} {named}mdlval="{item!r}"><A>{item}</A> </{tag}> '
         )
 
     def part(kind, items, attr=""):
         named = f'mdlattr="{attr}" ><A>{attr}:</A> ' if attr else ">"
-        return f"<TD mdltype={kind} {named}{''.join(value('A', own) for own in items)}</TD> "
+        return f"<TD mdltype={kind} {named}{''.join(value('A', number) for number in items)}</TD> "
 
     rows = [
-        f"<TR mdltype=Source >{value('TD', f's{at}')}"
+        f"<TR mdltype=Source >{value('TD', f's{index}')}"
         + part("Position", [s.ra, s.dec])
         + (
             part("PolarizationWithRM", [*s.stokes, s.rm, s.freq0])
@@ -138,7 +137,7 @@ def write_tigger(name, sources):
         + (value("TD", s.cluster, "cluster") if s.cluster else "")
         + "".join(value("TD", True, tag) for tag in s.tags)
         + "</TR>\n"
-        for at, s in enumerate(sources)
+        for index, s in enumerate(sources)
     ]
     Path(name).write_text(
         f"<HTML><BODY mdltype=SkyModel>\n<H1>Source list</H1>\n<TABLE BORDER=1>\n{''.join(rows)}"
@@ -159,12 +158,12 @@ def write_tigger_text(name, sources):
         "#format: name ra_h ra_m ra_s dec_d dec_m dec_s i q u v spi spi2 spi3 "
         "rm emaj_s emin_s pa_d freq0 tags..."
     ]
-    for at, s in enumerate(sources):
+    for index, s in enumerate(sources):
         position = sixtieths(np.degrees(s.ra) / 15, "  "), sixtieths(np.degrees(s.dec), "  ")
         shape = np.degrees(s.shape) * [3600, 3600, 1]
         tags = [*s.tags, *([f"cluster={s.cluster}"] if s.cluster else [])]
         words = [
-            f"s{at}",
+            f"s{index}",
             *position,
             *s.stokes,
             *(*s.spi, 0, 0, 0)[:3],
@@ -184,11 +183,11 @@ def write_list(name, sources):
         "Format = Name, Type, Patch, Ra, Dec, I, Q, U, V, SpectralIndex='[]', "
         "ReferenceFrequency, MajorAxis, MinorAxis, Orientation"
     ]
-    for at, s in enumerate(sources):
+    for index, s in enumerate(sources):
         position = sixtieths(np.degrees(s.ra) / 15, "::"), sixtieths(np.degrees(s.dec), "..")
         spectrum = [float(a * np.log(10) ** k) for k, a in enumerate(s.spi)]
         kind, shape = "GAUSSIAN" if any(s.shape) else "POINT", np.degrees(s.shape) * [3600, 3600, 1]
-        words = [f"s{at}", kind, s.cluster, *position, *s.stokes, spectrum, s.freq0, *shape]
+        words = [f"s{index}", kind, s.cluster, *position, *s.stokes, spectrum, s.freq0, *shape]
         lines.append(", ".join(map(str, words)))
     Path(name).write_text("\n".join(lines) + "\n")
     return name
@@ -214,8 +213,8 @@ class Field(World):
             feed["RECEPTOR_ANGLE"] += angle
         columns = self.columns() | {"UVW": self.uvw}
         kept = {
-            key: own[order]
-            for key, own in columns.items()
+            key: column[order]
+            for key, column in columns.items()
             if key[:6] != "MODEL_" or key == "MODEL_DATA"
         }
         return self.write(name, kept, subtables)
@@ -230,7 +229,7 @@ class Field(World):
     def parallactic(self):
         """Return (n_time, n_ant), as a parallactic_angle term stores them; peers test those."""
         store, _ = solve(self.save("angles.zarr"), {"P": term("parallactic_angle")}, store="P.qc")
-        angles = np.concatenate([own.params.values[:, 0, :, 0, 0] for own in store["P"]])
+        angles = np.concatenate([part.params.values[:, 0, :, 0, 0] for part in store["P"]])
         return angles - self.receptor_angles
 
     def feed_matrices(self, parallactic):
@@ -250,7 +249,7 @@ class Beam:
     """An elliptical, squinted beam with a phase slope and leakage."""
 
     def __init__(self, freq=(0.85e9, 1.0e9, 1.3e9, 1.7e9), n=(65, 65), width_deg=4.0, leak=0.05):
-        self.grids = [np.radians(np.linspace(-width_deg / 2, width_deg / 2, own)) for own in n]
+        self.grids = [np.radians(np.linspace(-width_deg / 2, width_deg / 2, size)) for size in n]
         self.freq = np.array(freq)
         l, m, nu = np.meshgrid(*self.grids, self.freq, indexing="ij")  # noqa: E741
         x, y = np.degrees([l, m]) * nu / 1.2e9
@@ -272,7 +271,7 @@ class Beam:
                 }
             )
         header.update({"CTYPE3": "FREQ", "CRPIX3": 1, "CRVAL3": self.freq[0], "CDELT3": 1e8})
-        header.update({f"GFREQ{n}": own for n, own in enumerate(self.freq, 1)})
+        header.update({f"GFREQ{n}": hz for n, hz in enumerate(self.freq, 1)})
         for a, b in np.ndindex(2, 2):
             for part, values in (("re", self.cube.real), ("im", self.cube.imag)):
                 name = f"{stem}_{hands[a]}{hands[b]}_{part}.fits"
@@ -281,15 +280,15 @@ class Beam:
 
     def towards(self, source, parallactic, freq, shift=0j, signs=(1, 1)):
         """Return (n_time, n_ant, n_chan, 2, 2), with the beam's centre moved by `shift`."""
-        place = (complex(*lm_of(source)) * np.exp(1j * parallactic) - shift)[..., None]
+        lm = (complex(*lm_of(source)) * np.exp(1j * parallactic) - shift)[..., None]
         nearest = freq.clip(self.freq[0], self.freq[-1])
-        place = place * freq / nearest
-        parts = (place.real * signs[0], place.imag * signs[1])
-        where = [own.clip(grid[0], grid[-1]) for own, grid in zip(parts, self.grids, strict=True)]
+        lm = lm * freq / nearest
+        parts = (lm.real * signs[0], lm.imag * signs[1])
+        where = [x.clip(grid[0], grid[-1]) for x, grid in zip(parts, self.grids, strict=True)]
         points = np.stack(np.broadcast_arrays(*where, nearest), axis=-1)
         value, modulus = (
-            RegularGridInterpolator((*self.grids, self.freq), own)(points)
-            for own in (self.cube.astype(complex), abs(self.cube.astype(complex)))
+            RegularGridInterpolator((*self.grids, self.freq), cube)(points)
+            for cube in (self.cube.astype(complex), abs(self.cube.astype(complex)))
         )
         return modulus * np.exp(1j * np.angle(value))
 

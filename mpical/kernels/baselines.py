@@ -1,4 +1,7 @@
-"""The one kernel that iterations use: for each antenna, a sum over its baselines."""
+"""The one kernel that iterations use: for each antenna, a sum over its baselines.
+
+Its helpers hold complex values as (n_ant, n_value, 2, n_cell) planes, so that cells vectorise.
+"""
 
 import numpy as np
 from numba import prange
@@ -24,28 +27,22 @@ def _add_complex(real: Array, imag: Array, sign: float, value: Array, total: Arr
 
 @helper()
 def _sum_cells(
-    sums: Array,
-    table: Array,
-    antennas: Array,
-    first: int,
-    values: Array,
-    is_set: Array,
-    totals: Array,
+    sums: Array, table: Array, pairs: Array, first: int, values: Array, is_set: Array, out: Array
 ) -> None:
     for line in range(len(table)):
         u, v, imag_plane = table[line, 0], table[line, 1], table[line, 3]
-        for baseline in range(len(antennas)):
-            p, q = antennas[baseline, 0], antennas[baseline, 1]
+        for baseline in range(len(pairs)):
+            p, q = pairs[baseline, 0], pairs[baseline, 1]
             if not (is_set[p] or is_set[q]):  # As most are, in the first round of a guess.
                 continue
             real = sums[table[line, 2], baseline, first:]
             if imag_plane < 0:
-                _add_real(real, values[q, v, 0], totals[p, u, 0])
-                _add_real(real, values[p, u, 0], totals[q, v, 0])
+                _add_real(real, values[q, v, 0], out[p, u, 0])
+                _add_real(real, values[p, u, 0], out[q, v, 0])
             else:
                 imag = sums[imag_plane, baseline, first:]
-                _add_complex(real, imag, 1.0, values[q, v], totals[p, u])
-                _add_complex(real, imag, -1.0, values[p, u], totals[q, v])
+                _add_complex(real, imag, 1.0, values[q, v], out[p, u])
+                _add_complex(real, imag, -1.0, values[p, u], out[q, v])
 
 
 @helper()
@@ -53,11 +50,11 @@ def _split(values: Array, first: int, planes: Array, is_set: Array) -> None:
     for ant in range(planes.shape[0]):
         n_set = 0
         for u in range(planes.shape[1]):
-            source = values[u, ant, first:]
+            cells = values[u, ant, first:]
             for cell in range(planes.shape[3]):
-                planes[ant, u, 0, cell] = source[cell].real
-                planes[ant, u, 1, cell] = source[cell].imag
-                n_set += (source[cell].real != 0) | (source[cell].imag != 0)
+                planes[ant, u, 0, cell] = cells[cell].real
+                planes[ant, u, 1, cell] = cells[cell].imag
+                n_set += (cells[cell].real != 0) | (cells[cell].imag != 0)
         is_set[ant] = n_set > 0
 
 
@@ -65,9 +62,9 @@ def _split(values: Array, first: int, planes: Array, is_set: Array) -> None:
 def _join(planes: Array, first: int, values: Array) -> None:
     for ant in range(planes.shape[0]):
         for u in range(planes.shape[1]):
-            target = values[u, ant, first:]
+            cells = values[u, ant, first:]
             for cell in range(planes.shape[3]):
-                target[cell] = complex(planes[ant, u, 0, cell], planes[ant, u, 1, cell])
+                cells[cell] = complex(planes[ant, u, 0, cell], planes[ant, u, 1, cell])
 
 
 @kernel((reads(f4, 3), reads(i8, 2), reads(i8, 2), reads(c16, 3), i8, writes(c16, 3)))
@@ -78,16 +75,16 @@ def sum_baselines(
 
         out[u, p] += c values[v, q]        out[v, q] += conj(c) values[u, p]
 
-    sums        : (n_plane, n_baseline, n_cell)
+    sums        : (n_plane, n_baseline, n_cell) real and imaginary parts of the coefficients
     table       : (n_coefficient, 4): u, v, and the planes of the real and imaginary parts of c.
                   The last is -1 where c and both of its values are real.
-    antennas    : (n_baseline, 2)
-    values, out : (n_value, n_ant, n_cell); out is overwritten
+    antennas    : (n_baseline, 2): p and q
+    values, out : (n_value, n_ant, n_cell) complex products of gains; out is overwritten
     step        : the cells that one thread takes at a time
     """
     n_value, n_ant, n_cell = values.shape
-    for part in prange((n_cell + step - 1) // step):
-        first = part * step
+    for slab in prange((n_cell + step - 1) // step):
+        first = slab * step
         shape = (n_ant, n_value, 2, min(step, n_cell - first))
         planes, totals, is_set = np.empty(shape), np.zeros(shape), np.empty(n_ant, np.bool_)
         _split(values, first, planes, is_set)

@@ -6,6 +6,7 @@ to compute; zeros vanish, and a value that is needed twice is computed once.
     formulas = Formulas()
     weight, data = formulas.sample(0), formulas.sample(1, 2)
     program = formulas.compile({"chi2": weight * power(data)})
+    print(program)
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ Node = tuple[int, tuple[int, ...], tuple[float, ...]]
 """An operation, its operands and its scales."""
 
 REAL, IMAG = 0, 1
-LOADS = (interpreter.SAMPLE, interpreter.ANTENNA_P, interpreter.ANTENNA_Q)
+LOADS = (interpreter.LOAD, interpreter.LOAD_P, interpreter.LOAD_Q)
 
 
 def _add(left: Sum, right: Sum, scale: float = 1) -> Sum:
@@ -101,12 +102,20 @@ class Program:
     outputs: list[tuple[Any, int]]
     """The name of each output plane, and whether it is the REAL or IMAG part."""
 
-    def run(
-        self, samples: Array, factors: Array, index: Array, edges: Array, out: Array, lines: Array
-    ) -> None:
-        """Add the outputs, summed between the channel edges, to `out`. See run_rows.
+    def __str__(self) -> str:
+        """List the instructions. r0 is 0 and r1 is 1."""
+        instructions = zip(self.code, self.scales, strict=True)
+        return "\n".join(
+            interpreter.MEANINGS[operation].format(target=target, a=a, b=b, c=c, d=d, e=e, s=s, t=t)
+            for (operation, target, a, b, c, d, e), (s, t) in instructions
+        )
 
-        lines : how far each output lies beyond the LINE of its row
+    def run(
+        self, planes: Array, factors: Array, index: Array, edges: Array, out: Array, lines: Array
+    ) -> None:
+        """Add the outputs, summed between the channel edges, to `out`. run_rows gives the shapes.
+
+        lines : (n_output,) how far each output lies beyond the LINE of its row
         """
         code = self.code.copy()
         emits = code[:, 0] == interpreter.EMIT
@@ -115,22 +124,24 @@ class Program:
         registers[:, ONE] = 1
         first = int(edges[0])
         interpreter.run_rows(
-            code, self.scales, registers, samples, factors, index, first, edges - first, out
+            code, self.scales, registers, planes, factors, index, first, edges - first, out
         )
 
 
 class Formulas:
+    """The graph of all values so far. Each distinct operation is one numbered node."""
+
     def __init__(self) -> None:
         self.nodes: list[Node] = [(-1, (), ()), (-1, (), ())]  # ZERO and ONE
         self.numbers: dict[Node, int] = {}
 
     def sample(self, *planes: int) -> Symbol:
         """Return the value whose real, and maybe imaginary, parts are these planes of the row."""
-        return self._load(interpreter.SAMPLE, planes)
+        return self._load(interpreter.LOAD, planes)
 
     def factor(self, side: int, *planes: int) -> Symbol:
         """As sample, from the factors of the row's antenna p (side 0) or q (side 1)."""
-        return self._load(interpreter.ANTENNA_P + side, planes)
+        return self._load(interpreter.LOAD_P + side, planes)
 
     def symbol(self, value: Symbol | complex) -> Symbol:
         if isinstance(value, Symbol):
@@ -188,7 +199,7 @@ class Formulas:
             # No recursion: a sum over many directions is a long chain of nodes.
             waiting = [(target, node)]
             while waiting:
-                if missing := [own for own in _inputs(waiting[-1][1]) if own not in done]:
+                if missing := [needed for needed in _inputs(waiting[-1][1]) if needed not in done]:
                     done.add(missing[0])
                     waiting.append((missing[0], self.nodes[missing[0]]))
                 else:
@@ -218,23 +229,23 @@ def _inputs(node: Node) -> tuple[int, ...]:
 
 
 def _assign_registers(steps: list[tuple[int, Node]]) -> tuple[Array, Array, int]:
-    """Reuse each register once its value has been read for the last time."""
-    last_read = {operand: at for at, (_, node) in enumerate(steps) for operand in _inputs(node)}
+    """Return a Program's code, scales and n_register. A register is reused after its last read."""
+    last_read = {operand: step for step, (_, node) in enumerate(steps) for operand in _inputs(node)}
     released = defaultdict(list)
-    for operand, at in last_read.items():
+    for operand, step in last_read.items():
         if operand > ONE:
-            released[at].append(operand)
+            released[step].append(operand)
     code, scales = np.zeros((len(steps), 7), np.int64), np.zeros((len(steps), 2), np.float32)
     register, n_register = {ZERO: ZERO, ONE: ONE}, 2
     free: list[int] = []
-    for at, (target, (operation, operands, node_scales)) in enumerate(steps):
+    for step, (target, (operation, operands, node_scales)) in enumerate(steps):
         if operation != interpreter.EMIT:
             register[target] = free.pop() if free else n_register
             target = register[target]
             n_register = max(n_register, target + 1)
         if operation not in LOADS:
             operands = tuple(register[operand] for operand in operands)
-        code[at, : 2 + len(operands)] = operation, target, *operands
-        scales[at, : len(node_scales)] = node_scales
-        free += [register[operand] for operand in released[at]]
+        code[step, : 2 + len(operands)] = operation, target, *operands
+        scales[step, : len(node_scales)] = node_scales
+        free += [register[operand] for operand in released[step]]
     return code, scales, n_register

@@ -14,18 +14,23 @@ from mpical.kernels.jit import f4, f8, helper, i8, kernel, prefetch, reads, writ
 ZERO, ONE = 0, 1
 """The registers that hold those constants."""
 
-SAMPLE, ANTENNA_P, ANTENNA_Q, PRODUCT, PRODUCTS, NONZERO, INVERSE_ROOT, EMIT = range(8)
-"""An instruction is (operation, target, a, b, c, d, e), and has two scales s and t.
+LOAD, LOAD_P, LOAD_Q, PRODUCT, PRODUCTS, NONZERO, INVERSE_ROOT, EMIT = range(8)
+"""An instruction is (operation, target, a, b, c, d, e), and has two scales s and t."""
 
-SAMPLE, ANTENNA_P, ANTENNA_Q   target = plane a of the row, or of the factors of its antenna p or q
-PRODUCT                        target = s a b
-PRODUCTS                       target = s a b + t c d + e
-NONZERO, INVERSE_ROOT          target = 1 or 1/√a where a > 0, and else 0
-EMIT                           adds s a b + t c d to the row's output line, plus target
-"""
+MEANINGS = {
+    LOAD: "r{target} = row[{a}]",
+    LOAD_P: "r{target} = factors_p[{a}]",
+    LOAD_Q: "r{target} = factors_q[{a}]",
+    PRODUCT: "r{target} = {s:g} r{a} r{b}",
+    PRODUCTS: "r{target} = {s:g} r{a} r{b} + {t:g} r{c} r{d} + r{e}",
+    NONZERO: "r{target} = 1 if r{a} > 0 else 0",
+    INVERSE_ROOT: "r{target} = 1/√r{a} if r{a} > 0 else 0",
+    EMIT: "out[{target}] += {s:g} r{a} r{b} + {t:g} r{c} r{d}",
+}
+"""r is a register. row and the factors are indexed by plane, and out from the row's LINE."""
 
 ROW, P, Q, FACTOR_TIME, SLOT, LINE = range(6)
-"""The columns of `index`."""
+"""The columns of `index`: the row, its antennas, its time in the factors, and where it adds."""
 
 
 @helper(reorder=True)
@@ -48,28 +53,28 @@ def _run_row(
     code: Array,
     scales: Array,
     registers: Array,
-    sample: Array,
+    row: Array,
     factors_p: Array,
     factors_q: Array,
     first_chan: int,
     edges: Array,
     out: Array,
-    next_sample: Array,
+    next_row: Array,
     next_out: Array,
 ) -> None:
     """Planes are too short for the CPU to foresee. Fetching the next row's saves up to a third."""
     n_chan = registers.shape[1]
     for step in range(len(code)):
         operation, target, first = code[step, 0], code[step, 1], code[step, 2]
-        if operation <= ANTENNA_Q:
-            if operation == SAMPLE:
-                source = sample[first, first_chan:]
-                prefetch(next_sample[first, first_chan : first_chan + n_chan])
+        if operation <= LOAD_Q:
+            if operation == LOAD:
+                plane = row[first, first_chan:]
+                prefetch(next_row[first, first_chan : first_chan + n_chan])
             else:
-                source = factors_p[first] if operation == ANTENNA_P else factors_q[first]
+                plane = factors_p[first] if operation == LOAD_P else factors_q[first]
             result = registers[target]
             for chan in range(n_chan):
-                result[chan] = source[chan]
+                result[chan] = plane[chan]
             continue
         s, a, b = scales[step, 0], registers[first], registers[code[step, 3]]
         t, c, d = scales[step, 1], registers[code[step, 4]], registers[code[step, 5]]
@@ -100,42 +105,40 @@ def run_rows(
     code: Array,
     scales: Array,
     registers: Array,
-    samples: Array,
+    planes: Array,
     factors: Array,
     index: Array,
     first_chan: int,
     edges: Array,
     out: Array,
 ) -> None:
-    """Add each row's results to `out`.
+    """Run the program on each row, and add what it emits, summed over each cell's channels, to out.
 
-    registers : (n_worker, n_register, n_chan) scratch, with ZERO and ONE filled
-    samples   : (n_row, n_plane, channels), of which n_chan from first_chan are used
-    factors   : (n_factor_time, n_ant, n_factor_plane, n_chan)
-    index     : for each row to run, its ROW, P, Q, FACTOR_TIME, SLOT and LINE.
-                Rows that add to the same lines must have the same SLOT.
-    edges     : (n_cell + 1,) channels, from 0 to n_chan
-    out       : (n_line, n_cell)
+    code, scales : (n_instruction, 7) and (n_instruction, 2); see MEANINGS
+    registers    : (n_worker, n_register, n_chan) overwritten, but for ZERO and ONE, which are given
+    planes       : (n_row, n_plane, channels), of which n_chan from first_chan are used
+    factors      : (n_factor_time, n_ant, n_factor_plane, n_chan) Jones elements of the antennas
+    index        : (n, 6) for the rows to run. Those that add to the same lines must share a SLOT.
+    edges        : (n_cell + 1,) channels, from 0 to n_chan
+    out          : (n_line, n_cell), in the formula's units
     """
     n_worker = len(registers)
     for worker in prange(n_worker):
-        for at in range(len(index)):
+        for current in range(len(index)):
             # A slot has one worker, so its sums do not depend on the number of threads.
-            if index[at, SLOT] // 8 % n_worker == worker:
-                factors_now, following = (
-                    factors[index[at, FACTOR_TIME]],
-                    min(at + 1, len(index) - 1),
-                )
+            if index[current, SLOT] // 8 % n_worker == worker:
+                factors_now = factors[index[current, FACTOR_TIME]]
+                following = min(current + 1, len(index) - 1)
                 _run_row(
                     code,
                     scales,
                     registers[worker],
-                    samples[index[at, ROW]],
-                    factors_now[index[at, P]],
-                    factors_now[index[at, Q]],
+                    planes[index[current, ROW]],
+                    factors_now[index[current, P]],
+                    factors_now[index[current, Q]],
                     first_chan,
                     edges,
-                    out[index[at, LINE] :],
-                    samples[index[following, ROW]],
+                    out[index[current, LINE] :],
+                    planes[index[following, ROW]],
                     out[index[following, LINE] :],
                 )

@@ -31,7 +31,7 @@ LLVM_OPTIONS = {
     "unroll-max-count": (1, 2**32 - 1),
     "enable-epilogue-vectorization": (0, 1),
 }
-"""Our value and LLVM's own. Left alone, LLVM writes each loop several vectors wide, and several
+"""Our value and LLVM's default. Left alone, LLVM writes each loop several vectors wide, and several
 times over: that doubles the time to compile, and leaves cells of 32 channels to scalar code.
 """
 
@@ -100,8 +100,9 @@ def _fetch_line(_: Any, address: types.Type) -> Any:
 @helper()
 def prefetch(values: Array) -> None:
     """Have the CPU start to fetch an array that will soon be needed."""
-    for offset in range(0, values.nbytes * IS_COMPILED, LINE_BYTES):
-        _fetch_line(types.intp(values.ctypes.data) + offset)
+    if IS_COMPILED:
+        for offset in range(0, values.nbytes, LINE_BYTES):
+            _fetch_line(types.intp(values.ctypes.data) + offset)
 
 
 def n_workers() -> int:

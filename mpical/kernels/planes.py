@@ -7,67 +7,67 @@ from mpical.arrays import Array
 from mpical.kernels.jit import f4, helper, i8, kernel, reads, u1, u4, writes
 
 USABLE, FLAGGED, EMPTY, INVALID = range(4)
-"""What a sample is. EMPTY: a parallel hand has no weight or is 0. INVALID: see `screen`."""
+"""A visibility's state. EMPTY: a parallel hand has no weight or is 0. INVALID: see `screen`."""
 
-LARGEST = np.float32(1e30)
+MAX_SQUARE = np.float32(1e30)
 """Squares beyond this could overflow a float32 sum."""
 
 ALL_BITS, SIZE_BITS = np.uint32(0xFFFFFFFF), np.uint32(0x7FFFFFFF)
-TAME_BITS = np.float32(7e9).view(np.uint32)
+SAFE_BITS = np.float32(7e9).view(np.uint32)
 """As integers, floats sort by size, then NaN, then negatives. A row below this is wholly valid,
-which is four times as quick to learn as the state of each sample.
+which is four times as quick to learn as the state of each visibility.
 """
 
 
 @helper()
-def _gather(cells: Array, stride: int, pick: int, sign: float, out: Array) -> None:
+def _gather(numbers: Array, stride: int, pick: int, sign: float, out: Array) -> None:
     if sign == 0:
         for chan in range(len(out)):
-            out[chan] = cells[np.uint64(chan * stride + pick)]
+            out[chan] = numbers[np.uint64(chan * stride + pick)]
     else:
         for chan in range(len(out)):
-            out[chan] += sign * cells[np.uint64(chan * stride + pick)]
+            out[chan] += sign * numbers[np.uint64(chan * stride + pick)]
 
 
 @kernel((reads(f4, 2), reads(i8, 2), f4, writes(f4, 3)))
 def unpack(column: Array, moves: Array, sign: float, planes: Array) -> None:
-    """Copy some of each sample's numbers to planes.
+    """Copy some of each visibility's real numbers from a column to planes.
 
-    column : (n_row, n_chan * numbers in a sample)
-    moves  : (n_move, 2): a number's position within a sample, and its plane
-    sign   : 0 overwrites the planes; 1 adds to them and -1 subtracts
+    column : (n_row, n_chan × the numbers in a visibility), in any unit
+    moves  : (n_move, 2): a number's index within a visibility, and its plane
+    sign   : 0 overwrites those planes; 1 adds to them and -1 subtracts
     planes : (n_row, n_plane, n_chan)
     """
     stride = column.shape[1] // planes.shape[2]
     for row in prange(len(column)):
         for move in range(len(moves)):
-            cells, pick, out = column[row], moves[move, 0], planes[row, moves[move, 1]]
+            numbers, pick, out = column[row], moves[move, 0], planes[row, moves[move, 1]]
             # LLVM vectorises a strided read only if the stride is a constant.
             if stride == 8:
-                _gather(cells, 8, pick, sign, out)
+                _gather(numbers, 8, pick, sign, out)
             elif stride == 4:
-                _gather(cells, 4, pick, sign, out)
+                _gather(numbers, 4, pick, sign, out)
             elif stride == 2:
-                _gather(cells, 2, pick, sign, out)
+                _gather(numbers, 2, pick, sign, out)
             else:
-                _gather(cells, stride, pick, sign, out)
+                _gather(numbers, stride, pick, sign, out)
 
 
 @helper()
 def _extremes(bits: Array, mask: int) -> tuple[np.uint32, np.uint32]:
     least, most = ALL_BITS, np.uint32(0)
     for chan in range(len(bits)):
-        own = np.uint32(bits[chan] & mask)
-        least, most = min(least, own), max(most, own)
+        value = np.uint32(bits[chan] & mask)
+        least, most = min(least, value), max(most, value)
     return least, most
 
 
 @helper()
 def _test(weight: Array, real: Array, imag: Array, if_zero: int, state: Array) -> None:
-    """Raise each sample's state for one correlation of one column."""
+    """Raise each visibility's state for one correlation of one column."""
     for chan in range(len(state)):
         power = real[chan] * real[chan] + imag[chan] * imag[chan]
-        valid = (weight[chan] >= 0) & (power < LARGEST) & (weight[chan] * power < LARGEST)
+        valid = (weight[chan] >= 0) & (power < MAX_SQUARE) & (weight[chan] * power < MAX_SQUARE)
         is_zero = (real[chan] == 0) & (imag[chan] == 0)
         found = np.uint8(if_zero) if is_zero | (weight[chan] == 0) else np.uint8(USABLE)
         state[chan] = max(state[chan], found if valid else np.uint8(INVALID))
@@ -76,9 +76,9 @@ def _test(weight: Array, real: Array, imag: Array, if_zero: int, state: Array) -
 @helper()
 def _mend(weight: Array, real: Array, imag: Array) -> None:
     for chan in range(len(weight)):
-        if not real[chan] * real[chan] + imag[chan] * imag[chan] < LARGEST:
+        if not real[chan] * real[chan] + imag[chan] * imag[chan] < MAX_SQUARE:
             real[chan] = imag[chan] = 0
-        if not 0 <= weight[chan] < LARGEST:
+        if not 0 <= weight[chan] < MAX_SQUARE:
             weight[chan] = 0
 
 
@@ -87,18 +87,19 @@ def _screen_row(
     planes: Array, bits: Array, flags: Array, checks: Array, state: Array, has_signal: Array
 ) -> None:
     state[:] = USABLE
-    is_tame = True
-    for at in range(len(checks)):
-        weight, real, if_zero = checks[at, 0], checks[at, 1], checks[at, 2]
+    is_safe = True
+    for check in range(len(checks)):
+        weight, real, if_zero = checks[check, 0], checks[check, 1], checks[check, 2]
         least_weight, most_weight = _extremes(bits[weight], ALL_BITS)
         least, most_real = _extremes(bits[real], SIZE_BITS)
         most = max(most_real, _extremes(bits[real + 1], SIZE_BITS)[1])
-        has_signal[at] = most > 0
-        is_tame &= max(most, most_weight) < TAME_BITS
-        if not is_tame or (if_zero != USABLE and min(least, least_weight) == 0):
+        has_signal[check] = most > 0
+        is_safe &= max(most, most_weight) < SAFE_BITS
+        if not is_safe or (if_zero != USABLE and min(least, least_weight) == 0):
             _test(planes[weight], planes[real], planes[real + 1], if_zero, state)
-    for at in range(0 if is_tame else len(checks)):
-        _mend(planes[checks[at, 0]], planes[checks[at, 1]], planes[checks[at, 1] + 1])
+    if not is_safe:
+        for check in range(len(checks)):
+            _mend(planes[checks[check, 0]], planes[checks[check, 1]], planes[checks[check, 1] + 1])
     for chan in range(len(state)):
         state[chan] = FLAGGED if flags[chan] else state[chan]
 
@@ -121,42 +122,44 @@ def screen(
     state: Array,
     has_signal: Array,
 ) -> None:
-    """Zero the weights of samples that must not be fitted, and any number that would spoil a sum.
+    """Zero the weights of visibilities that must not be fitted, and numbers that would spoil a sum.
 
-    A sample is INVALID if a weight is negative, or any number is not finite or absurdly large.
+    A visibility is INVALID if a weight is negative, or any number is not finite or absurdly large.
 
-    bits       : the planes again, viewed as integers
+    planes     : (n_row, n_plane, n_chan), changed in place; `bits` is the same, viewed as integers
     flags      : (n_row, n_chan)
-    checks     : for each correlation of the data and the models, the plane of its weights, the
-                 plane of its real part, and the state of a sample in which it is 0
-    zeroed     : the planes of weights that become 0 wherever a sample is not USABLE
+    checks     : (n_check, 3): for each correlation of the data and the models, the plane of its
+                 weights, the plane of its real part, and the state of a visibility where it is 0
+    zeroed     : (n,) the planes of weights that become 0 wherever a visibility is not USABLE
     state      : (n_row, n_chan), overwritten
-    has_signal : (n_row, len(checks)), overwritten with whether the row holds anything but 0
+    has_signal : (n_row, n_check), overwritten with whether the row holds anything but 0
     """
     for row in prange(len(planes)):
         _screen_row(planes[row], bits[row], flags[row], checks, state[row], has_signal[row])
-        for at in range(len(zeroed)):
-            _zero_unusable(state[row], planes[row, zeroed[at]])
+        for plane in range(len(zeroed)):
+            _zero_unusable(state[row], planes[row, zeroed[plane]])
 
 
 @helper()
-def _scatter(values: Array, stride: int, place: int, cells: Array, is_bad: Array) -> None:
+def _scatter(values: Array, stride: int, offset: int, numbers: Array, is_bad: Array) -> None:
     for chan in range(len(values)):
-        cells[np.uint64(chan * stride + place)] = values[chan]
+        numbers[np.uint64(chan * stride + offset)] = values[chan]
     n_bad = np.int32(0)
     for chan in range(len(values)):
         n_bad = np.int32(n_bad + np.int32(not abs(values[chan]) < np.inf))
-    for chan in range(len(values) if n_bad else 0):
-        if not abs(values[chan]) < np.inf:
-            cells[chan * stride + place], is_bad[chan] = 0, 1
+    if n_bad:
+        for chan in range(len(values)):
+            if not abs(values[chan]) < np.inf:
+                numbers[chan * stride + offset], is_bad[chan] = 0, 1
 
 
 @kernel((reads(f4, 3), reads(i8, 1), writes(f4, 2), writes(u1, 2)))
 def pack(planes: Array, picks: Array, column: Array, is_bad: Array) -> None:
-    """The reverse of unpack. A number that is not finite becomes 0, and marks its sample as bad.
+    """The reverse of unpack: overwrite the column. A number that is not finite becomes 0.
 
-    picks : the plane of each of a sample's numbers
+    picks  : (n_number,) the plane of each of a visibility's numbers
+    is_bad : (n_row, n_chan), set to 1 where a number was not finite, and otherwise left
     """
     for row in prange(len(column)):
-        for place in range(len(picks)):
-            _scatter(planes[row, picks[place]], len(picks), place, column[row], is_bad[row])
+        for offset in range(len(picks)):
+            _scatter(planes[row, picks[offset]], len(picks), offset, column[row], is_bad[row])

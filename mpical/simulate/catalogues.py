@@ -27,13 +27,9 @@ def write_catalogues(
     shapes = np.zeros((len(lmn), 3)) if shapes is None else shapes
     reference_hz, rows, lines = sum(BAND_HZ) / 2, [], []
     centres: dict[str, str] = {}
-    for at, (ra, dec) in enumerate(positions):
-        name, patch, flux, shape = (
-            f"s{at}",
-            patches[at],
-            float(sky.flux_jy[at]),
-            shapes[at].tolist(),
-        )
+    for source, (ra, dec) in enumerate(positions):
+        name, patch = f"s{source}", patches[source]
+        flux, shape = float(sky.flux_jy[source]), shapes[source].tolist()
         rows += [
             f"<TR mdltype=Source >{_value('TD', name)}",
             _object("Position", ra, dec),
@@ -52,9 +48,8 @@ def write_catalogues(
     Path(f"{stem}.lsm.html").write_text(
         f"<HTML><BODY mdltype=SkyModel>\n<TABLE>\n{''.join(rows)}</TABLE>\n</BODY></HTML>\n"
     )
-    Path(f"{stem}.txt").write_text(
-        "\n".join([f"Format = {COLUMNS}", *centres.values(), *lines, ""])
-    )
+    lines = [f"Format = {COLUMNS}", *centres.values(), *lines]
+    Path(f"{stem}.txt").write_text("\n".join(lines) + "\n")
 
 
 def _value(tag: str, value: object, name: str = "") -> str:

@@ -1,5 +1,6 @@
 """Writes a simulated Measurement Set, and the gains that were planted in it."""
 
+import math
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
@@ -16,8 +17,8 @@ from mpical.simulate.catalogues import write_catalogues
 from mpical.simulate.observation import INTEGRATION_S, Observation
 from mpical.simulate.scenes import SCENES, Planter, Scene
 
-CHUNK_BYTES = 64 << 20
-FLAG_RUN = 4
+SIMULATED_CHUNK_BYTES = 64 << 20
+FLAG_RUN_CHANS = 4
 
 
 def planted_path(ms_path: Path) -> Path:
@@ -42,14 +43,14 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
                 for gain in scene.plant(planter)
             ]
             unknowns.append(planter.n_unknowns)
-            dense = [[gain.get(entry, 0 * gain[0, 0]) for entry in FULL] for gain in gains]
+            dense = [[gain.get(element, 0 * gain[0, 0]) for element in FULL] for gain in gains]
             planted[f"scan{scan + 1}_ddid{window}"] = np.array(dense)
             yield _partition(rng, observation, scene, gains, scan, window)
 
     subtables = observation.subtables(list(scene.skies))
     if as_zarr:
         n_baseline = len(observation.baselines[0])
-        n_time = max(1, CHUNK_BYTES // (32 * observation.n_chan * n_baseline))
+        n_time = max(1, SIMULATED_CHUNK_BYTES // (32 * observation.n_chan * n_baseline))
         write_zarr(path, subtables, partitions(), n_time * n_baseline)
     else:
         write_casacore(path, subtables, partitions())
@@ -64,12 +65,12 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
 def observe(
     recipe: Recipe, columns: dict[str, Matrix], gains: list[Matrix], ant1: Array, ant2: Array
 ) -> Matrix:
-    """Return Σ_d J_pd M_d J_qdᴴ for one integration, given gains (n_ant, n_chan)."""
+    """Return Σ_d J_pd M_d J_qdᴴ in Jy. Gains are (n_ant, n_chan), and columns (n_row, n_chan)."""
     return jones.add(
         jones.corrupt(
-            {entry: value[ant1] for entry, value in gain.items()},
-            jones.add({e: own.sign * v for e, v in columns[own.name].items()} for own in parts),
-            {entry: value[ant2] for entry, value in gain.items()},
+            {element: value[ant1] for element, value in gain.items()},
+            jones.add({e: part.sign * v for e, v in columns[part.name].items()} for part in parts),
+            {element: value[ant2] for element, value in gain.items()},
         )
         for parts, gain in zip(recipe, gains, strict=True)
     )
@@ -83,43 +84,39 @@ def _partition(
     scan: int,
     window: int,
 ) -> Columns:
+    """Return the columns of one scan and window, given (n_time, n_ant, n_chan) gains."""
     field = scene.schedule[scan % len(scene.schedule)]
     sky = scene.skies[field](np.random.default_rng(observation.seed))
     ant1, ant2 = observation.baselines
-    times, freq_hz, recipe = (
-        observation.time_s(scan),
-        observation.freq_hz(window),
-        parse_recipe(scene.recipe),
-    )
+    times, freq_hz = observation.time_s(scan), observation.freq_hz(window)
+    recipe = parse_recipe(scene.recipe)
     shape = (len(times), len(ant1), len(freq_hz), 4)
     sigma = (observation.noise * rng.uniform(0.75, 1.25, (len(ant1), 1, 4))).astype(np.float32)
     cubes = {name: np.zeros(shape, np.complex64) for name in scene.sources if not scene.patch_size}
     data = cubes["DATA"] = rng.standard_normal((*shape, 2), np.float32).view(np.complex64)[..., 0]
     data *= sigma
-    uvw = np.array([observation.antenna_uvw(time) for time in times])
-    for at in range(len(times)):
+    uvw = np.array([observation.antenna_uvw(time_s) for time_s in times])
+    for time in range(len(times)):
         models = {}
         for name, sources in scene.sources.items():
-            stokes_i = sky.predict(uvw[at], freq_hz, sources)[ant1, ant2]
+            stokes_i = sky.predict(uvw[time], freq_hz, sources)[ant1, ant2]
             if name in cubes:
-                cubes[name][at, ..., 0] = cubes[name][at, ..., 3] = stokes_i if sky.is_known else 1
+                model = cubes[name][time]
+                model[..., 0] = model[..., 3] = stokes_i if sky.is_known else 1
             models[name] = dict.fromkeys(DIAGONAL, stokes_i)
-        now = [{entry: value[at] for entry, value in gain.items()} for gain in gains]
-        for entry, value in observe(recipe, models, now, ant1, ant2).items():
-            data[at, ..., FULL.index(entry)] += value
+        now = [{element: value[time] for element, value in gain.items()} for gain in gains]
+        for element, value in observe(recipe, models, now, ant1, ant2).items():
+            data[time, ..., FULL.index(element)] += value
 
-    flagged = rng.random((*shape[:2], -(-len(freq_hz) // FLAG_RUN), 1)) < observation.flagged
-    cubes["FLAG"] = np.broadcast_to(flagged.repeat(FLAG_RUN, axis=2)[:, :, : len(freq_hz)], shape)
+    n_runs = math.ceil(len(freq_hz) / FLAG_RUN_CHANS)
+    flagged = (rng.random((*shape[:2], n_runs, 1)) < observation.flagged).repeat(FLAG_RUN_CHANS, 2)
+    cubes["FLAG"] = np.broadcast_to(flagged[:, :, : len(freq_hz)], shape)
     weight = 1 / (2 * sigma**2) if observation.noise else np.ones_like(sigma)
     if not observation.row_weights:
         cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight, shape)
     n_rows = len(times) * len(ant1)
-    ids = {
-        "FIELD_ID": list(scene.skies).index(field),
-        "DATA_DESC_ID": window,
-        "SCAN_NUMBER": scan + 1,
-        "STATE_ID": -1,
-    }
+    ids = {"FIELD_ID": list(scene.skies).index(field), "DATA_DESC_ID": window}
+    ids |= {"SCAN_NUMBER": scan + 1, "STATE_ID": -1}
     ids |= dict.fromkeys(["ARRAY_ID", "OBSERVATION_ID", "PROCESSOR_ID", "FEED1", "FEED2"], 0)
     return {
         **dict.fromkeys(["TIME", "TIME_CENTROID"], times.repeat(len(ant1))),

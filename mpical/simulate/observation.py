@@ -37,12 +37,15 @@ class Observation:
 
     @cached_property
     def baselines(self) -> tuple[Array, ...]:
+        """The (n_baseline,) antennas p and q, with p < q."""
         return tuple(ant.astype(np.int32) for ant in np.triu_indices(self.n_ant, 1))
 
     def freq_hz(self, window: int) -> Array:
+        """Return (n_chan,). The windows share the band equally."""
         return np.linspace(*BAND_HZ, self.n_window * self.n_chan).reshape(self.n_window, -1)[window]
 
     def time_s(self, scan: int) -> Array:
+        """Return the (n_time,) middles of the integrations, in MJD seconds."""
         first = START_S + scan * (self.n_time * INTEGRATION_S + self.scan_gap_s)
         return first + INTEGRATION_S * np.arange(self.n_time)
 
@@ -65,14 +68,14 @@ class Observation:
         n_ant, n_window = self.n_ant, self.n_window
         centre = EARTH_RADIUS_M * np.array([np.cos(LATITUDE), 0, np.sin(LATITUDE)])
         x, y, z = (centre + self.offsets_m).T
-        turned = (x + 1j * y) * np.exp(1j * LONGITUDE)
+        equatorial = (x + 1j * y) * np.exp(1j * LONGITUDE)
         names = np.array([f"A{ant:03d}" for ant in range(n_ant)])
         direction = np.array([[[RIGHT_ASCENSION, DECLINATION]]] * len(fields))
         hands = ["R", "L"] if self.circular else ["X", "Y"]
         antenna = {
             "NAME": names,
             "STATION": names,
-            "POSITION": np.stack([turned.real, turned.imag, z], axis=1),
+            "POSITION": np.stack([equatorial.real, equatorial.imag, z], axis=1),
             "DISH_DIAMETER": np.full(n_ant, 13.5),
             "MOUNT": np.full(n_ant, "ALT-AZ"),
         }
@@ -98,14 +101,12 @@ class Observation:
             "POLARIZATION_ID": np.zeros(n_window, np.int32),
         }
         field = dict.fromkeys(["PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"], direction)
+        field |= {"NAME": np.array(list(fields)), "SOURCE_ID": np.arange(len(fields), dtype="i4")}
         span = np.array([[START_S, self.time_s(self.n_scan - 1)[-1]]])
         return {
             "ANTENNA": [antenna],
             "FEED": feeds,
-            "FIELD": [
-                field
-                | {"NAME": np.array(list(fields)), "SOURCE_ID": np.arange(len(fields), dtype="i4")}
-            ],
+            "FIELD": [field],
             "SPECTRAL_WINDOW": [self._window(window) for window in range(n_window)],
             "POLARIZATION": [polarisation],
             "DATA_DESCRIPTION": [description],
@@ -124,6 +125,6 @@ class Observation:
         }
 
 
-def _ints(cell: object) -> Array:
+def _ints(value: object) -> Array:
     """Return a column of one row."""
-    return np.array([cell], np.int32)
+    return np.array([value], np.int32)

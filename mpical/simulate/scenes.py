@@ -14,7 +14,7 @@ from mpical.sky.coordinates import LIGHT_SPEED
 
 
 class PointSky(NamedTuple):
-    """Unpolarised points."""
+    """Unpolarised points: (n_source, 2) l and m, and (n_source,) Jy in the middle of the band."""
 
     lm: Array
     flux_jy: Array
@@ -23,7 +23,7 @@ class PointSky(NamedTuple):
     """If not, MODEL_DATA holds 1 Jy at the centre."""
 
     def predict(self, uvw: Array, freq_hz: Array, sources: slice = slice(None)) -> Array:
-        """Return (n_ant, n_ant, n_chan) visibilities, given each antenna's (n_ant, 3) metres."""
+        """Return (n_ant, n_ant, n_chan) visibilities in Jy, from (n_ant, 3) UVW in metres."""
         lm = self.lm[sources]
         lmn = np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1)) - 1])
         phase = 2 * np.pi / LIGHT_SPEED * np.multiply.outer(freq_hz, uvw @ lmn.T)
@@ -33,15 +33,15 @@ class PointSky(NamedTuple):
 
 
 def field(rng: np.random.Generator) -> PointSky:
-    place = np.radians(0.7) * np.sqrt(rng.random(13)) * np.exp(2j * np.pi * rng.random(13))
-    return PointSky(np.column_stack([place.real, place.imag]), np.geomspace(2, 0.1, 13), 0.0)
+    lm = np.radians(0.7) * np.sqrt(rng.random(13)) * np.exp(2j * np.pi * rng.random(13))
+    return PointSky(np.column_stack([lm.real, lm.imag]), np.geomspace(2, 0.1, 13), 0.0)
 
 
 def patches(rng: np.random.Generator) -> PointSky:
     centres = np.radians(0.7) * np.sqrt(rng.random(10)) * np.exp(2j * np.pi * rng.random(10))
-    place = centres.repeat(5) + np.radians(0.02) * (rng.normal(size=(50, 2)) @ [1, 1j])
+    lm = centres.repeat(5) + np.radians(0.02) * (rng.normal(size=(50, 2)) @ [1, 1j])
     flux_jy = np.outer(np.geomspace(2, 0.3, 10), [0.5, 0.2, 0.15, 0.1, 0.05]).ravel()
-    return PointSky(np.column_stack([place.real, place.imag]), flux_jy, -0.7)
+    return PointSky(np.column_stack([lm.real, lm.imag]), flux_jy, -0.7)
 
 
 def calibrator(rng: np.random.Generator) -> PointSky:
@@ -64,6 +64,7 @@ class Planter:
         self.n_unknowns = 0
 
     def delays(self, delay_s: float = 1e-10, phase: float = 0.3, per_scan: bool = False) -> Matrix:
+        """exp(iθ + 2πiτ(ν − ν_c)) for each hand. `phase` and `delay_s` are the rms of θ and τ."""
         shape = (2, 1 if per_scan else self.shape[0], self.shape[1], 1)
         offset_hz = self.freq_hz - self.freq_hz.mean()
         angles = self.rng.normal(0, phase, shape)
@@ -109,7 +110,7 @@ def _track(planter: Planter) -> list[Matrix]:
     steady = jones.product(dict(zip(DIAGONAL, np.exp(rates * hours), strict=True)), bandpass)
     if TRACK[planter.scan % len(TRACK)] != "target":
         return [steady, steady]
-    return [jones.product(steady, own) for own in _peeling(planter)]
+    return [jones.product(steady, gain) for gain in _peeling(planter)]
 
 
 TRACK = ("primary", "secondary", "target", "secondary", "target", "secondary")
@@ -132,11 +133,10 @@ class Scene:
     def sources(self) -> dict[str, slice]:
         """Those of the sky that each name in the recipe stands for."""
         if size := self.patch_size:
-            return {
-                n: slice(d * size, (d + 1) * size) for d, n in enumerate(self.recipe.split(":"))
-            }
+            names = self.recipe.split(":")
+            return {name: slice(d * size, (d + 1) * size) for d, name in enumerate(names)}
         columns = {"MODEL_DATA": slice(None), "PEEL": slice(1)}
-        return {name: own for name, own in columns.items() if name in self.recipe}
+        return {name: span for name, span in columns.items() if name in self.recipe}
 
 
 SCENES = {

@@ -19,8 +19,10 @@ SPELLINGS = {"reim": ("re", "im"), "realimag": ("real", "imag")}
 
 @dataclass(frozen=True, eq=False)
 class Beam:
+    """E(l, m, ν). The axes l and m are direction cosines in the antenna's frame."""
+
     cube: Array
-    """(n_l, n_m, n_freq, 12) float32: the real parts, imaginary parts and moduli of the entries."""
+    """(n_l, n_m, n_freq, 12) float32: the elements' real parts, imaginary parts and moduli."""
     l: Array  # noqa: E741
     m: Array
     freq_hz: Array
@@ -36,51 +38,50 @@ class Beam:
         return float(min(abs(self.l[1] - self.l[0]), abs(self.m[1] - self.m[0])))
 
     def scales(self, freq_hz: Array) -> Array:
-        """Beyond the cube's band, the beam narrows or widens with the wavelength."""
+        """Return the (n_chan,) factor on l and m: beyond its band, the beam scales with λ."""
         return freq_hz / freq_hz.clip(self.freq_hz[0], self.freq_hz[-1])
 
-    def is_outside(self, places: Array, freq_hz: float) -> Array:
-        """Return whether each l + i m leaves the cube at some parallactic angle."""
+    def is_outside(self, lm: Array, freq_hz: float) -> Array:
+        """Return whether each of (...) l + i m leaves the cube at some parallactic angle."""
         ends = [sorted(grid[[0, -1]]) for grid in (self.l, self.m)]
         reach = min(min(-low, high) for low, high in ends)
-        return abs(places) * self.scales(np.array(freq_hz)) > reach
+        return abs(lm) * self.scales(np.array(freq_hz)) > reach
 
-    def at(self, places: Array, freq_hz: Array) -> Array:
-        """Return (..., 2, 2, n_chan) complex64, at places l + i m in the antenna's own frame."""
+    def at(self, lm: Array, freq_hz: Array) -> Array:
+        """Return (..., 2, 2, n_chan) complex64, for (...) l + i m in the antenna's frame."""
         # Imported late, so that planning needs neither Numba nor its cache.
         from mpical.kernels.beam import sample_beam
 
-        flat = np.ascontiguousarray(places, complex).reshape(-1)
+        flat = np.ascontiguousarray(lm, complex).reshape(-1)
         plane = np.interp(freq_hz, self.freq_hz, np.arange(len(self.freq_hz)))
-        axes = np.array([[own[0], own[1] - own[0]] for own in (self.l, self.m)])
+        axes = np.array([[grid[0], grid[1] - grid[0]] for grid in (self.l, self.m)])
         out = np.empty((len(flat), 4, len(freq_hz)), np.complex64)
         sample_beam(self.cube, axes, flat, self.scales(freq_hz), plane, out)
-        return out.reshape(*np.shape(places), 2, 2, len(freq_hz))
+        return out.reshape(*np.shape(lm), 2, 2, len(freq_hz))
 
 
 def read_beam(options: InputModel, hands: str, needs_cross_hands: bool) -> Beam:
     """`hands` is XY or RL. Cross-hand cubes that are absent and not needed count as 0."""
     pattern = str(local_path("input_model.beam", options.beam))
     fields = {name.lower() for name in FIELD.findall(pattern)}
-    if not (
-        fields & {"corr", "xy"} and fields & set(SPELLINGS) and fields <= {"corr", "xy", *SPELLINGS}
-    ):
+    corr_fields, part_fields = fields & {"corr", "xy"}, fields & set(SPELLINGS)
+    if not corr_fields or not part_fields or fields - corr_fields - part_fields:
         raise ConfigError(
             f"input_model.beam cannot be {pattern}. Write it like beam_$(corr)_$(reim).fits, and "
             "in a shell put it in single quotes."
         )
     cube = np.empty(0)
     axes: list[Array] = []
-    for (entry, (a, b)), part in product(enumerate(product(hands, hands)), (0, 1)):
+    for (element, (a, b)), part in product(enumerate(product(hands, hands)), (0, 1)):
         path = local_path("input_model.beam", _fill(pattern, a + b, part))
         if a != b and not (needs_cross_hands or path.exists()):
             continue
-        values, own_axes = _cube(open_fits(path))
+        values, file_axes = _cube(open_fits(path))
         if not axes:
-            cube, axes = np.zeros((*values.shape, 12), np.float32), own_axes
-        if values.shape != cube.shape[:3] or not all(map(np.allclose, axes, own_axes)):
+            cube, axes = np.zeros((*values.shape, 12), np.float32), file_axes
+        if values.shape != cube.shape[:3] or not all(map(np.allclose, axes, file_axes)):
             raise DataError(f"{path} has other axes than the beam's first cube. Regrid it.")
-        cube[..., 4 * part + entry] = values
+        cube[..., 4 * part + element] = values
     cube[..., 8:] = np.hypot(cube[..., :4], cube[..., 4:8])
     signs = [-1 if axis[0] == "~" else 1 for axis in (options.beam_l_axis, options.beam_m_axis)]
     return Beam(cube, axes[0] * signs[0], axes[1] * signs[1], axes[2], not cube[..., 9:11].any())
@@ -106,13 +107,13 @@ def _cube(fits: Fits) -> tuple[Array, list[Array]]:
     if not np.isfinite(values).all():
         raise DataError(f"{fits.path} has pixels that are not finite. Set them to 0.")
     axes = [fits.grid(axis) for axis in order]
-    for at in (0, 1):
-        unit, steps = fits.text(f"CUNIT{order[at] + 1}"), np.diff(axes[at])
+    for axis in (0, 1):
+        unit, steps = fits.text(f"CUNIT{order[axis] + 1}"), np.diff(axes[axis])
         if not (steps[0] and np.allclose(steps, steps[0], rtol=1e-4, atol=0)):
             raise DataError(f"{fits.path} has pixels of unequal or no size. Regrid it.")
         # With no unit they are direction cosines, as in QuartiCal, unless they cannot be.
-        if unit.startswith("DEG") or (not unit and abs(axes[at]).max() > 1):
-            axes[at] = np.radians(axes[at])
+        if unit.startswith("DEG") or (not unit and abs(axes[axis]).max() > 1):
+            axes[axis] = np.radians(axes[axis])
     freq_hz, planes = np.unique(axes[2] * fits.hertz(order[2]), return_index=True)
     if freq_hz[0] <= 0:
         raise DataError(f"{fits.path} has a frequency of {freq_hz[0]:g} Hz. Repair its header.")

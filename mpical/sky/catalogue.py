@@ -11,7 +11,7 @@ from mpical.arrays import Array
 from mpical.sky.coordinates import LIGHT_SPEED, unit_vectors
 from mpical.sky.parsing import BadField, declination
 
-MAX_ORDER = 32
+MAX_SPECTRAL_ORDER = 32
 
 
 class Polarisation(IntEnum):
@@ -48,8 +48,8 @@ class Component(NamedTuple):
             raise BadField("a rotation measure needs a reference frequency. Give one in Hz")
         if any(self.spectrum) and not self.reference_hz > 0:
             raise BadField("a spectrum needs a reference frequency. Give one in Hz")
-        if len(self.spectrum) > MAX_ORDER:
-            raise BadField(f"the spectrum has over {MAX_ORDER} terms. Give fewer")
+        if len(self.spectrum) > MAX_SPECTRAL_ORDER:
+            raise BadField(f"the spectrum has over {MAX_SPECTRAL_ORDER} terms. Give fewer")
         if min(self.shape[:2]) < 0:
             raise BadField("the axes of a Gaussian cannot be negative. Correct them")
         return self
@@ -77,7 +77,7 @@ class Listing:
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Components as one structured array, whose fields are those of `Component`."""
+    """Components as one (n_source,) structured array, whose fields are those of `Component`."""
 
     table: Array
 
@@ -100,10 +100,12 @@ class Catalogue:
 
     @property
     def vectors(self) -> Array:
+        """(n_source, 3) unit vectors."""
         return unit_vectors(self.table["ra"], self.table["dec"])
 
     @property
     def brightness(self) -> Array:
+        """(n_source,) |I| in Jy, at the reference frequency."""
         return abs(self.table["stokes"][:, 0])
 
     @property
@@ -115,24 +117,24 @@ class Catalogue:
         """Those of I, Q, U and V that can be other than 0, as numbers from 0. I is always one."""
         present: Array = np.count_nonzero(self.table["stokes"], axis=0) > 0
         present[1:3] |= present[1:3].any() and self.table["rm"].any()
-        return (0, *(int(at) + 1 for at in np.flatnonzero(present[1:])))
+        return (0, *(int(index) + 1 for index in np.flatnonzero(present[1:])))
 
     def stokes(self, freq_hz: Array, which: tuple[int, ...]) -> Array:
-        """Return (n_component, len(which), n_chan) Jy."""
-        own = {name: self.table[name][..., None] for name in Component._fields}
-        i, q, u, v = own["stokes"].swapaxes(0, 1)
-        is_logarithmic, reference_hz = own["is_logarithmic"] > 0, own["reference_hz"]
+        """Return (n_source, len(which), n_chan) Jy. Q + iU rotates as exp(2i RM (λ² − λ₀²))."""
+        column = {name: self.table[name][..., None] for name in Component._fields}
+        i, q, u, v = column["stokes"].swapaxes(0, 1)
+        is_logarithmic, reference_hz = column["is_logarithmic"] > 0, column["reference_hz"]
         x = np.where(reference_hz > 0, freq_hz / np.maximum(reference_hz, 1e-9), 1)
         variable, series = np.where(is_logarithmic, np.log(x), x - 1), np.zeros(x.shape)
-        for coefficient in own["spectrum"].swapaxes(0, 1)[::-1]:
+        for coefficient in column["spectrum"].swapaxes(0, 1)[::-1]:
             series = (series + coefficient) * variable
         scale = np.exp(np.clip(series * is_logarithmic, -80, 80))
         i = np.where(is_logarithmic, i * scale, i + series)
         if which == (0,):
             return i[:, None]
-        scale = np.where(own["polarisation"] == Polarisation.FOLLOWS_I, scale, 1)
-        linear = (q + 1j * u) * np.where(own["polarisation"] == Polarisation.FRACTION, i, scale)
-        if own["rm"].any():
-            at_reference = np.where(own["rm"] != 0, own["rm_reference_hz"], np.inf) ** -2.0
-            linear *= np.exp(2j * own["rm"] * LIGHT_SPEED**2 * (freq_hz**-2 - at_reference))
-        return np.stack([(i, linear.real, linear.imag, v * scale)[at] for at in which], axis=1)
+        scale = np.where(column["polarisation"] == Polarisation.FOLLOWS_I, scale, 1)
+        linear = (q + 1j * u) * np.where(column["polarisation"] == Polarisation.FRACTION, i, scale)
+        if column["rm"].any():
+            zero_hz = np.where(column["rm"] != 0, column["rm_reference_hz"], np.inf)
+            linear *= np.exp(2j * column["rm"] * LIGHT_SPEED**2 * (freq_hz**-2 - zero_hz**-2.0))
+        return np.stack([(i, linear.real, linear.imag, v * scale)[s] for s in which], axis=1)

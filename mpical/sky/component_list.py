@@ -20,16 +20,16 @@ NO_TAGS: frozenset[str] = frozenset()
 
 
 def read_component_list(path: Path, text: str) -> Listing:
-    listing, has_commas, at = Listing(), True, 0
+    listing, has_commas, line_no = Listing(), True, 0
     names: list[str] = []
     defaults: dict[str, str] = {}
     try:
-        for at, line in lines(path, text):
+        for line_no, line in lines(path, text):
             if header := FORMAT_LINE.match(line):
                 has_commas = "," in re.sub(QUOTED, "", header[1] or header[2] or "")
                 names, defaults = _header(_split(header[1] or header[2] or "", has_commas))
                 listing.warnings += [
-                    f"{path}, line {at}: the column {name} is unknown, and left out."
+                    f"{path}, line {line_no}: the column {name} is unknown, and left out."
                     for name in names
                     if name and name.lower() not in FIELDS
                 ]
@@ -39,7 +39,7 @@ def read_component_list(path: Path, text: str) -> Listing:
                 given = {name: value for name, value in zip(names, values, strict=False) if value}
                 _add(defaults | given, listing)
     except BadField as error:
-        raise fault(path, at, error) from None
+        raise fault(path, line_no, error) from None
     return listing
 
 
@@ -65,37 +65,30 @@ def _add(row: dict[str, str], listing: Listing) -> None:
     def value(name: str) -> float:
         return field(name, row[name], number) if name in row else 0.0
 
-    def place() -> tuple[float, float]:
+    def ra_dec() -> tuple[float, float]:
         return position(row["Ra"], row["Dec"], ("Ra", "Dec"))
 
     if "Name" not in row and "Patch" in row and not value("I"):
-        if "Ra" in row and "Dec" in row and any(place()):  # 0, 0 stands for no position.
-            listing.centres[row["Patch"]] = place()
+        if "Ra" in row and "Dec" in row and any(ra_dec()):  # 0, 0 stands for no position.
+            listing.centres[row["Patch"]] = ra_dec()
         return
     if missing := [name for name in ("Ra", "Dec", "I") if name not in row]:
         raise BadField(f"{missing[0]} is missing. Give each component Ra, Dec and I")
     kind = row.get("Type", "point").lower()
     if kind not in ("point", "gaussian"):
         raise BadField(f"Type cannot be {row['Type'][:60]!r}. Give POINT or GAUSSIAN")
-    shape = (
-        value("MajorAxis") * ARCSEC,
-        value("MinorAxis") * ARCSEC,
-        value("Orientation") * DEGREE,
-    )
+    major, minor = value("MajorAxis") * ARCSEC, value("MinorAxis") * ARCSEC
+    shape = major, minor, value("Orientation") * DEGREE
     i, q, u, v = map(value, "IQUV")
     polarisation, rm = Polarisation.CONSTANT, value("RotationMeasure")
     if fraction := value("PolarizedFraction"):
-        turn = 2 * value("PolarizationAngle")
-        polarisation, q, u = (
-            Polarisation.FRACTION,
-            fraction * math.cos(turn),
-            fraction * math.sin(turn),
-        )
+        polarisation, phase = Polarisation.FRACTION, 2 * value("PolarizationAngle")
+        q, u = fraction * math.cos(phase), fraction * math.sin(phase)
     spectrum = field("SpectralIndex", row.get("SpectralIndex", ""), _numbers)
     if is_logarithmic := field("LogarithmicSI", row.get("LogarithmicSI", "true"), _boolean):
         spectrum = tuple(c * math.log(10) ** -order for order, c in enumerate(spectrum))
     component = Component(
-        *place(),
+        *ra_dec(),
         (i, q, u, v),
         value("ReferenceFrequency"),
         spectrum,

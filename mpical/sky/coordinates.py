@@ -1,4 +1,4 @@
-"""Directions on the sky, as unit vectors."""
+"""Directions on the sky, as (..., 3) unit vectors. Angles are in radians."""
 
 import numpy as np
 

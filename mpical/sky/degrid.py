@@ -6,33 +6,35 @@ from mpical.arrays import Array
 from mpical.errors import optional
 from mpical.kernels.jit import n_workers
 from mpical.sky.coordinates import LIGHT_SPEED, frame
-from mpical.sky.dft import mixes_of
-from mpical.sky.geometry import FieldGeometry, RowGeometry, stokes_seen
+from mpical.sky.geometry import FieldGeometry, RowGeometry, corr_factors, stokes_seen
 from mpical.sky.image import Image
 
-EPSILON = 1e-6
+DEGRID_EPSILON = 1e-6
 """The rms error that ducc0 is asked for, over the rms of the visibilities."""
-
-LEAST_PIXELS = 32
+MIN_BOX_PIXELS = 32
 
 
 class Degridder:
-    """As `DftPredictor`. Only the box around the image's flux is transformed."""
+    """As `DftPredictor`. Only the box around the image's flux is transformed.
 
-    def __init__(self, image: Image, view: FieldGeometry) -> None:
-        self.image, self.view = image, view
-        self.stokes = stokes_seen(image.stokes_present, view.corr_names)
-        self.mixes, self.n_outputs = mixes_of(self.stokes, view.corr_names), len(self.stokes)
+    V = Σ I(l, m) exp(2πi ν/c uvw · (l, m, n − 1)) over the pixels, with I in Jy per pixel.
+    """
+
+    def __init__(self, image: Image, field: FieldGeometry) -> None:
+        self.image, self.field = image, field
+        self.stokes = stokes_seen(image.stokes_present, field.corr_names)
+        self.mixes, self.n_outputs = corr_factors(self.stokes, field.corr_names), len(self.stokes)
         self.corner = np.array([image.x.min(), image.y.min()])
         extent = np.array([image.x.max(), image.y.max()]) + 1 - self.corner
-        self.shape = np.maximum(extent + extent % 2, LEAST_PIXELS)
+        self.shape = np.maximum(extent + extent % 2, MIN_BOX_PIXELS)
         self.corner -= (self.shape - extent) // 2
 
     def predict(self, rows: RowGeometry) -> Array:
-        image, grid, freq_hz = self.image, self.image.grid, self.view.freq_hz
+        """Return (n_row, 2 n_outputs, n_chan) Jy, in real and imaginary planes."""
+        image, grid, freq_hz = self.image, self.image.grid, self.field.freq_hz
         out = np.zeros((len(rows.uvw), 2 * self.n_outputs, len(freq_hz)), np.float32)
         # The image may have another centre than the data. Its pixels are then reached from there.
-        uvw = rows.uvw @ (frame(*self.view.centre) @ frame(*grid.centre).T)
+        uvw = rows.uvw @ (frame(*self.field.centre) @ frame(*grid.centre).T)
         shift_m = uvw[:, 2] - rows.uvw[:, 2]
         # ducc0 has the phase −2πi (u x + v y − w (n − 1)), and x and y rise with the pixel.
         signs = np.sign(grid.step)
@@ -55,12 +57,12 @@ class Degridder:
                 pixsize_y=abs(grid.step[1]),
                 center_x=middle[0],
                 center_y=middle[1],
-                epsilon=EPSILON,
+                epsilon=DEGRID_EPSILON,
                 do_wgridding=True,
                 divide_by_n=False,
                 nthreads=n_workers(),
             )
-            if abs(shift_m).max() * freq_hz.max() / LIGHT_SPEED > EPSILON / 10:
+            if abs(shift_m).max() * freq_hz.max() / LIGHT_SPEED > DEGRID_EPSILON / 10:
                 values *= np.exp(2j * np.pi / LIGHT_SPEED * np.outer(shift_m, freq_hz[chans]))
             first = 2 * self.stokes.index(plane.stokes)
             out[:, first, chans], out[:, first + 1, chans] = values.real, values.imag

@@ -18,7 +18,7 @@ from mpical.sky.catalogue import Catalogue, Listing
 from mpical.sky.coordinates import Position, position_of
 from mpical.sky.image import Image, find_images, read_image
 from mpical.sky.parsing import read_text
-from mpical.sky.regions import Regions
+from mpical.sky.regions import read_regions
 from mpical.sky.tigger_html import read_tigger_html
 from mpical.sky.tigger_text import read_tigger_text
 
@@ -42,8 +42,8 @@ class Direction:
 
 class Division(NamedTuple):
     names: list[str]
-    places: Array
-    """For each component or pixel, its place among the names, or -1 for the rest."""
+    indices: Array
+    """(n_source,): for each component or pixel, its index in `names`, or -1 for the rest."""
     centres: dict[str, Position]
 
 
@@ -55,17 +55,17 @@ def read_directions(
     directions = []
     for ingredients in recipe:
         parts = [
-            [Direction(own.name, columns=[(1, own.name)])]
-            if _is_column(own, columns)
-            else _divide(own, *read(local_path(OPTION, own.name)), warnings)
-            for own in ingredients
+            [Direction(item.name, columns=[(1, item.name)])]
+            if _is_column(item, columns)
+            else _divide(item, *read(local_path(OPTION, item.name)), warnings)
+            for item in ingredients
         ]
         if sum(len(part) > 1 for part in parts) > 1:
             raise ConfigError(
                 f"{OPTION} adds or subtracts two models that each have several directions. "
                 "Separate them with ':'."
             )
-        firsts = [(own.sign, part[0]) for own, part in zip(ingredients, parts, strict=True)]
+        firsts = [(item.sign, part[0]) for item, part in zip(ingredients, parts, strict=True)]
         name = "".join(("~" if sign < 0 else "+") + first.name for sign, first in firsts)
         added = [first.position for sign, first in firsts if sign > 0 or len(firsts) == 1]
         directions += [
@@ -122,8 +122,8 @@ def _divide(
     """What no selector picks comes first, if there is any."""
     name, selectors, vectors = ingredient.name, ingredient.selectors, sky.vectors
     if len(selectors) == 1 and _is_region_file(selectors[0]):
-        regions = Regions(local_path(OPTION, selectors[0]))
-        division = Division(regions.names, regions.place(vectors), regions.centres)
+        regions = read_regions(local_path(OPTION, selectors[0]))
+        division = Division(regions.names, regions.index_of(vectors), regions.centres)
     elif selectors and (listing is None or any(map(_is_region_file, selectors))):
         raise ConfigError(f"{OPTION}: after {name}@, give one DS9 region file, such as facets.reg.")
     elif listing and selectors:
@@ -136,16 +136,14 @@ def _divide(
             f"{MAX_DIRECTIONS:,}. Group its components into patches, clusters or regions."
         )
     directions, brightness = [], sky.brightness + 1e-30
-    for place, label in enumerate([REST, *division.names], start=-1):
-        is_own = division.places == place
-        if is_own.any():
-            centre = division.centres.get(label) or position_of(
-                brightness[is_own] @ vectors[is_own]
-            )
-            directions.append(Direction(label, centre, skies=[(1, sky[is_own])]))
-        elif place >= 0:
+    for index, label in enumerate([REST, *division.names], start=-1):
+        is_member, centre = division.indices == index, division.centres.get(label)
+        if is_member.any():
+            centre = centre or position_of(brightness[is_member] @ vectors[is_member])
+            directions.append(Direction(label, centre, skies=[(1, sky[is_member])]))
+        elif index >= 0:
             warnings.append(f"The direction {label} holds nothing of {name}, so its model is 0.")
-            directions.append(Direction(label, division.centres.get(label)))
+            directions.append(Direction(label, centre))
     return directions
 
 
@@ -161,22 +159,19 @@ def _by_tags(name: str, selectors: tuple[str, ...], listing: Listing) -> Divisio
     for selector in selectors:
         pattern = "*" if selector.lower() in EVERY_PATCH else selector
         for fold in (str, str.lower):
-            own_tags = [tag for tag in tags if fold(tag) == fold(selector)]
-            own_groups = [g for g in groups if g == selector or fnmatchcase(fold(g), fold(pattern))]
-            if own_tags or own_groups:
+            hit_tags = [tag for tag in tags if fold(tag) == fold(selector)]
+            hit_groups = [g for g in groups if g == selector or fnmatchcase(fold(g), fold(pattern))]
+            if hit_tags or hit_groups:
                 break
         else:
-            choices = (
-                suggest(selector, [*tags, *groups][:100]) if tags or groups else "It has none."
-            )
+            known = [*tags, *groups][:100]
+            choices = suggest(selector, known) if known else "It has none."
             raise ConfigError(f"{OPTION}: {name} has no tag or patch {selector}. {choices}")
-        wanted_tags.update(own_tags)
-        wanted_groups.update([] if own_tags else own_groups)
-    places: dict[str, int] = {}
-    found = [
-        places.setdefault(group or source, len(places))
-        if group in wanted_groups or not wanted_tags.isdisjoint(own)
-        else -1
-        for source, group, own in zip(listing.names, listing.groups, listing.tags, strict=True)
-    ]
-    return Division(list(places), np.array(found), listing.centres)
+        wanted_tags.update(hit_tags)
+        wanted_groups.update([] if hit_tags else hit_groups)
+    indices: dict[str, int] = {}
+    found = []
+    for source, group, its_tags in zip(listing.names, listing.groups, listing.tags, strict=True):
+        is_wanted = group in wanted_groups or not wanted_tags.isdisjoint(its_tags)
+        found.append(indices.setdefault(group or source, len(indices)) if is_wanted else -1)
+    return Division(list(indices), np.array(found), listing.centres)

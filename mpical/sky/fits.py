@@ -37,8 +37,9 @@ class Fits(NamedTuple):
     def grid(self, axis: int) -> Array:
         """Return the coordinate of each pixel along an axis, in the header's unit."""
         n, pixels = axis + 1, np.arange(self.data.shape[axis]) + 1
-        if f"G{self.text(f'CTYPE{n}')}1" in self.header:
-            return np.array([self.number(f"G{self.text(f'CTYPE{n}')}{at}") for at in pixels])
+        prefix = "G" + self.text(f"CTYPE{n}")  # Irregular axes are listed: GFREQ1, GFREQ2...
+        if f"{prefix}1" in self.header:
+            return np.array([self.number(f"{prefix}{pixel}") for pixel in pixels])
         start = self.number(f"CRPIX{n}", 1)
         return self.number(f"CRVAL{n}", 0) + (pixels - start) * self.step(axis)
 
@@ -49,9 +50,9 @@ class Fits(NamedTuple):
 def open_fits(path: Path) -> Fits:
     fits = optional("astropy.io.fits", "FITS files")
     try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path) as units:
-            unit = next(own for own in units if own.is_image and own.data is not None)
-            return Fits(path, unit.header, unit.data.T)
+        with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+            hdu = next(hdu for hdu in hdus if hdu.is_image and hdu.data is not None)
+            return Fits(path, hdu.header, hdu.data.T)
     except (OSError, TypeError, ValueError, StopIteration) as error:
         reason = getattr(error, "strerror", None) or "it is no whole FITS image"
         raise DataError(f"Cannot read {path}: {reason}. Check the file.") from error

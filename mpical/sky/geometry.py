@@ -1,6 +1,6 @@
 """How some rows and channels of the data see the sky."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -37,7 +37,14 @@ def elements_of(corr_names: tuple[str, ...]) -> list[JonesIndex]:
 
 
 def stokes_seen(present: tuple[int, ...], corr_names: tuple[str, ...]) -> tuple[int, ...]:
-    return tuple(at for at in present if any(at in STOKES_TO_CORR[name] for name in corr_names))
+    """Return those of the Stokes parameters that some selected correlation holds."""
+    return tuple(s for s in present if any(s in STOKES_TO_CORR[name] for name in corr_names))
+
+
+def corr_factors(stokes: Sequence[int], corr_names: Sequence[str]) -> list[dict[int, complex]]:
+    """Return each correlation as {index into `stokes`: factor}."""
+    rows = [STOKES_TO_CORR[name] for name in corr_names]
+    return [{index: row[s] for index, s in enumerate(stokes) if s in row} for row in rows]
 
 
 @dataclass(frozen=True)
@@ -47,11 +54,11 @@ class FieldGeometry:
     corr_names: tuple[str, ...]
     beam: Beam | None
     parallactic: Callable[[Array], Array] | None
-    """Gives (n_ant, n_time) angles for some times."""
+    """Gives (n_ant, n_time) parallactic angles in radians, for (n_time,) seconds."""
     receptor_angles: Array | None
-    """(n_ant,), if the model is to be turned by the feeds."""
+    """(n_ant,) radians, if the model is to have the feed rotation."""
     is_rotated_later: bool
-    """Whether the chain does that turning, so that the prediction must leave it out."""
+    """Whether the chain applies the feed rotation, so that the prediction must leave it out."""
 
     @property
     def has_jones(self) -> bool:
@@ -60,27 +67,27 @@ class FieldGeometry:
 
 
 class AntennaTimes(NamedTuple):
-    """Each is an antenna at one time."""
+    """Antennas at times. `antenna` and `time`, an index into time_s, are (n_antenna_time,)."""
 
     antenna: Array
     time: Array
-    """A place in `time_s`."""
     time_s: Array
     pairs: Array
-    """(n_row, 2)"""
+    """(n_row, 2): the antenna-times p and q of each row."""
 
 
 @dataclass(frozen=True)
 class RowGeometry:
-    """Rows. A source at l, m, n has the phase exp(+2πi ν/c uvw · (l, m, n − 1))."""
+    """Rows, in which a source at l, m, n has the phasor exp(+2πi ν/c uvw · (l, m, n − 1))."""
 
     uvw: Array
+    """(n_row, 3) metres. The others are (n_row,)."""
     ant1: Array
     ant2: Array
     time_s: Array
 
     @cached_property
-    def stations(self) -> AntennaTimes:
+    def antenna_times(self) -> AntennaTimes:
         time_s, time = np.unique(self.time_s, return_inverse=True)
         antennas = np.stack([self.ant1, self.ant2], axis=1).astype(np.int64)
         n_ant = antennas.max() + 1
@@ -88,18 +95,18 @@ class RowGeometry:
         return AntennaTimes(keys % n_ant, keys // n_ant, time_s, pairs.reshape(-1, 2))
 
     @cached_property
-    def station_uvw(self) -> tuple[Array, float]:
-        """Return UVWs for the stations, such that p's less q's is the row's, and the worst miss."""
-        (p, q), time = self.stations.pairs.T, self.stations.time
-        uvw, is_placed = np.zeros((len(time), 3)), np.zeros(len(time), bool)
-        while not is_placed.all():
-            reaches = np.flatnonzero(is_placed[p] != is_placed[q])
-            if len(reaches) == 0:
-                rest = np.flatnonzero(~is_placed)
-                is_placed[rest[np.unique(time[rest], return_index=True)[1]]] = True
+    def antenna_uvw(self) -> tuple[Array, float]:
+        """Return (n_antenna_time, 3) metres whose p − q is each row's UVW, and the worst miss."""
+        (p, q), time = self.antenna_times.pairs.T, self.antenna_times.time
+        uvw, is_known = np.zeros((len(time), 3)), np.zeros(len(time), bool)
+        while not is_known.all():
+            links = np.flatnonzero(is_known[p] != is_known[q])
+            if len(links) == 0:  # Put one more antenna of each time at the origin.
+                rest = np.flatnonzero(~is_known)
+                is_known[rest[np.unique(time[rest], return_index=True)[1]]] = True
                 continue
-            is_forward = is_placed[q[reaches]]
-            old, new = np.where(is_forward, [q[reaches], p[reaches]], [p[reaches], q[reaches]])
-            uvw[new] = uvw[old] + self.uvw[reaches] * np.where(is_forward, 1, -1)[:, None]
-            is_placed[new] = True
+            is_forward = is_known[q[links]]
+            old, new = np.where(is_forward, [q[links], p[links]], [p[links], q[links]])
+            uvw[new] = uvw[old] + self.uvw[links] * np.where(is_forward, 1, -1)[:, None]
+            is_known[new] = True
         return uvw, float(np.linalg.norm(uvw[p] - uvw[q] - self.uvw, axis=1).max())

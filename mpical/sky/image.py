@@ -30,7 +30,7 @@ class Plane(NamedTuple):
     stokes: int
     band: int
     pixels: Array
-    """Places in `Image.x` and `Image.y`."""
+    """(n,) indices into the image's x and y, for the (n,) fluxes."""
     flux_jy: Array
 
 
@@ -41,18 +41,18 @@ class Image:
     """(n_band, 2): centre and width."""
     x: Array
     y: Array
+    """(n_pixel,), as is x: the pixels that hold flux in any plane."""
     planes: list[Plane]
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, is_kept: Array) -> "Image":
-        place, planes = (np.cumsum(is_kept) - 1).astype(np.int32), []
-        for own in self.planes:
-            if (kept := is_kept[own.pixels]).any():
-                planes.append(
-                    own._replace(pixels=place[own.pixels[kept]], flux_jy=own.flux_jy[kept])
-                )
+        """Return the image of the pixels that an (n_pixel,) mask picks."""
+        new_index, planes = (np.cumsum(is_kept) - 1).astype(np.int32), []
+        for stokes, band, pixels, flux_jy in self.planes:
+            if (kept := is_kept[pixels]).any():
+                planes.append(Plane(stokes, band, new_index[pixels[kept]], flux_jy[kept]))
         return replace(self, x=self.x[is_kept], y=self.y[is_kept], planes=planes)
 
     @property
@@ -62,15 +62,18 @@ class Image:
 
     @property
     def lm(self) -> Array:
+        """(n_pixel, 2) direction cosines, from the image's centre."""
         return np.add(self.grid.first, np.stack([self.x, self.y], axis=1) * self.grid.step)
 
     @property
     def vectors(self) -> Array:
+        """(n_pixel, 3) unit vectors."""
         lm = self.lm
         return np.column_stack([lm, np.sqrt(1 - (lm**2).sum(axis=1))]) @ frame(*self.grid.centre)
 
     @property
     def brightness(self) -> Array:
+        """(n_pixel,) Jy: the sum of |flux| over the planes."""
         total = np.zeros(len(self))
         for plane in self.planes:
             total[plane.pixels] += abs(plane.flux_jy)
@@ -81,7 +84,7 @@ class Image:
         return tuple(sorted({0, *(plane.stokes for plane in self.planes)}))
 
     def bands_of(self, freq_hz: Array) -> tuple[Array, Array]:
-        """Return the band that holds each channel, or else the nearest, and whether one does."""
+        """Return, as (n_chan,), the band that holds or is nearest to each, and if one holds it."""
         centre, width = self.bands_hz.T
         beyond = abs(freq_hz[:, None] - centre) - width / 2
         return beyond.argmin(axis=1), beyond.min(axis=1) <= 0
@@ -105,9 +108,9 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
     grid, found = None, {}
     for path in paths:
         fits = open_fits(path)
-        own_grid, axes = _grid(fits)
-        grid = grid or own_grid
-        if not np.allclose(np.concatenate(grid), np.concatenate(own_grid), rtol=1e-9, atol=1e-12):
+        file_grid, axes = _grid(fits)
+        grid = grid or file_grid
+        if not np.allclose(np.concatenate(grid), np.concatenate(file_grid), rtol=1e-9, atol=1e-12):
             raise DataError(f"{path} has other pixels than {paths[0]}. Name the images of one run.")
         for stokes, band, values in _planes(fits, axes):
             if (stokes, band) in found:
@@ -118,9 +121,8 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
             pixels = np.flatnonzero(values)
             flux_jy = values.flat[pixels].astype(np.float32)
             if not (is_finite := np.isfinite(flux_jy)).all():
-                warnings.append(
-                    f"{path} has {np.sum(~is_finite):,} blank pixels, which count as 0."
-                )
+                n_blank = np.sum(~is_finite)
+                warnings.append(f"{path} has {n_blank:,} blank pixels, which count as 0.")
             found[stokes, band] = pixels[is_finite], flux_jy[is_finite]
     assert grid
     bands = sorted({band for _, band in found})
@@ -135,7 +137,7 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
         for (stokes, band), (pixels, flux_jy) in found.items()
         if len(pixels)
     ]
-    y, x = (own.astype(np.int32) for own in np.divmod(used, grid.shape[0]))
+    y, x = (index.astype(np.int32) for index in np.divmod(used, grid.shape[0]))
     image = Image(grid, np.array(bands), x, y, planes)
     if ((image.lm**2).sum(axis=1) >= 1).any():
         raise DataError(f"{paths[0]} has flux beyond the horizon. Set those pixels to 0.")
@@ -144,14 +146,11 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
 
 def _grid(fits: Fits) -> tuple[PixelGrid, tuple[int, int]]:
     x, y = fits.find_axis("RA"), fits.find_axis("DEC")
-    if (
-        x is None
-        or y is None
-        or not all(fits.text(f"CTYPE{n + 1}").endswith("SIN") for n in (x, y))
-    ):
+    is_sin = all(n is not None and fits.text(f"CTYPE{n + 1}").endswith("SIN") for n in (x, y))
+    if x is None or y is None or not is_sin:
         raise DataError(f"{fits.path} lacks the axes RA---SIN and DEC--SIN. Give a WSClean model.")
-    turns = ["CROTA1", "CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1", "PV2_1", "PV2_2"]
-    if any(abs(fits.number(key, 0)) > 1e-12 for key in turns) or not fits.step(x) * fits.step(y):
+    skews = ["CROTA1", "CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1", "PV2_1", "PV2_2"]
+    if any(abs(fits.number(key, 0)) > 1e-12 for key in skews) or not fits.step(x) * fits.step(y):
         raise DataError(f"{fits.path} is turned or slanted. Give an image with north up.")
     if "BEAM" in fits.text("BUNIT") and "model" not in fits.path.name.lower():
         raise DataError(f"{fits.path} is in Jy/beam, as a restored image is. Give the model image.")
@@ -162,7 +161,7 @@ def _grid(fits: Fits) -> tuple[PixelGrid, tuple[int, int]]:
 
 
 def _planes(fits: Fits, axes: tuple[int, int]) -> list[tuple[int, tuple[float, float], Array]]:
-    """Return each plane's Stokes parameter, band, and (n_y, n_x) values."""
+    """Return each plane's Stokes parameter, band (centre and width in Hz), and (n_y, n_x) Jy."""
     freq, stokes = fits.find_axis("FREQ"), fits.find_axis("STOKES")
     codes = [1] if stokes is None else np.rint(fits.grid(stokes)).astype(int).tolist()
     if not set(codes) <= {1, 2, 3, 4}:
@@ -170,7 +169,7 @@ def _planes(fits: Fits, axes: tuple[int, int]) -> list[tuple[int, tuple[float, f
     bands = [(0.0, np.inf)]
     if freq is not None:
         hertz = fits.hertz(freq)
-        bands = [(float(own * hertz), abs(fits.step(freq)) * hertz) for own in fits.grid(freq)]
+        bands = [(float(nu * hertz), abs(fits.step(freq)) * hertz) for nu in fits.grid(freq)]
     order = [axis for axis in (stokes, freq, *axes[::-1]) if axis is not None]
     shape = (len(codes), len(bands), *(fits.data.shape[axis] for axis in axes[::-1]))
     if np.prod(shape) != fits.data.size:

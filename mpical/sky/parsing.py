@@ -11,9 +11,9 @@ from mpical.errors import DataError
 
 Value = TypeVar("Value")
 
-MAX_BYTES = 512 << 20
-MAX_LINE = 100_000
-LARGEST = 1e15
+MAX_SKY_BYTES = 512 << 20
+MAX_LINE_CHARS = 100_000
+MAX_NUMBER = 1e15
 DEGREE = math.pi / 180
 HOUR, ARCSEC = 15 * DEGREE, DEGREE / 3600
 UNITS = {
@@ -30,13 +30,13 @@ WITH_UNIT = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)\s*([a-z°'\"]*)")
 
 
 class BadField(ValueError):
-    """Says what is wrong with a value, before its place in the file is known."""
+    """Says what is wrong with a value, before its line in the file is known."""
 
 
 def read_text(path: Path) -> str:
     try:
-        if (n_bytes := path.stat().st_size) > MAX_BYTES:
-            raise DataError(f"{path} is over {MAX_BYTES >> 20} MiB. Split it, or use an image.")
+        if (n_bytes := path.stat().st_size) > MAX_SKY_BYTES:
+            raise DataError(f"{path} is over {MAX_SKY_BYTES >> 20} MiB. Split it, or use an image.")
         with path.open("rb") as file:
             raw = file.read(n_bytes)
     except OSError as error:
@@ -50,8 +50,10 @@ def read_text(path: Path) -> str:
 def lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
     """Yield each line that is not blank, with its number."""
     for number, line in enumerate(text.split("\n"), start=1):
-        if len(line) > MAX_LINE:
-            raise fault(path, number, f"it is over {MAX_LINE:,} characters long. Check the file")
+        if len(line) > MAX_LINE_CHARS:
+            raise fault(
+                path, number, f"it is over {MAX_LINE_CHARS:,} characters long. Check the file"
+            )
         if line := line.strip():
             yield number, line
 
@@ -72,8 +74,8 @@ def number(text: str) -> float:
         value = float(text)
     except ValueError:
         value = math.nan
-    if not abs(value) < LARGEST:
-        raise BadField(f"Give a number below {LARGEST:.0e}")
+    if not abs(value) < MAX_NUMBER:
+        raise BadField(f"Give a number below {MAX_NUMBER:.0e}")
     return value
 
 

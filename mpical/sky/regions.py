@@ -18,7 +18,7 @@ DRAWINGS = ("global", "text", "line", "vector", "ruler", "compass", "projection"
 SIZES = {"point": (), "circle": ("radius",), "ellipse": ("radius",) * 2, "box": ("side",) * 2}
 COMMAND = re.compile(r"([+-]?)\s*(?:\w+\s+(?=point\b))?([a-z]\w*)(.*)")
 LABEL = re.compile(r"\btext\s*=\s*(?:\{([^{}]*)\}|\"([^\"]*)\"|'([^']*)'|([^\s,]+))", re.IGNORECASE)
-SLAB = 1 << 16
+REGION_SLAB_SOURCES = 1 << 16
 
 in_degrees = partial(angle, colon_unit=DEGREE, bare_unit=DEGREE)
 
@@ -33,7 +33,7 @@ class Shape:
     """A polygon's (n, 3) corners, or else the sizes, and then the angle from west through north."""
 
     def holds(self, vectors: Array) -> Array:
-        """Shapes are drawn on the tangent plane, so facets that share corners leave no gaps."""
+        """Test (n, 3) vectors on the tangent plane: facets that share corners leave no gaps."""
         axes = frame(*self.centre)
         east, north, towards = (vectors @ axes.T).T
         x, y = np.array([-east, north]) / np.maximum(towards, 1e-9)
@@ -45,9 +45,9 @@ class Shape:
                 is_left = ((x2 - x1) * (y - y1) > (x - x1) * (y2 - y1)) == (y2 > y1)
                 inside ^= ((y1 > y) != (y2 > y)) & is_left
             return inside & (towards > 0)
-        turned = (x + 1j * y) * np.exp(-1j * self.numbers[-1])
+        rotated = (x + 1j * y) * np.exp(-1j * self.numbers[-1])
         sizes = np.tan(self.numbers[[0, -2]] / (2 if self.kind == "box" else 1))
-        along, across = abs(turned.real) / sizes[0], abs(turned.imag) / sizes[1]
+        along, across = abs(rotated.real) / sizes[0], abs(rotated.imag) / sizes[1]
         reach = np.maximum(along, across) if self.kind == "box" else np.hypot(along, across)
         return (reach <= 1) & (towards > 0)
 
@@ -57,48 +57,42 @@ class Regions:
     WSClean's facet files. In a file of points alone, each has the sky that is nearest to it.
     """
 
-    def __init__(self, path: Path) -> None:
-        shapes = _read_shapes(path)
-        self.excluded = [own for own in shapes if own.is_excluded and own.kind != "point"]
-        points = [own for own in shapes if own.kind == "point"]
-        self.shapes = [
-            own for own in shapes if not own.is_excluded and own.kind != "point"
-        ] or points
-        if not self.shapes:
-            raise DataError(f"{path} has no regions. Save some from DS9, in fk5 or icrs.")
+    def __init__(self, shapes: list[Shape]) -> None:
+        points = [shape for shape in shapes if shape.kind == "point"]
+        areas = [shape for shape in shapes if shape.kind != "point"]
+        self.excluded = [area for area in areas if area.is_excluded]
+        self.shapes = [area for area in areas if not area.is_excluded] or points
         self.centres: dict[str, Position] = {}
         """Of the directions that a point marks."""
         marks = np.reshape([unit_vectors(*point.centre) for point in points], (-1, 3))
         self.labels = []
         for number, shape in enumerate(self.shapes, start=1):
-            held = [number - 1] if shape.kind == "point" else np.flatnonzero(shape.holds(marks))
-            label = shape.label or (points[held[0]].label if len(held) else "")
+            inside = [number - 1] if shape.kind == "point" else np.flatnonzero(shape.holds(marks))
+            label = shape.label or (points[inside[0]].label if len(inside) else "")
             self.labels.append(label or f"region{number}")
-            if len(held):
-                self.centres.setdefault(self.labels[-1], points[held[0]].centre)
+            if len(inside):
+                self.centres.setdefault(self.labels[-1], points[inside[0]].centre)
         self.names = list(dict.fromkeys(self.labels))
 
-    def place(self, vectors: Array) -> Array:
-        """Return the place in `names` of each vector, or -1. Of two shapes, the first wins."""
-        places = np.array([*map(self.names.index, self.labels), -1])
+    def index_of(self, vectors: Array) -> Array:
+        """Return the index in `names`, or -1, of (n, 3) vectors. Of two shapes, the first wins."""
         centres = np.array([unit_vectors(*shape.centre) for shape in self.shapes])
         found = np.full(len(vectors), -1)
-        for slab in slices(len(vectors), SLAB):
+        for slab in slices(len(vectors), REGION_SLAB_SOURCES):
             if self.shapes[0].kind == "point":
                 found[slab] = (vectors[slab] @ centres.T).argmax(axis=1)
-            for at, shape in [
-                *reversed(list(enumerate(self.shapes))),
-                *((-1, s) for s in self.excluded),
-            ]:
-                if shape.kind != "point":
-                    found[slab][shape.holds(vectors[slab])] = at
-        return places[found]
+            else:
+                for number, shape in reversed(list(enumerate(self.shapes))):
+                    found[slab][shape.holds(vectors[slab])] = number
+            for shape in self.excluded:
+                found[slab][shape.holds(vectors[slab])] = -1
+        return np.array([*map(self.names.index, self.labels), -1])[found]
 
 
-def _read_shapes(path: Path) -> list[Shape]:
-    shapes, system, at = [], "", 0
+def read_regions(path: Path) -> Regions:
+    shapes, system, line_no = [], "", 0
     try:
-        for at, line in lines(path, read_text(path)):  # noqa: B007
+        for line_no, line in lines(path, read_text(path)):  # noqa: B007
             commands, _, properties = line.partition("#")
             label = "".join(found.groups("")).strip() if (found := LABEL.search(properties)) else ""
             for command in filter(None, map(str.strip, commands.lower().split(";"))):
@@ -116,32 +110,34 @@ def _read_shapes(path: Path) -> list[Shape]:
                     words = re.sub(r"[(),|]", " ", rest).split()
                     shapes.append(Shape(kind, label, sign == "-", *_geometry(kind, words)))
     except BadField as error:
-        raise fault(path, at, error) from None
-    return shapes
+        raise fault(path, line_no, error) from None
+    if not (regions := Regions(shapes)).shapes:
+        raise DataError(f"{path} has no regions. Save some from DS9, in fk5 or icrs.")
+    return regions
 
 
 def _geometry(kind: str, words: list[str]) -> tuple[Position, Array]:
-    def place(at: int) -> Position:
-        return position(
-            words[at], words[at + 1], ("the right ascension", "the declination"), DEGREE
-        )
+    """Return a Shape's centre and numbers, in radians."""
+
+    def ra_dec(first: int) -> Position:
+        ra, dec = words[first : first + 2]
+        return position(ra, dec, ("the right ascension", "the declination"), DEGREE)
 
     if kind == "polygon":
         if len(words) < 6 or len(words) % 2:
             raise BadField("a polygon needs three corners or more, each with two coordinates")
-        corners = np.array([unit_vectors(*place(at)) for at in range(0, len(words), 2)])
+        corners = np.array([unit_vectors(*ra_dec(first)) for first in range(0, len(words), 2)])
         if (corners @ corners.sum(axis=0) <= 0).any():
             raise BadField("the polygon covers over half the sky. Split it")
         return position_of(corners.sum(axis=0)), corners
     if kind not in SIZES:
         raise BadField(f"the shape {kind[:60]} cannot be used. Draw a polygon, {', '.join(SIZES)}")
     names = SIZES[kind]
-    if not 0 <= len(words) - 2 - len(names) <= (len(names) == 2):
+    n_optional = 1 if len(names) == 2 else 0  # The angle of an ellipse or a box.
+    if not 0 <= len(words) - 2 - len(names) <= n_optional:
         raise BadField(f"the {kind} cannot have {len(words)} numbers. Give it {2 + len(names)}")
-    values = [*words[2:], "0"][: len(names) + 1]
-    numbers = np.array(
-        [field(n, v, in_degrees) for n, v in zip((*names, "angle"), values, strict=True)]
-    )
+    texts = zip((*names, "angle"), [*words[2:], "0"], strict=False)
+    numbers = np.array([field(name, text, in_degrees) for name, text in texts])
     if not ((numbers[:-1] > 0) & (numbers[:-1] < np.pi / 2)).all():
         raise BadField(f'the {names[0]} must lie between 0 and 90°. Write arcseconds as 30"')
-    return place(0), numbers
+    return ra_dec(0), numbers

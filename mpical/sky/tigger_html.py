@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from mpical.sky.catalogue import Component, Listing
-from mpical.sky.parsing import LARGEST, BadField, fault
+from mpical.sky.parsing import MAX_NUMBER, BadField, fault
 
-MAX_DEPTH = 32
-MAX_LITERAL = 4096
+MAX_TAG_DEPTH, MAX_LITERAL_CHARS = 32, 4096
 
 # Unlike html.parser, this passes in one step over a value and the tags that only display it.
 TAG = re.compile(
@@ -36,8 +35,8 @@ FLUXES = {
 
 
 @dataclass(slots=True)
-class Node:
-    """An object of the model. `start` is its place in the text."""
+class HtmlNode:
+    """An object of the model. `start` is its offset in the text."""
 
     kind: str
     start: int
@@ -49,34 +48,36 @@ class Node:
 
 
 def read_tigger_html(path: Path, text: str) -> Listing:
-    reader = _Reader()
+    reader = _HtmlReader()
     try:
         reader.parse(text)
         return reader.finish()
     except BadField as error:
-        raise fault(path, text.count("\n", 0, reader.at) + 1, error) from None
+        raise fault(path, text.count("\n", 0, reader.offset) + 1, error) from None
 
 
-class _Reader:
+class _HtmlReader:
     def __init__(self) -> None:
-        self.at = 0
-        self.model: Node | None = None
-        self.objects = [Node("", 0)]
+        self.offset = 0
+        self.model: HtmlNode | None = None
+        self.objects = [HtmlNode("", 0)]
         self.open_tags: list[str] = []
         self.names: list[str | None] = []
         """Of each open tag's object: "" if that has none, and None if the tag is no object."""
-        self.sources: list[tuple[int, Component, str, str, frozenset[str]]] = []
+        self.sources: list[tuple[int, tuple[Component, str, str, frozenset[str]]]] = []
 
     def parse(self, text: str) -> None:
         for match in TAG.finditer(text):
             is_end, tag, number, attributes, has_ended = match.groups()
-            self.at = match.start()
+            self.offset = match.start()
             if number and has_ended:  # Most of a file, so it takes the shortest way.
                 self.objects[-1].items.append(_literal("float", number))
             elif tag:
-                if not is_end:
+                if is_end:
+                    self._close(tag.lower())
+                else:
                     self._open(tag.lower(), f'mdlval="{number}"' if number else attributes)
-                for _ in range(bool(is_end) + bool(has_ended)):
+                if has_ended:
                     self._close(tag.lower())
 
     def _open(self, tag: str, text: str) -> None:
@@ -84,13 +85,13 @@ class _Reader:
         if has_value:
             self._give(name, value)
         elif kind:
-            self.objects.append(Node(kind, self.at))
+            self.objects.append(HtmlNode(kind, self.offset))
         # A tag that holds no object matters only if its end could be taken for an object's.
         if (kind and not has_value) or tag in self.open_tags:
             self.open_tags.append(tag)
             self.names.append(name if kind and not has_value else None)
-        if len(self.open_tags) > MAX_DEPTH:
-            raise BadField(f"tags are nested over {MAX_DEPTH} deep. Save the model with Tigger")
+        if len(self.open_tags) > MAX_TAG_DEPTH:
+            raise BadField(f"tags are nested over {MAX_TAG_DEPTH} deep. Save the model with Tigger")
 
     def _close(self, tag: str) -> None:
         if tag not in self.open_tags:
@@ -102,8 +103,8 @@ class _Reader:
                 continue
             node = self.objects.pop()
             if node.kind == "Source":
-                self.at = node.start
-                self.sources.append((node.start, *_source(node)))
+                self.offset = node.start
+                self.sources.append((node.start, _source(node)))
             elif node.kind == "SkyModel":
                 self.model = node
             else:
@@ -120,13 +121,13 @@ class _Reader:
         if self.model is None or len(self.objects) > 1:
             raise BadField("the SkyModel is missing or cut short. Copy the file again")
         listing, (default_hz,) = Listing(), _numbers("SkyModel", self.model.named, "freq0")
-        for self.at, own, *labels in self.sources:  # noqa: B020
-            if not (own.reference_hz and own.rm_reference_hz):
-                reference_hz = own.reference_hz or own.rm_reference_hz or default_hz
-                own = own._replace(
-                    reference_hz=reference_hz, rm_reference_hz=own.rm_reference_hz or reference_hz
-                )
-            listing.add(own, *labels)  # type: ignore[arg-type]
+        for start, (component, name, cluster, tags) in self.sources:
+            self.offset = start
+            if not (component.reference_hz and component.rm_reference_hz):
+                hz = component.reference_hz or component.rm_reference_hz or default_hz
+                rm_hz = component.rm_reference_hz or hz
+                component = component._replace(reference_hz=hz, rm_reference_hz=rm_hz)
+            listing.add(component, name, cluster, tags)
         return listing
 
 
@@ -148,14 +149,14 @@ def _literal(name: str, text: str) -> Any:
     if text[:1] == text[-1:] == "'" and text.count("'") == 2 and "\\" not in text:
         return text[1:-1]
     try:
-        if len(text) <= MAX_LITERAL:
+        if len(text) <= MAX_LITERAL_CHARS:
             return float(text) if text in ("nan", "inf") else ast.literal_eval(text)
     except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
         pass
     raise BadField(f"{name} cannot be {text[:60]!r}. Give a plain number or string")
 
 
-def _source(node: Node) -> tuple[Component, str, str, frozenset[str]]:
+def _source(node: HtmlNode) -> tuple[Component, str, str, frozenset[str]]:
     parts = node.arguments("name", "pos", "flux", "shape", "spectrum")
     position = _arguments(parts.get("pos"), "position", {"Position": ("ra", "dec")}, 2)
     flux = _arguments(parts.get("flux"), "flux", FLUXES, 1)
@@ -176,7 +177,7 @@ def _source(node: Node) -> tuple[Component, str, str, frozenset[str]]:
         shape=_numbers("shape", shape, "ex", "ey", "pa"),
     )
     extra = node.named | getattr(node.named.get("tags"), "named", {})
-    tags = frozenset(key for key, value in extra.items() if value and not isinstance(value, Node))
+    tags = frozenset(key for key, item in extra.items() if item and not isinstance(item, HtmlNode))
     return component, _label(parts.get("name", "")), _label(extra.get("cluster") or ""), tags
 
 
@@ -197,7 +198,7 @@ def _arguments(
 def _numbers(role: str, arguments: dict[str, Any], *names: str) -> tuple[float, ...]:
     values = tuple(arguments.get(name) or 0.0 for name in names)
     for name, value in zip(names, values, strict=True):
-        if not (isinstance(value, float | int) and abs(value) < LARGEST):
+        if not (isinstance(value, float | int) and abs(value) < MAX_NUMBER):
             raise BadField(f"{name} of the {role} cannot be {str(value)[:60]!r}. Give a number")
     return values
 

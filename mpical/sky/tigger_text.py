@@ -18,20 +18,20 @@ FALSE = ("", "0", "0.0", "false", "none")
 
 
 def read_tigger_text(path: Path, text: str) -> Listing:
-    listing, columns, at = Listing(), _Columns(DEFAULT), 0
+    listing, columns, line_no = Listing(), _Columns(DEFAULT), 0
     try:
-        for at, line in lines(path, text):
+        for line_no, line in lines(path, text):
             if header := FORMAT_LINE.match(line):
                 columns = _Columns(header[1])
                 listing.warnings += [
-                    f"{path}, line {at}: the column {name} is unknown, and left out."
-                    for name in columns.places
+                    f"{path}, line {line_no}: the column {name} is unknown, and left out."
+                    for name in columns.indices
                     if not KNOWN.fullmatch(name)
                 ]
             elif words := re.split(r"(?:^|\s)#", line, maxsplit=1)[0].split():
                 columns.add(words, listing)
     except BadField as error:
-        raise fault(path, at, error) from None
+        raise fault(path, line_no, error) from None
     return listing
 
 
@@ -41,19 +41,19 @@ class _Columns:
     def __init__(self, header: str) -> None:
         names = [name.removesuffix("...") for name in header.replace(",", " ").split()]
         self.n_columns = len(names)
-        self.places = {name.lower(): at for at, name in enumerate(names)}
-        self.extras = {at: n.rpartition(":")[2] for at, n in enumerate(names) if n[:1] == ":"}
+        self.indices = {name.lower(): k for k, name in enumerate(names)}
+        self.extras = {k: n.rpartition(":")[2] for k, n in enumerate(names) if n[:1] == ":"}
         self.spectrum = ["spi"]
-        while f"spi{len(self.spectrum) + 1}" in self.places:
+        while f"spi{len(self.spectrum) + 1}" in self.indices:
             self.spectrum.append(f"spi{len(self.spectrum) + 1}")
         self.angles = {n: self._parts(n) for n in ("ra", "dec", "emaj", "emin", "pa", "pol_pa")}
-        if not (self.angles["ra"] and self.angles["dec"] and "i" in self.places):
+        if not (self.angles["ra"] and self.angles["dec"] and "i" in self.indices):
             raise BadField("the format needs a position and a flux. Name ra_d, dec_d and i in it")
         self.needed = ["i", *(name for name, _ in self.angles["ra"] + self.angles["dec"])]
 
     def _parts(self, name: str) -> list[tuple[str, float]]:
         """Return the columns of an angle and their units. Later parts are sixtieths."""
-        present = [unit for unit in UNITS if f"{name}_{unit}" in self.places]
+        present = [unit for unit in UNITS if f"{name}_{unit}" in self.indices]
         if not present or present[0] not in ("d", "h"):
             return [(f"{name}_{unit}", UNITS[unit]) for unit in present[:1]]
         shares = {present[0]: 1, "m": 1 / 60, "s": 1 / 3600}
@@ -64,7 +64,7 @@ class _Columns:
             raise BadField(
                 "values with commas between them need a line like Format = Name, Ra, Dec"
             )
-        row = {name: words[at] for name, at in self.places.items() if at < len(words)}
+        row = {name: words[k] for name, k in self.indices.items() if k < len(words)}
         if missing := [name for name in self.needed if name not in row]:
             raise BadField(f"{missing[0]} is missing. Check that a format line names the columns")
         if len(words) > self.n_columns and "tags" not in row:
@@ -81,7 +81,7 @@ class _Columns:
 
         i, q, u, v = map(value, "iquv")
         if fraction := field("pol_frac", row.get("pol_frac", "0"), _fraction):
-            q, u = (i * fraction * turn(2 * angle("pol_pa")) for turn in (math.cos, math.sin))
+            q, u = (i * fraction * trig(2 * angle("pol_pa")) for trig in (math.cos, math.sin))
         is_south = row.get("dec_sign", "+")[0] in "-Ss"
         component = Component(
             angle("ra"),
@@ -93,10 +93,10 @@ class _Columns:
             rm_reference_hz=value("freq0"),
             shape=(angle("emaj"), angle("emin"), angle("pa")),
         )
-        tags = {name: words[at] for at, name in self.extras.items() if at < len(words)}
+        tags = {name: words[k] for k, name in self.extras.items() if k < len(words)}
         if "tags" in row:
-            is_last = self.places["tags"] == self.n_columns - 1
-            tags |= _tags(",".join(words[self.places["tags"] :]) if is_last else row["tags"])
+            is_last = self.indices["tags"] == self.n_columns - 1
+            tags |= _tags(",".join(words[self.indices["tags"] :]) if is_last else row["tags"])
         name = row.get("name", str(len(listing.names) + 1))
         set_tags = frozenset(key for key, text in tags.items() if text.lower() not in FALSE)
         listing.add(component, name, tags.get("cluster", ""), set_tags)

@@ -15,16 +15,18 @@ from mpical.jones import FULL, JonesIndex, Matrix, diagonal
 
 @dataclass(frozen=True)
 class Cells:
-    """The places at which a term has a gain. Solution interval i has cells edges[i]:edges[i+1]."""
+    """Where a term has a gain: one value in each cell. time_s and freq_hz are (n_cell,)."""
 
     time_s: Array
     freq_hz: Array
     edges: Array
+    """(n_interval + 1,): solution interval i has the cells edges[i]:edges[i+1]."""
     band_hz: tuple[float, float]
     """The lowest and highest channel of the whole spectral window, whatever is selected."""
 
     @cached_property
     def interval(self) -> Array:
+        """(n_cell,): the solution interval of each cell."""
         return run_index(self.edges)
 
     def spread(self, values: Array) -> Array:
@@ -48,7 +50,7 @@ class Cells:
             yield intervals, starts[intervals, None] + np.arange(np.diff(self.edges)[intervals[0]])
 
     def subset(self, intervals: Array) -> Cells:
-        """Return the cells of the intervals that a mask picks."""
+        """Return the cells of the intervals that an (n_interval,) mask picks."""
         kept = intervals[self.interval]
         edges = np.append(0, np.cumsum(np.diff(self.edges)[intervals]))
         return replace(self, time_s=self.time_s[kept], freq_hz=self.freq_hz[kept], edges=edges)
@@ -71,16 +73,18 @@ class Context(NamedTuple):
 
 
 Equation = tuple[JonesIndex, Any, Any, list[Any]]
-"""A correlation, its weight and datum, and a row of the design; see `solve.equations.SymbolicVis`."""
+"""A correlation, its weight and datum, and a row of the design; see `solve.equations`."""
 
 Probe = Callable[[Matrix], Array]
-"""Returns χ² in each cell, for some gains of one direction."""
+"""Returns (n_cell,) χ², for trial gains of one direction."""
 
 
 class GainType:
     """What `Term` and `HandTerm` share.
 
     `params` is always (n_param, n_ant, n_dir, n), where n counts cells unless noted.
+    Gains have no unit, and their elements broadcast to (n_ant, n_dir, n_cell).
+    `mpical help types` prints the first line of each type's docstring.
     """
 
     parameters: Sequence[str] = ()
@@ -90,16 +94,16 @@ class GainType:
     """The parameters for which the gain is the identity. None is all zeros."""
 
     angles: Sequence[int] = ()
-    """The positions of the parameters that come round again after 2π."""
+    """The indices of the parameters that are angles, with a period of 2π."""
 
     stores_parameters = True
-    """If not, they are the real and imaginary parts of entries, and only the gain is stored."""
+    """If not, they are the real and imaginary parts of elements, and only the gain is stored."""
 
     per_channel = False
     """Whether the gain varies with frequency inside an interval."""
 
     unitary = False
-    """Whether the gain only turns the signal, and so cannot match the data's flux scale."""
+    """Whether the gain only rotates or changes phases, so cannot match the data's flux scale."""
 
     is_referenced = False
     """Whether solutions are made relative to the reference antenna's."""
@@ -116,9 +120,10 @@ class GainType:
     """Whether its sums hold only near the present parameters. See `terms.pointing`."""
 
     equations: Callable[[Any], Iterable[Equation]] | None = None
-    """A static method that says how a sample enters the sums, if the type does not minimise χ²."""
+    """A static method that says how a visibility enters the sums, if not as it does in χ²."""
 
     def identity(self) -> Array:
+        """Return the (n_param,) parameters of the identity."""
         return np.array(self.start or [0.0] * len(self.parameters))
 
     def relative(self, params: Array, reference: Array) -> Array:
@@ -134,7 +139,7 @@ class Term(GainType):
     """A type whose gain is a 2×2 matrix, given as {(row, column): value} without its zeros."""
 
     entries: tuple[JonesIndex, ...] = FULL
-    """The entries that the gain has."""
+    """The elements that the gain has."""
 
     needs_cross_hands = True
 
@@ -145,14 +150,20 @@ class Term(GainType):
     """The integrations and channels in an interval, for a type that is known and not solved."""
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
+        """Return the gain in each cell, with every element of `entries`."""
         raise NotImplementedError
 
     def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
         """Return the derivative of the gain by each parameter."""
         raise NotImplementedError
 
-    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix] | None:
-        """Estimate the parameters from noisy gains, which are target / weight in each cell.
+    def guess(
+        self, numerator: Matrix, denominator: Matrix, cells: Cells
+    ) -> tuple[Array, Matrix] | None:
+        """Estimate the parameters from noisy gains, numerator / denominator in each cell.
+
+        That ratio is the StEFCal update (Salvini & Wijnholds 2014, A&A 571, A97). For one hand,
+        g_p = Σ_q w V_pq conj(z) / Σ_q w |z|², where z = M_pq conj(g_q). Each is shaped as a gain.
 
         Return parameters for each interval, and the gain at unit amplitude against which other
         antennas are then measured. None leaves the term to start from the identity.
@@ -160,7 +171,7 @@ class Term(GainType):
         return None
 
     def guess_common(self, params: Array, probe: Probe, cells: Cells) -> Array:
-        """Improve (..., n_interval) parameters by what only polarisation shows: a common turn."""
+        """Improve (..., n_interval) parameters by an angle that all antennas share."""
         return params
 
     def without_search(self) -> Term:
@@ -188,34 +199,10 @@ class Term(GainType):
     def wrapped(self, params: Array) -> Array:
         """Return parameters of the same gain, with every angle between -π and π."""
         result = params.copy()
-        result[list(self.angles)] = wrap(params[list(self.angles)])
+        angles = params[list(self.angles)]
+        result[list(self.angles)] = angles - 2 * np.pi * np.round(angles / (2 * np.pi))
         return result
 
 
 class Unsuitable(Exception):
     """Says why a type cannot be used as asked, in words that follow the type's name."""
-
-
-# Small functions that gain types share.
-
-
-def phasor(angles: Array) -> Array:
-    """Return exp(i angles)."""
-    # Imported late, so that planning and help need neither Numba nor its cache.
-    from mpical.kernels import phasors
-
-    return phasors.phasor(angles)
-
-
-def wrap(angles: Array) -> Array:
-    return angles - 2 * np.pi * np.round(angles / (2 * np.pi))
-
-
-def harmonic(chi2: Callable[[float], Array], order: int) -> Array:
-    """Return c in each cell, such that χ²(α) ≈ constant − Re(c exp(−i order α)).
-
-    It is 0 where χ² varies by no more than the rounding of its sums.
-    """
-    samples = np.array([chi2(quarter * np.pi / 2 / order) for quarter in range(4)])
-    c = (samples[2] - samples[0] + 1j * (samples[3] - samples[1])) / 2
-    return np.where(abs(c) > 1e-6 * abs(samples).max(axis=0), c, 0)

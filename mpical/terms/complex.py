@@ -1,4 +1,4 @@
-"""Types whose parameters are entries of the gain itself."""
+"""Types whose parameters are elements of the gain itself."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.jones import DIAGONAL, FULL, Matrix, power
+from mpical.jones import FULL, Matrix, power
 from mpical.terms.base import Cells, Context, Equation, Term
 from mpical.terms.hands import HandTerm
 
 
-def amplitude_guess(modulus: Array, weight: Array) -> Array:
-    """Return |g_p|, given weight × |g_p| × the mean |g_q| of the other antennas."""
-    mean_square = ratio(modulus.sum(axis=0), weight.sum(axis=0))
-    amplitude = ratio(modulus, weight * np.sqrt(mean_square))
+def amplitude_guess(modulus: Array, denominator: Array) -> Array:
+    """Return (n_ant, ...) |g_p|, given denominator × |g_p| × the mean |g_q| of the others."""
+    mean_square = ratio(modulus.sum(axis=0), denominator.sum(axis=0))
+    amplitude = ratio(modulus, denominator * np.sqrt(mean_square))
     return np.where(amplitude > 0, amplitude, 1)
 
 
@@ -24,7 +24,7 @@ def direction_of(value: Array) -> Array:
 
 
 class FreeHand(HandTerm):
-    """Any complex number."""
+    """g = a + ib, for each hand."""
 
     parameters = ("real", "imag")
     start = (1.0, 0.0)
@@ -36,12 +36,12 @@ class FreeHand(HandTerm):
     def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
         return [1, 1j]
 
-    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array]:
+    def guess(self, numerator: Array, denominator: Array, cells: Cells) -> tuple[Array, Array]:
         # The data leave a common phase open. Keep the one nearest to the identity, so that gains
         # which are never referenced do not disturb the cross-hand phase.
-        turn = direction_of(target) * direction_of(target.sum(axis=0)).conj()
-        gain = amplitude_guess(abs(target), weight) * turn
-        return np.stack([gain.real, gain.imag]), turn
+        phasor = direction_of(numerator) * direction_of(numerator.sum(axis=0)).conj()
+        gain = amplitude_guess(abs(numerator), denominator) * phasor
+        return np.stack([gain.real, gain.imag]), phasor
 
     def relative(self, params: Array, reference: Array) -> Array:
         gain = (params[0] + 1j * params[1]) * direction_of(reference[0] - 1j * reference[1])
@@ -54,8 +54,8 @@ class DiagComplex(FreeHand):
     is_referenced = True
 
     def reference_variance(self, params: Array, reference: Array, variance: Array) -> Array:
-        of_phase = ratio(variance.mean(axis=0), (reference**2).sum(axis=0))
-        return np.stack([(params**2).sum(axis=0) * of_phase / 2] * 2)
+        phase_variance = ratio(variance.mean(axis=0), (reference**2).sum(axis=0))
+        return np.stack([(params**2).sum(axis=0) * phase_variance / 2] * 2)
 
 
 class Complex(Term):
@@ -69,13 +69,12 @@ class Complex(Term):
         return dict(zip(FULL, params[0::2] + 1j * params[1::2], strict=True))
 
     def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
-        return [{entry: slope} for entry in FULL for slope in (1, 1j)]
+        return [{element: slope} for element in FULL for slope in (1, 1j)]
 
-    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix]:
-        (xx, turn_x), (yy, turn_y) = (
-            FreeHand().guess(target[e], weight[e], cells) for e in DIAGONAL
-        )
-        return np.concatenate([xx, 0 * xx, 0 * xx, yy]), {(0, 0): turn_x, (1, 1): turn_y}
+    def guess(self, numerator: Matrix, denominator: Matrix, cells: Cells) -> tuple[Array, Matrix]:
+        xx, phasor_x = FreeHand().guess(numerator[0, 0], denominator[0, 0], cells)
+        yy, phasor_y = FreeHand().guess(numerator[1, 1], denominator[1, 1], cells)
+        return np.concatenate([xx, 0 * xx, 0 * xx, yy]), {(0, 0): phasor_x, (1, 1): phasor_y}
 
     def relative(self, params: Array, reference: Array) -> Array:
         by_row = [reference[:2], reference[:2], reference[6:], reference[6:]]
@@ -97,7 +96,7 @@ class Leakage(Term):
         return {(0, 0): 1, (0, 1): a, (1, 0): b, (1, 1): 1}
 
     def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
-        return [{entry: slope} for entry in ((0, 1), (1, 0)) for slope in (1, 1j)]
+        return [{element: slope} for element in ((0, 1), (1, 0)) for slope in (1, 1j)]
 
 
 class Amplitude(HandTerm):
@@ -112,14 +111,14 @@ class Amplitude(HandTerm):
     def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
         return [np.sign(params[0])]
 
-    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array]:
-        return amplitude_guess(abs(target), weight)[None], np.ones(target.shape)
+    def guess(self, numerator: Array, denominator: Array, cells: Cells) -> tuple[Array, Array]:
+        return amplitude_guess(abs(numerator), denominator)[None], np.ones(numerator.shape)
 
     @staticmethod
-    def equations(sample: Any) -> Iterator[Equation]:
-        """Give each datum the phase of its model, so that only their moduli can differ."""
-        predicted = sample.predicted()
-        for entry in filter(predicted.__contains__, sample.fitted):
-            squared, model = power(sample.data[entry]), predicted[entry]
-            turned = squared * squared.inverse_root() * (model * power(model).inverse_root())
-            yield entry, sample.weights[entry], turned, sample.design(entry)
+    def equations(vis: Any) -> Iterator[Equation]:
+        """Fit |V| M / |M| in place of V, so that data and model can differ only in modulus."""
+        predicted = vis.predicted()
+        for element in filter(predicted.__contains__, vis.fitted):
+            squared, model = power(vis.data[element]), predicted[element]
+            rephased = squared * squared.inverse_root() * (model * power(model).inverse_root())
+            yield element, vis.weights[element], rephased, vis.design(element)

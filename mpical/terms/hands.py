@@ -8,7 +8,8 @@ import numpy as np
 
 from mpical.arrays import Array, summed
 from mpical.jones import CORR_ELEMENTS, Matrix, add, diagonal
-from mpical.terms.base import Cells, Context, GainType, Probe, Term, Unsuitable, harmonic
+from mpical.terms.base import Cells, Context, GainType, Probe, Term, Unsuitable
+from mpical.terms.fringe_search import harmonic
 
 
 class HandTerm(GainType):
@@ -20,7 +21,9 @@ class HandTerm(GainType):
     def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
         raise NotImplementedError
 
-    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array] | None:
+    def guess(
+        self, numerator: Array, denominator: Array, cells: Cells
+    ) -> tuple[Array, Array] | None:
         return None
 
     def for_data(self, context: Context) -> Term:
@@ -41,37 +44,42 @@ class Hands(Term):
     def __init__(self, hand: HandTerm, context: Context) -> None:
         self.hand = hand
         self.entries = diagonal(CORR_ELEMENTS[context.n_corr])
-        self.groups = [self.entries] if context.scalar else [(entry,) for entry in self.entries]
+        self.groups = [self.entries] if context.scalar else [(index,) for index in self.entries]
+        """The elements that share each set of parameters."""
         for name, default in vars(GainType).items():
             if isinstance(default, bool) or name == "equations":
                 setattr(self, name, getattr(hand, name))
         self.parameters = [*hand.parameters] * len(self.groups)
         self.start = [*hand.identity()] * len(self.groups)
-        n_own = len(hand.parameters)
-        self.angles = [at for at in range(len(self.parameters)) if at % n_own in hand.angles]
+        n_param = len(hand.parameters)
+        self.angles = [k for k in range(len(self.parameters)) if k % n_param in hand.angles]
 
     def split(self, params: Array) -> Array:
+        """Return (n_param, ...) parameters as (n_group, n_param / n_group, ...)."""
         return params.reshape(len(self.groups), -1, *params.shape[1:])
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
         return add(
-            dict.fromkeys(group, self.hand.gain(own, cells))
-            for group, own in zip(self.groups, self.split(params), strict=True)
+            dict.fromkeys(group, self.hand.gain(hand_params, cells))
+            for group, hand_params in zip(self.groups, self.split(params), strict=True)
         )
 
     def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
         return [
             dict.fromkeys(group, slope)
-            for group, own in zip(self.groups, self.split(params), strict=True)
-            for slope in self.hand.derivative(own, gain[group[0]], cells)
+            for group, hand_params in zip(self.groups, self.split(params), strict=True)
+            for slope in self.hand.derivative(hand_params, gain[group[0]], cells)
         ]
 
-    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix] | None:
+    def guess(
+        self, numerator: Matrix, denominator: Matrix, cells: Cells
+    ) -> tuple[Array, Matrix] | None:
         params = []
         gain: Matrix = {}
         for group in self.groups:
-            own_target, own_weight = (summed(both[e] for e in group) for both in (target, weight))
-            if (guessed := self.hand.guess(own_target, own_weight, cells)) is None:
+            top = summed(numerator[element] for element in group)
+            bottom = summed(denominator[element] for element in group)
+            if (guessed := self.hand.guess(top, bottom, cells)) is None:
                 return None
             params.append(guessed[0])
             gain |= dict.fromkeys(group, guessed[1])
@@ -100,7 +108,7 @@ class Hands(Term):
 
 
 class BetweenHands(Hands):
-    """A phase-like gain that all antennas share: the first hand's, with the second held at 1."""
+    """A phase-like gain that all antennas share: the first hand's, with the second fixed at 1."""
 
     fits_cross_hands = True
 

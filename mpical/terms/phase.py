@@ -1,13 +1,24 @@
-"""Types whose phase is linear in their parameters: φ = θ + Σ_k p_k slope_k(ν)."""
+"""Types whose hands are exp(iφ), with φ linear in the parameters: φ = θ + Σ_k p_k slope_k(ν).
+
+θ is in radians, a delay τ in seconds, and the TEC coefficient T in hertz (not TECU).
+"""
 
 from typing import Any
 
 import numpy as np
 
 from mpical.arrays import Array, ratio, summed
-from mpical.terms.base import Cells, phasor
+from mpical.terms.base import Cells
 from mpical.terms.fringe_search import search_slopes
 from mpical.terms.hands import HandTerm
+
+
+def phasor(angles: Array) -> Array:
+    """Return exp(i angles), for radians of any shape."""
+    # Imported late, so that planning and help need neither Numba nor its cache.
+    from mpical.kernels import phasors
+
+    return phasors.phasor(angles)
 
 
 class LinearPhase(HandTerm):
@@ -17,14 +28,14 @@ class LinearPhase(HandTerm):
 
     def __init__(self) -> None:
         self.angles = (0,) if self.has_offset else ()
-        self.per_channel = self.searches = len(self.parameters) > self.has_offset
+        self.per_channel = self.searches = len(self.parameters) > len(self.angles)
 
     def slopes(self, cells: Cells) -> list[Array]:
-        """Return the phase, in each cell, of one unit of each parameter but θ."""
+        """Return the (n_cell,) radians that one unit of each parameter but θ gives."""
         return []
 
     def bases(self, cells: Cells) -> list[Any]:
-        return [1.0] * self.has_offset + self.slopes(cells)
+        return [1.0, *self.slopes(cells)] if self.has_offset else self.slopes(cells)
 
     def gain(self, params: Array, cells: Cells) -> Array:
         return phasor(summed(p * basis for p, basis in zip(params, self.bases(cells), strict=True)))
@@ -32,15 +43,17 @@ class LinearPhase(HandTerm):
     def derivative(self, params: Array, gain: Array, cells: Cells) -> list[Any]:
         return [gain * (1j * basis) for basis in self.bases(cells)]
 
-    def guess(self, target: Array, weight: Array, cells: Cells) -> tuple[Array, Array]:
+    def guess(self, numerator: Array, denominator: Array, cells: Cells) -> tuple[Array, Array]:
+        """Find the p that makes |Σ numerator exp(−i p·slopes)| greatest. θ is that sum's phase."""
         slopes = np.array(self.slopes(cells)).reshape(-1, len(cells.freq_hz))
-        found = np.zeros((len(slopes), *target.shape[:-1], len(cells.edges) - 1))
+        found = np.zeros((len(slopes), *numerator.shape[:-1], len(cells.edges) - 1))
         if self.searches:
-            for intervals, own in cells.alike():
-                found[..., intervals] = search_slopes(target[..., own], slopes[:, own[0]])
-        turn = phasor(np.einsum("k...c,kc->...c", cells.spread(found), slopes))
-        offset = np.angle(cells.total(target * turn.conj()) + 0j)  # The angle of −0 would be π.
-        gain = turn * cells.spread(phasor(offset))
+            for intervals, members in cells.alike():
+                signal = numerator[..., members]
+                found[..., intervals] = search_slopes(signal, slopes[:, members[0]])
+        sloped = phasor(np.einsum("k...c,kc->...c", cells.spread(found), slopes))
+        offset = np.angle(cells.total(numerator * sloped.conj()) + 0j)  # −0 has the angle π.
+        gain = sloped * cells.spread(phasor(offset))
         if self.has_offset:
             return np.concatenate([offset[None], found]), gain
         return found + _imitate_offset(slopes, cells)[:, None, None] * offset, gain
@@ -49,12 +62,12 @@ class LinearPhase(HandTerm):
 def _imitate_offset(slopes: Array, cells: Cells) -> Array:
     """Return the (n_slope, n_interval) parameters that come nearest to a phase of 1.
 
-    Far from the middle of the band, a delay acts mostly as a phase, and its minima lie one turn of
-    that phase apart. Near the middle it cannot, and the result is 0.
+    Far from the middle of the band, a delay acts mostly as a phase, and its minima lie one cycle
+    of that phase apart. Near the middle it cannot, and the result is 0.
     """
     params = np.zeros((len(slopes), len(cells.edges) - 1))
-    for intervals, own in cells.alike():
-        design = slopes[:, own[0]].T
+    for intervals, members in cells.alike():
+        design = slopes[:, members[0]].T
         scale = ratio(np.ones(len(slopes)), abs(design).max(axis=0))
         best = np.linalg.lstsq(design * scale, np.ones(len(design)))[0] * scale
         if (design @ best).mean() > 0.5:
@@ -63,7 +76,7 @@ def _imitate_offset(slopes: Array, cells: Cells) -> Array:
 
 
 def centred_delay(cells: Cells) -> Array:
-    """Return 2π(ν − ν_c), where ν_c is the middle of the spectral window."""
+    """Return (n_cell,) 2π(ν − ν_c) in rad/s, where ν_c is the middle of the spectral window."""
     return 2 * np.pi * (cells.freq_hz - sum(cells.band_hz) / 2)
 
 

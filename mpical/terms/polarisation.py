@@ -1,24 +1,17 @@
-"""Types that turn the plane of polarisation, or one hand against the other."""
+"""Types that rotate the polarisation, or shift the phase between the hands. Angles are radians."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from mpical import jones
 from mpical.arrays import Array
-from mpical.jones import (
-    CORR_ELEMENTS,
-    DIAGONAL,
-    Matrix,
-    corrupt,
-    diagonal,
-    feed_rotation,
-    product,
-    rotation,
-)
+from mpical.jones import CORR_ELEMENTS, DIAGONAL, Matrix, corrupt, rotation
 from mpical.sky.coordinates import LIGHT_SPEED
-from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable, harmonic, phasor
-from mpical.terms.phase import LinearPhase, Phase
+from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable
+from mpical.terms.fringe_search import harmonic
+from mpical.terms.phase import LinearPhase, Phase, phasor
 
 
 class Rotation(Term):
@@ -33,25 +26,26 @@ class Rotation(Term):
         return rotation(self.angle.gain(params, cells))
 
     def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
-        return list(
-            map(rotation, self.angle.derivative(params, gain[0, 0] + 1j * gain[1, 0], cells))
-        )
+        slopes = self.angle.derivative(params, gain[0, 0] + 1j * gain[1, 0], cells)
+        return [rotation(slope) for slope in slopes]
 
-    def guess(self, target: Matrix, weight: Matrix, cells: Cells) -> tuple[Array, Matrix]:
-        signal = (target[0, 0] + target[1, 1]).real + 1j * (target[1, 0] - target[0, 1]).real
-        params, turn = self.angle.guess(signal, weight[0, 0], cells)
-        return params, rotation(turn)
+    def guess(self, numerator: Matrix, denominator: Matrix, cells: Cells) -> tuple[Array, Matrix]:
+        cosine, sine = numerator[0, 0] + numerator[1, 1], numerator[1, 0] - numerator[0, 1]
+        params, phasors = self.angle.guess(cosine.real + 1j * sine.real, denominator[0, 0], cells)
+        return params, rotation(phasors)
 
     def guess_common(self, params: Array, probe: Probe, cells: Cells) -> Array:
         # An unpolarised model leaves the common angle open. It then stays the least that will do.
         middle = np.angle(phasor(params).sum(axis=1)) if self.angles else np.median(params, axis=1)
         params = params - middle[:, None]
         gain = self.gain(cells.spread(params), cells)
-        signal = harmonic(lambda angle: probe(product(gain, rotation(np.exp(1j * angle)))), order=2)
+        signal = harmonic(lambda a: probe(jones.product(gain, rotation(np.exp(1j * a)))), order=2)
         return params + self.angle.guess(signal[None, None], abs(signal), cells)[0] / 2
 
 
 class FaradayAngle(LinearPhase):
+    """θ = RM λ², with RM in rad/m²."""
+
     parameters = ("rotation_measure",)
     has_offset = False
 
@@ -76,7 +70,7 @@ class CrosshandPhase(Term):
     entries = DIAGONAL
     unitary = fits_cross_hands = True
     order = 1
-    """The times that the misfit repeats as θ goes once round."""
+    """The times that χ² repeats as θ goes once round."""
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
         return {(0, 0): phasor(params[0]), (1, 1): 1}
@@ -100,20 +94,23 @@ class CrosshandPhaseNullV(CrosshandPhase):
     order = 2
 
     @staticmethod
-    def equations(sample: Any) -> Iterator[Equation]:
+    def equations(vis: Any) -> Iterator[Equation]:
         """Return conj(XY − YX) = 0, which is linear in this gain because its inverse is conj(G)."""
-        outer_p, outer_q = sample.undoing("outer")
-        inner_p, inner_q = sample.undoing("inner")
+        outer_p, outer_q = vis.undoing("outer")
+        inner_p, inner_q = vis.undoing("inner")
         design = []
-        for (i, j), value in corrupt(outer_p, sample.data, outer_q).items():
+        for (i, j), value in corrupt(outer_p, vis.data, outer_q).items():
             corrected = corrupt(inner_p, {(i, j): value}, inner_q)
             if difference := corrected.get((0, 1), 0) - corrected.get((1, 0), 0):
                 design.append(((0, i, i), (0, j, j), 1, difference.conjugate()))
-        yield (0, 1), sample.weights[0, 0].is_positive(), 0, design
+        yield (0, 1), vis.weights[0, 0].is_positive(), 0, design
 
 
 class ParallacticAngle(Term):
-    """The turn of the feed against the sky, from the antennas' positions. Not solved."""
+    """The turn of the feed against the sky, from the antennas' positions. Not solved.
+
+    Its gain is the feed rotation P(χ) of `jones.feed_rotation`.
+    """
 
     parameters = ("parallactic_angle",)
     angles = (0,)
@@ -122,15 +119,15 @@ class ParallacticAngle(Term):
     intervals = (1, 0)
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
-        whole = feed_rotation(phasor(-params[0]), self.context.is_circular)
+        whole = jones.feed_rotation(params[0], self.context.is_circular, phasor)
         if self.context.hands == ("LL",):
             return {(0, 0): whole[1, 1]}
-        return {entry: whole[entry] for entry in self.entries}
+        return {element: whole[element] for element in self.entries}
 
     def for_data(self, context: Context) -> Term:
         self.context, self.entries = context, CORR_ELEMENTS[context.n_corr]
         if context.is_circular:
-            self.entries = diagonal(self.entries)
+            self.entries = jones.diagonal(self.entries)
         return super().for_data(context)
 
 

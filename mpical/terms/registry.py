@@ -37,7 +37,8 @@ def plug_ins() -> dict[str, Any]:
     """Return the entry points, unloaded, so that a broken one harms only those who ask for it."""
     from importlib.metadata import entry_points
 
-    return {own.name: own for own in entry_points(group=ENTRY_POINTS) if own.name not in BUILT_IN}
+    points = entry_points(group=ENTRY_POINTS)
+    return {point.name: point for point in points if point.name not in BUILT_IN}
 
 
 def find_kind(type_name: str, option: str) -> Kind:

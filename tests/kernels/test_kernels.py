@@ -12,12 +12,12 @@ from mpical.solve.minimise import invert_blocks
 @pytest.mark.parametrize("seed", range(20))
 def test_a_program_computes_what_numpy_does_for_a_random_formula(seed):
     rng = np.random.default_rng(seed)
-    samples = rng.normal(size=(5, 6, 37)).astype("f4")
+    planes = rng.normal(size=(5, 6, 37)).astype("f4")
     factors = rng.normal(size=(1, 3, 2, 37)).astype("f4")
     ant1, ant2 = rng.integers(3, size=(2, 5))
     formulas = Formulas()
-    pairs = [(formulas.sample(k, k + 1), samples[:, k] + 1j * samples[:, k + 1]) for k in (0, 2)]
-    pairs += [(formulas.sample(4), samples[:, 4] + 0j), (formulas.symbol(2j), np.full((5, 37), 2j))]
+    pairs = [(formulas.sample(k, k + 1), planes[:, k] + 1j * planes[:, k + 1]) for k in (0, 2)]
+    pairs += [(formulas.sample(4), planes[:, 4] + 0j), (formulas.symbol(2j), np.full((5, 37), 2j))]
     for side, ant in enumerate((ant1, ant2)):
         pairs.append((formulas.factor(side, 0, 1), factors[0, ant, 0] + 1j * factors[0, ant, 1]))
     operations = [
@@ -29,21 +29,35 @@ def test_a_program_computes_what_numpy_does_for_a_random_formula(seed):
     ]
     for _ in range(12):
         operation = operations[rng.integers(len(operations))]
-        first, second = (pairs[at] for at in rng.integers(len(pairs), size=2))
+        first, second = (pairs[k] for k in rng.integers(len(pairs), size=2))
         pairs.append((operation(first[0], second[0]), operation(first[1], second[1])))
 
-    program = formulas.compile({at: symbol for at, (symbol, _) in enumerate(pairs)})
+    program = formulas.compile({number: symbol for number, (symbol, _) in enumerate(pairs)})
     edges = np.arange(38) if seed % 2 else np.array([0, 1, 20, 37])
     out = np.zeros((5, len(program.outputs), len(edges) - 1))
     line = np.arange(5) * out.shape[1]
     index = np.stack([np.arange(5), ant1, ant2, 0 * ant1, np.arange(5), line], axis=1)
-    program.run(samples, factors, index, edges, out.reshape(-1, out.shape[2]), np.arange(line[1]))
-    for at, (_, expected) in enumerate(pairs):
+    program.run(planes, factors, index, edges, out.reshape(-1, out.shape[2]), np.arange(line[1]))
+    for number, (_, expected) in enumerate(pairs):
         parts = [
-            out[:, k] * 1j**part for k, (name, part) in enumerate(program.outputs) if name == at
+            out[:, k] * 1j**part for k, (name, part) in enumerate(program.outputs) if name == number
         ]
         tolerance = 2e-5 * max(1, abs(expected).max())
         assert_allclose(sum(parts), np.add.reduceat(expected, edges[:-1], axis=1), atol=tolerance)
+
+
+def test_a_program_prints_its_instructions():
+    formulas = Formulas()
+    weight, data, gain = formulas.sample(0), formulas.sample(1), formulas.factor(1, 4)
+    program = formulas.compile({"whitened": 2 * weight.inverse_root() * (data * gain)})
+    assert str(program).splitlines() == [
+        "r2 = factors_q[4]",
+        "r3 = row[1]",
+        "r4 = 1 r2 r3",
+        "r3 = row[0]",
+        "r2 = 1/√r3 if r3 > 0 else 0",
+        "out[0] += 2 r4 r2 + 0 r0 r0",
+    ]
 
 
 @pytest.mark.parametrize("step", [8, 256])
@@ -79,7 +93,7 @@ def test_blocks_are_inverted_at_any_scale_and_singular_ones_are_named():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_screen_follows_its_definition_in_tame_rows_and_wild_ones(seed):
+def test_the_screen_follows_its_definition_in_ordinary_rows_and_extreme_ones(seed):
     rng = np.random.default_rng(seed)
     planes = rng.uniform(0.5, 2, (400, 5, 19)).astype("f4")  # Weight, data, model.
     planes *= rng.choice([1, 1e-20, 6e9], (400, 1, 1)).astype("f4")

@@ -14,7 +14,7 @@ from mpical.errors import MpicalError
 from mpical.sky import parsing
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.directions import read_directions, read_listing
-from mpical.sky.regions import Regions
+from mpical.sky.regions import read_regions
 
 FREQ = np.array([0.9e9, 1.6e9])
 LIST = "Format = Name, Type, Ra, Dec, I, SpectralIndex, ReferenceFrequency, MajorAxis\n"
@@ -70,8 +70,8 @@ def test_real_files_load(real_data, file, n_sources, n_gaussians, selector, n_pi
     assert (whole.brightness > 0).all() and not warnings
     assert (whole.vectors @ whole.vectors[0] > np.cos(np.radians(8))).all()
     if selector:
-        picked = [own for own in directions(f"'{path}'@{selector}") if own.name != "rest"]
-        assert (len(picked), sum(len(own.skies[0][1]) for own in picked)) == (
+        picked = [d for d in directions(f"'{path}'@{selector}") if d.name != "rest"]
+        assert (len(picked), sum(len(d.skies[0][1]) for d in picked)) == (
             n_directions,
             n_picked,
         )
@@ -112,7 +112,7 @@ def test_a_file_reads_the_same_however_it_was_saved(file, way):
 def test_regions_read_the_same_however_they_were_saved(way):
     Path("clean.reg").write_text(REGIONS)
     Path("saved.reg").write_bytes(SAVED[way](REGIONS))
-    clean, saved = (Regions(Path(name)) for name in ("clean.reg", "saved.reg"))
+    clean, saved = (read_regions(Path(name)) for name in ("clean.reg", "saved.reg"))
     assert [name.lower() for name in saved.names] == ["café", "region2", "region3"]
     for first, second in zip(clean.shapes, saved.shapes, strict=True):
         assert first.centre == second.centre and np.array_equal(first.numbers, second.numbers)
@@ -124,9 +124,9 @@ def test_random_skies_survive_being_written_and_read(file):
     sources = random_sources(rng, 200, polarised=file != "sky.txt")
     for source in sources:
         source.ra, source.dec = rng.uniform(-7, 7), rng.uniform(-1.57, 1.57) * rng.choice([1, 0.01])
-    ra, dec = np.array([(own.ra, own.dec) for own in sources]).T
+    ra, dec = np.array([(source.ra, source.dec) for source in sources]).T
     vectors = np.cos(dec) * np.cos(ra), np.cos(dec) * np.sin(ra), np.sin(dec)
-    rest = [[*own.shape, *own.flux(FREQ).ravel()] for own in sources]
+    rest = [[*source.shape, *source.flux(FREQ).ravel()] for source in sources]
     assert_allclose(
         numbers(WRITERS[file](file, sources)), np.column_stack([*vectors, rest]), atol=1e-11
     )
@@ -232,10 +232,10 @@ def test_tigger_models_take_numpy_scalars_and_the_models_own_frequency():
         write_tigger("sky.lsm.html", [Source(0.25, 0.5, spi=(-1.0,), freq0=0.0)])
     ).read_text()
     assert "line 4: a spectrum needs a reference frequency" in fault(text, "sky.lsm.html")
-    own = '<A mdltype=float64 mdlattr="freq0" mdlval="np.float64(1800000000.0)"></A></BODY>'
+    model_freq = '<A mdltype=float64 mdlattr="freq0" mdlval="np.float64(1800000000.0)"></A></BODY>'
     older = '<TD mdltype=long mdlattr="x" mdlval="12L"></TD></TR>'
     text = text.replace("</TR>", older).replace("\"'s0'\"", "\"b's0'\"")
-    Path("sky.lsm.html").write_text(text.replace("</BODY>", own))
+    Path("sky.lsm.html").write_text(text.replace("</BODY>", model_freq))
     listing = read_listing(Path("sky.lsm.html"))
     assert (listing.names, listing.tags) == (["s0"], [{"x"}])
     assert_allclose(numbers("sky.lsm.html")[0, 6:8], 1.8e9 / FREQ)
@@ -243,14 +243,14 @@ def test_tigger_models_take_numpy_scalars_and_the_models_own_frequency():
 
 def test_a_file_that_is_too_large_is_refused_unread():
     with Path("sky.txt").open("wb") as file:
-        file.truncate(parsing.MAX_BYTES + 1)
+        file.truncate(parsing.MAX_SKY_BYTES + 1)
     with pytest.raises(MpicalError, match="over 512 MiB"):
         directions("sky.txt")
 
 
 def test_too_many_spectral_terms_or_directions_are_refused():
     assert "over 32 terms" in fault(LIST + f"a, POINT, 12:30:00, 10.00.00, 1, {[0.1] * 33}, 1e9")
-    rows = "".join(f"{at}, 12:30:00, 10.00.00, 1\n" for at in range(1001))
+    rows = "".join(f"{name}, 12:30:00, 10.00.00, 1\n" for name in range(1001))
     Path("sky.txt").write_text("Format = Patch, Ra, Dec, I\n" + rows)
     with pytest.raises(MpicalError, match="into 1,001 directions, and the most is 1,000"):
         directions("sky.txt@patches")

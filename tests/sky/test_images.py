@@ -19,18 +19,18 @@ def pixels(rng, shape=(90, 121), n=15):
 
 
 def miss(found, expected, sources):
-    return abs(found - expected).max() / sum(np.abs(own.stokes).sum() for own in sources)
+    return abs(found - expected).max() / sum(np.abs(source.stokes).sum() for source in sources)
 
 
 @pytest.mark.parametrize(
-    "placing",
+    "geometry",
     [{}, {"origin": [-300, 500]}, {"centre": at_lm(0.03, -0.02)}, {"pixel_arcsec": 300}],
     ids=["centred", "shifted", "another centre", "10° wide"],
 )
-def test_an_image_gives_the_sum_over_its_pixels(placing):
+def test_an_image_gives_the_sum_over_its_pixels(geometry):
     field = Field(n_ant=6, n_time=3)
     field.freq = field.freq[::-1]
-    sources = write_image("a-model.fits", pixels(field.rng), BAND, **placing)
+    sources = write_image("a-model.fits", pixels(field.rng), BAND, **geometry)
     found, log = predicted(field.save(), "a-model.fits")
     print(f"{miss(found, field.expected(sources), sources):.1e} of the total flux")
     assert miss(found, field.expected(sources), sources) < 1e-5 and "WARNING" not in log
@@ -41,16 +41,17 @@ def test_an_image_gives_the_sum_over_its_pixels(placing):
 def test_each_channel_takes_its_own_band_of_each_stokes_parameter(recipe, circular):
     field, expected, everything = Field(circular, n_ant=5, n_time=2), 0, []
     Path("out").mkdir()
-    for at, band in enumerate([(0.87e9, 1.25e9), (1.25e9, 1.63e9)]):
+    for number, band in enumerate([(0.87e9, 1.25e9), (1.25e9, 1.63e9)]):
         for code, letter in enumerate("IQUV", 1):
             sources = write_image(
-                f"out/a-000{at}-{letter}-model.fits", pixels(field.rng), band, code
+                f"out/a-000{number}-{letter}-model.fits", pixels(field.rng), band, code
             )
             in_band = (field.freq > band[0]) & (field.freq < band[1])
             expected = expected + field.expected(sources) * in_band[:, None, None]
             everything += sources
     planes = [
-        [fits.getdata(f"out/a-000{at}-{s}-model.fits")[0, 0] for at in (0, 1)] for s in "IQUV"
+        [fits.getdata(f"out/a-000{number}-{s}-model.fits")[0, 0] for number in (0, 1)]
+        for s in "IQUV"
     ]
     fits.writeto("cube.fits", np.array(planes), fits.getheader("out/a-0000-I-model.fits"))
     write_image("out/a-MFS-I-model.fits", pixels(field.rng), BAND)
@@ -62,7 +63,7 @@ def test_regions_split_an_image_into_directions():
     field = Field(n_ant=5, n_time=2)
     sources = write_image("a-model.fits", pixels(field.rng, n=40), BAND)
     Path("a.reg").write_text("fk5\ncircle({},{},0.15) # text={{core}}".format(*np.degrees(CENTRE)))
-    inside = [own for own in sources if np.degrees(np.hypot(*lm_of(own))) < 0.15]
+    inside = [source for source in sources if np.degrees(np.hypot(*lm_of(source))) < 0.15]
     more = [
         "output.products=[residual,model_data]",
         "output.columns=[LEFT,ALL]",
@@ -71,11 +72,11 @@ def test_regions_split_an_image_into_directions():
     terms = {"dE": term("diag_complex", direction_dependent=True)}
     store, _ = solve(path := field.save(), terms, *more, recipe="a@a.reg", iterations=0)
     assert store["dE"][0].attrs["DIRECTION_NAMES"] == ["rest", "core"] and 3 < len(inside) < 30
-    for found, own in (
+    for found, members in (
         (stored(path, "DATA") - stored(path, "LEFT"), inside),
         (stored(path, "ALL"), sources),
     ):
-        assert miss(found, field.expected(own).reshape(found.shape), sources) < 1e-5
+        assert miss(found, field.expected(members).reshape(found.shape), sources) < 1e-5
 
 
 def test_blank_pixels_empty_images_and_uncovered_channels_are_reported():

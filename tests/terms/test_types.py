@@ -30,7 +30,7 @@ UNKNOWNS = {
 """In one interval, with a polarised model."""
 
 
-def own_options(kind, *interval, **more):
+def options_for(kind, *interval, **more):
     return term(kind, *interval, **more) | ({"solve_per": "array"} if "crosshand" in kind else {})
 
 
@@ -41,27 +41,29 @@ def seen_by(kind):
 
 @pytest.mark.parametrize("scalar", [False, True])
 @pytest.mark.parametrize(
-    "kind", [name for name, own in KINDS.items() if not getattr(own, "intervals", None)]
+    "kind", [name for name, cls in KINDS.items() if not getattr(cls, "intervals", None)]
 )
 def test_the_derivative_agrees_with_finite_differences(kind, scalar):
     scalar = scalar and not hasattr(KINDS[kind], "entries")
     gain_type = KINDS[kind]().for_data(Context(4, ("XX", "YY"), scalar, "crosshand" in kind))
     cells = Cells(np.zeros(5), np.linspace(1e9, 1.4e9, 5), np.array([0, 5]), (0.9e9, 1.6e9))
     identity = np.multiply.outer(gain_type.identity(), np.ones((3, 2, 5)))
-    for entry, value in gain_type.gain(identity, cells).items():
-        assert_allclose(value, entry[0] == entry[1], atol=1e-15)
+    for element, value in gain_type.gain(identity, cells).items():
+        assert_allclose(value, element[0] == element[1], atol=1e-15)
 
     slopes = gain_type.derivative(identity, gain_type.gain(identity, cells), cells)
-    units = np.array([1 / max(np.abs(value).max() for value in own.values()) for own in slopes])
+    units = np.array([1 / max(np.abs(value).max() for value in slope.values()) for slope in slopes])
     params = identity + units[:, None, None, None] * np.random.default_rng(0).normal(
         0, 0.3, identity.shape
     )
-    for at, slope in enumerate(gain_type.derivative(params, gain_type.gain(params, cells), cells)):
-        step = 1e-6 * units[at] * (np.arange(len(params)) == at)[:, None, None, None]
+    for param, slope in enumerate(
+        gain_type.derivative(params, gain_type.gain(params, cells), cells)
+    ):
+        step = 1e-6 * units[param] * (np.arange(len(params)) == param)[:, None, None, None]
         after, before = gain_type.gain(params + step, cells), gain_type.gain(params - step, cells)
-        for entry in gain_type.entries:
-            change = (after[entry] - before[entry]) / 2e-6
-            assert_allclose(change - slope.get(entry, 0) * units[at], 0, atol=1e-8)
+        for element in gain_type.entries:
+            change = (after[element] - before[element]) / 2e-6
+            assert_allclose(change - slope.get(element, 0) * units[param], 0, atol=1e-8)
 
 
 @pytest.mark.parametrize("snr", [0.3, 100])
@@ -79,7 +81,7 @@ def test_each_least_squares_type_reaches_the_noise_limit(kind, snr):
     )
     world.observe(plant(world, kind, 1, chans)[1], snr=snr)
     store, _ = solve(
-        world.write(chunk_rows=1000), {"G": own_options(kind, 1, chans)}, iterations=100
+        world.write(chunk_rows=1000), {"G": options_for(kind, 1, chans)}, iterations=100
     )
     assert not store["G"][0].gain_flags.values.all(axis=1).any()
     assert 0.8 < world.error(store, "G", n_intervals * UNKNOWNS[kind], seen_by(kind)) < 1.2
@@ -109,7 +111,7 @@ def test_the_stored_parameters_are_the_planted_ones(kind):
     )
     world.observe(scrambled, gain, snr=1e5, flagged=0)
     recipe = None if "null_v" in kind else "MODEL_DATA"
-    store, log = solve(world.write(), {"G": own_options(kind, 2)}, recipe=recipe)
+    store, log = solve(world.write(), {"G": options_for(kind, 2)}, recipe=recipe)
     (dataset,) = store["G"]
     assert " ".join(dataset.param_name.values) == NAMES[kind] and "WARNING" not in log
     assert_allclose(
@@ -119,31 +121,33 @@ def test_the_stored_parameters_are_the_planted_ones(kind):
     )
     sign = np.sign((world.solved(store["G"]) * gain.conj()).real.sum(axis=(1, 2, 3, 4, 5)))
     assert_allclose(world.solved(store["G"]) * sign.reshape(-1, 1, 1, 1, 1, 1), gain, atol=1e-4)
-    if kind != "rotation":  # Turning every antenna by π changes no visibility.
+    if kind != "rotation":  # Rotating every antenna by π changes no visibility.
         scale = abs(params).max(axis=(0, 1, 2, 3))
         assert_allclose(dataset.params.values[:, 0] / scale, params[::2, 0] / scale, atol=1e-3)
 
 
 @pytest.mark.parametrize("kind", [*UNKNOWNS, "amplitude"])
-@pytest.mark.parametrize("place", ["under a full term", "over a full term", "by direction"])
-def test_each_type_works_anywhere_in_a_chain(kind, place):
+@pytest.mark.parametrize("position", ["under a full term", "over a full term", "by direction"])
+def test_each_type_works_anywhere_in_a_chain(kind, position):
     world = World(
-        seed=3, n_time=16, n_chan=32, polarised=0.3, n_dir=2 if place == "by direction" else 1
+        seed=3, n_time=16, n_chan=32, polarised=0.3, n_dir=2 if position == "by direction" else 1
     )
     gain = plant(world, kind, 4, angle=0.5, delay_turns=0.2, tec_turns=0.05, n_dir=world.n_dir)[1]
-    terms = {"T": own_options(kind, 4), "J": term("complex", 0, 16)}
+    terms = {"T": options_for(kind, 4), "J": term("complex", 0, 16)}
     other = EYE + 0.05 * world.draw(0, 16, 2, 2)
-    if place == "by direction":
+    if position == "by direction":
         gain[:, :, :, 0] = EYE
         terms["T"]["direction_dependent"] = True
-    order = "TJ" if place == "over a full term" else "JT"
+    order = "TJ" if position == "over a full term" else "JT"
     world.observe(*({"T": gain, "J": other}[name] for name in order), snr=300)
     more = ["solver.until_converged=true", "solver.max_epochs=100"]
     store, _ = solve(
         world.write(), {name: terms[name] for name in order}, *more, recipe=world.recipe
     )
-    misfit = world.predict(*(world.solved(store[name]) for name in order)) - world.noiseless
-    assert abs(misfit * EYE)[~world.flags].max() < 0.02  # The noise is about 0.005 in one sample.
+    residual = world.predict(*(world.solved(store[name]) for name in order)) - world.noiseless
+    assert (
+        abs(residual * EYE)[~world.flags].max() < 0.02
+    )  # The noise is about 0.005 in one visibility.
 
 
 @pytest.mark.parametrize(
@@ -157,7 +161,7 @@ def test_each_type_works_anywhere_in_a_chain(kind, place):
         "rotation_measure",
     ],
 )
-def test_twenty_turns_of_delay_and_five_of_tec_are_found_in_100_trials(kind):
+def test_twenty_cycles_of_delay_and_five_of_tec_are_found_in_100_trials(kind):
     world = World(seed=4, n_time=100, n_chan=256, polarised=0.1)
     _, gain = plant(world, kind, 1, delay_turns=20, tec_turns=5)
     world.observe(gain, snr=1, flagged=0)
@@ -165,9 +169,9 @@ def test_twenty_turns_of_delay_and_five_of_tec_are_found_in_100_trials(kind):
     world.flags[:, (world.ant1 == 0) & (world.ant2 > 2)] = True  # The reference sees few others.
     store, _ = solve(world.write(chunk_rows=1000), {"K": term(kind, 1)})
     assert not store["K"][0].param_flags.any()
-    misfit = abs(world.predict(world.solved(store["K"])) - world.noiseless) * EYE
+    residual = abs(world.predict(world.solved(store["K"])) - world.noiseless) * EYE
     used = ~world.flags[..., None, None]
-    rms = np.sqrt((misfit**2 * used).sum(axis=2) / used.sum(axis=2).clip(1))
+    rms = np.sqrt((residual**2 * used).sum(axis=2) / used.sum(axis=2).clip(1))
     assert rms.max() < 0.5  # Noise leaves up to 0.35 on the worst baseline, and a wrong peak 1.4.
 
 
@@ -231,7 +235,7 @@ def test_a_common_rotation_that_an_unpolarised_model_hides_is_flagged_or_left_sm
 
 @pytest.mark.parametrize("circular", [False, True])
 @pytest.mark.parametrize("name", ["data.ms", "data.zarr"])
-def test_parallactic_angles_agree_with_astropy_and_turn_the_model(name, circular):
+def test_parallactic_angles_agree_with_astropy_and_rotate_the_model(name, circular):
     from astropy import coordinates, time, units
     from astropy.utils import iers
 
@@ -254,13 +258,17 @@ def test_parallactic_angles_agree_with_astropy_and_turn_the_model(name, circular
         source = coordinates.SkyCoord(*subtables["FIELD"][0]["PHASE_DIR"].ravel(), unit="rad")
         expected = source.position_angle(seen.transform_to(coordinates.ICRS())).rad + feed_angles
     angles = expected[:, None, :, None].repeat(16, axis=1)
-    turned = hands(np.exp(1j * angles[..., None] * [-1, 1])) if circular else rotation(-angles)
+    feed_rotation = (
+        hands(np.exp(1j * angles[..., None] * [-1, 1])) if circular else rotation(-angles)
+    )
     gain = world.plant("complex", phase=0.3)
-    path = world.observe(gain, turned, snr=1e4).write(name, subtables=subtables)
+    path = world.observe(gain, feed_rotation, snr=1e4).write(name, subtables=subtables)
 
     store, _ = solve(path, {"J": term("complex"), "P": {"type": "parallactic_angle"}})
     assert store["P"][0].params.shape == (8, 1, 8, 1, 1)
-    assert_allclose(world.solved(store["P"]), turned, atol=3e-4)  # UT1 − UTC, near the zenith.
+    assert_allclose(
+        world.solved(store["P"]), feed_rotation, atol=3e-4
+    )  # UT1 − UTC, near the zenith.
     assert_allclose(
         world.predict(*(world.solved(store[n]) for n in "JP")), world.noiseless, atol=2e-3
     )
@@ -275,7 +283,7 @@ def test_amplitudes_from_faint_data_get_a_warning():
 
 
 @pytest.mark.parametrize(
-    "own, more, message",
+    "settings, more, message",
     [
         (term("leakage"), "input_ms.select_corr=[0,3]", "needs the cross-hands"),
         (term("feed_flip"), "input_ms.select_corr=[0]", "needs the cross-hands"),
@@ -289,8 +297,8 @@ def test_amplitudes_from_faint_data_get_a_warning():
         (term("phase", smooth_freq=4), "", "needs units"),
     ],
 )
-def test_a_type_that_the_data_cannot_constrain_is_refused(own, more, message):
+def test_a_type_that_the_data_cannot_constrain_is_refused(settings, more, message):
     world = World(n_time=1)
     assert message in refusal(
-        *options(world.observe(world.plant("phase")).write(), {"T": own}, *more.split())
+        *options(world.observe(world.plant("phase")).write(), {"T": settings}, *more.split())
     )
