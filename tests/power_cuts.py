@@ -54,25 +54,25 @@ class Disk:
         inode = inode or self.inode(path)
         is_folder = self.kinds[inode]
         if loss == "bytes and names" or (loss == "bytes" and not is_folder):
-            held = self.forced.get(inode, {} if is_folder else (b"", 0))
+            contents = self.forced.get(inode, {} if is_folder else (b"", 0))
         else:
-            held = self.now(path)
+            contents = self.now(path)
         if not is_folder:
-            return held
-        return {name: self.image(loss, path / name, held[name]) for name in sorted(held)}
+            return contents
+        return {name: self.image(loss, path / name, contents[name]) for name in sorted(contents)}
 
 
 def lay_down(image, path=Path()):
     """Make the current folder what an image shows."""
     for child in path.iterdir():
         shutil.rmtree(child) if child.is_dir() else child.unlink()
-    for name, held in image.items():
-        if isinstance(held, dict):
+    for name, contents in image.items():
+        if isinstance(contents, dict):
             (path / name).mkdir()
-            lay_down(held, path / name)
+            lay_down(contents, path / name)
         else:
-            (path / name).write_bytes(held[0])
-            os.utime(path / name, ns=(held[1], held[1]))
+            (path / name).write_bytes(contents[0])
+            os.utime(path / name, ns=(contents[1], contents[1]))
 
 
 def doomed_run(arguments, n_allowed, report):

@@ -16,9 +16,9 @@ def assert_same_tables(found, expected):
         assert (ours.colnames(), ours.nrows()) == (theirs.colnames(), theirs.nrows()), found
         assert ours.info() == theirs.info()
         for column in theirs.colnames():
-            facts = [own.getcoldesc(column) for own in (ours, theirs)]
-            for own in facts:
-                del own["dataManagerType"], own["dataManagerGroup"]
+            facts = [opened.getcoldesc(column) for opened in (ours, theirs)]
+            for description in facts:
+                del description["dataManagerType"], description["dataManagerGroup"]
             assert_equal(*facts, f"{found} {column}")
             assert_equal(cells(ours, column), cells(theirs, column), f"{found} {column}")
         keywords = {k: v for k, v in theirs.getkeywords().items() if k not in SORT_CACHE}
@@ -30,18 +30,18 @@ def assert_same_tables(found, expected):
                 assert_equal(ours.getkeyword(name), value)
 
 
-def cells(source, column):
-    rows = range(source.nrows())
-    return [source.getcell(column, r) if source.iscelldefined(column, r) else None for r in rows]
+def cells(opened, column):
+    rows = range(opened.nrows())
+    return [opened.getcell(column, r) if opened.iscelldefined(column, r) else None for r in rows]
 
 
-def make_multi_ms(source, name, n_parts):
+def make_multi_ms(original, name, n_parts):
     """Cut a set into runs of rows, join those as a multi-MS, and remove the set."""
     parts = [f"{name}.{number}.ms" for number in range(n_parts)]
-    with table(source, ack=False) as whole:
+    with table(original, ack=False) as whole:
         for part, rows in zip(parts, np.array_split(range(whole.nrows()), n_parts), strict=True):
             with whole.selectrows(rows) as selection:
                 selection.copy(part, deep=True).close()
     taql(f"select from [{', '.join(map(repr, parts))} giving {name}]").close()
-    shutil.rmtree(source)
+    shutil.rmtree(original)
     return name

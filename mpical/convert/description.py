@@ -1,9 +1,12 @@
-"""What casacore knows of a table besides its cells: types, units, frames and other keywords.
+"""A casacore table in plain terms: its cells as arrays, and its description as JSON.
 
-dask-ms's layout has no place for that, so it goes into the attributes of the table's folder.
+dask-ms's layout has nowhere for the types, units, frames and other keywords that describe a table,
+so they go into the attributes of the table's folder.
 """
 
 import contextlib
+import json
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,11 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from casacore import tables
 
+from mpical.arrays import Array
 from mpical.errors import DataError
-from mpical.storage.values import from_plain, to_plain
-from mpical.storage.zarr_groups import Group, our_attrs, write_json
+from mpical.storage import zarr_groups
+from mpical.storage.zarr_groups import Group, from_plain, our_attrs, to_plain, write_json
 
-FORMAT_VERSION = 1
+LAYOUT_VERSION = 1
+COPY_SLAB_BYTES = 4 << 20
 DTYPES = {
     "boolean": "?",
     "uchar": "u1",
@@ -40,7 +45,7 @@ class Description(NamedTuple):
     columns: dict[str, dict[str, Any]]
     keywords: dict[str, Any]
     subtables: dict[str, str]
-    """By keyword, the place of each: its path in casacore, and its table's name in zarr."""
+    """By keyword, where each is: its path in casacore, and its table's name in zarr."""
     info: dict[str, str]
 
     @classmethod
@@ -58,13 +63,40 @@ class Description(NamedTuple):
 
     @classmethod
     def load(cls, folder: Path) -> "Description | None":
+        zarr_groups.require_version(folder, LAYOUT_VERSION)
         attrs = our_attrs(folder)
-        if attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-            raise DataError(f"{folder} was written by a later mpical. Upgrade to read it.")
         return cls(**from_plain(attrs["casacore"])) if "casacore" in attrs else None
 
+    @classmethod
+    def standard(cls, name: str) -> "Description":
+        """Describe a table as the Measurement Set's definition does, with its required columns."""
+        info = {"type": "Measurement Set" if name == "MAIN" else "", "subType": "", "readme": ""}
+        columns = {k: v for k, v in _defined(tables.required_ms_desc, name).items() if k[0] != "_"}
+        return cls(columns, {"MS_VERSION": 2.0} if name == "MAIN" else {}, {}, info)
+
+    def with_columns_of(
+        self, name: str, groups: list[Group], excluded: Sequence[str] = ()
+    ) -> "Description":
+        """Add the columns that a zarr table has gained, or that dask-ms left undescribed."""
+        columns, defined = dict(self.columns), _defined(tables.complete_ms_desc, name)
+        kinds = {np.dtype(dtype): kind for kind, dtype in DTYPES.items() if kind != "record"}
+        for group in groups:
+            for column in sorted(set(group.names()) - {"ROWID", *columns, *excluded}):
+                dtype, n_dim = group[column].dtype, len(group[column].shape) - 1
+                kind = "string" if dtype.kind in "US" else kinds.get(dtype)
+                if kind is None or group.dims(column)[:1] != ("row",):
+                    raise DataError(
+                        f"casacore cannot hold {group.path / column}, which is {dtype} with the "
+                        f"axes {group.dims(column)}. Leave it out with --exclude."
+                    )
+                spec = {"valueType": kind, "option": 0, "maxlen": 0, "comment": "", "keywords": {}}
+                is_defined = defined.get(column, {}).get("valueType") == kind
+                spec |= {"ndim": n_dim} if n_dim else {}
+                columns[column] = defined[column] if is_defined else spec
+        return self._replace(columns={k: v for k, v in columns.items() if k not in excluded})
+
     def save(self, folder: Path) -> None:
-        attrs = {"format_version": FORMAT_VERSION, "casacore": to_plain(self._asdict())}
+        attrs = {"format_version": LAYOUT_VERSION, "casacore": to_plain(self._asdict())}
         write_json(folder / ".zattrs", {"mpical": attrs})
 
     def dtype(self, column: str) -> np.dtype[Any]:
@@ -73,8 +105,8 @@ class Description(NamedTuple):
     def create(self, path: Path, n_rows: int, managers: list[dict[str, Any]]) -> tables.table:
         """Make a table with no cells filled. Columns that no manager names are stored plainly."""
         plain = {"dataManagerType": "StandardStMan", "dataManagerGroup": "StandardStMan"}
-        columns = {name: own | plain for name, own in _for_casacore(self.columns).items()}
-        numbered = {f"*{number}": own for number, own in enumerate(managers, 1)}
+        columns = {name: spec | plain for name, spec in _for_casacore(self.columns).items()}
+        numbered = {f"*{number}": manager for number, manager in enumerate(managers, 1)}
         table = tables.table(str(path), columns, nrow=n_rows, dminfo=numbered, ack=False)
         for name, value in _for_casacore(self.keywords).items():
             table.putkeyword(name, np.float32(value) if name == "MS_VERSION" else value)
@@ -82,35 +114,6 @@ class Description(NamedTuple):
         for line in self.info["readme"].split("\n")[:-1]:
             table.addreadmeline(line)
         return table
-
-
-def standard(name: str) -> Description:
-    """Describe a table as the Measurement Set's definition does, with its required columns."""
-    info = {"type": "Measurement Set" if name == "MAIN" else "", "subType": "", "readme": ""}
-    columns = {k: v for k, v in _defined(tables.required_ms_desc, name).items() if k[0] != "_"}
-    return Description(columns, {"MS_VERSION": 2.0} if name == "MAIN" else {}, {}, info)
-
-
-def with_columns_of(
-    description: Description, name: str, groups: list[Group], excluded: Sequence[str] = ()
-) -> Description:
-    """Add the columns that a zarr table has gained, or that dask-ms left undescribed."""
-    columns, defined = dict(description.columns), _defined(tables.complete_ms_desc, name)
-    kinds = {np.dtype(dtype): kind for kind, dtype in DTYPES.items() if kind != "record"}
-    for group in groups:
-        for column in sorted(set(group.names()) - {"ROWID", *columns, *excluded}):
-            dtype, n_dim = group[column].dtype, len(group[column].shape) - 1
-            kind = "string" if dtype.kind in "US" else kinds.get(dtype)
-            if kind is None or group.dims(column)[:1] != ("row",):
-                raise DataError(
-                    f"casacore cannot hold {group.path / column}, which is {dtype} with the axes "
-                    f"{group.dims(column)}. Leave it out with --exclude."
-                )
-            own = {"valueType": kind, "option": 0, "maxlen": 0, "comment": "", "keywords": {}}
-            is_defined = defined.get(column, {}).get("valueType") == kind
-            own |= {"ndim": n_dim} if n_dim else {}
-            columns[column] = defined[column] if is_defined else own
-    return description._replace(columns={k: v for k, v in columns.items() if k not in excluded})
 
 
 def _defined(describe: Any, name: str) -> dict[str, Any]:
@@ -128,5 +131,40 @@ def _defined(describe: Any, name: str) -> dict[str, Any]:
 def _for_casacore(value: Any) -> Any:
     """An empty list stood for strings, and would come back as integers."""
     if isinstance(value, dict) and value.keys() != {"shape", "array"}:
-        return {key: _for_casacore(own) for key, own in value.items()}
+        return {key: _for_casacore(item) for key, item in value.items()}
     return {"shape": [0], "array": []} if isinstance(value, list) and not value else value
+
+
+def slab_rows(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+    """Return how many table cells to move at once."""
+    item_bytes = 200 if dtype.hasobject else dtype.itemsize
+    return max(1, COPY_SLAB_BYTES // (max(1, math.prod(shape)) * item_bytes))
+
+
+def cell_shapes(opened: tables.table, column: str, rows: slice) -> set[Any]:
+    """Return the shapes of some table cells of an array column, with None for an empty one."""
+    numbers = range(rows.start, rows.stop)
+    try:
+        texts = set(opened.getcolshapestring(column, rows.start, len(numbers)) if numbers else [])
+    except RuntimeError:
+        texts = {
+            opened.getcolshapestring(column, n, 1)[0] if opened.iscelldefined(column, n) else None
+            for n in numbers
+        }
+    return {text and (tuple(json.loads(text)) or (0,)) for text in texts}
+
+
+def as_array(values: Any, dtype: np.dtype[Any]) -> Array:
+    """Return what python-casacore read. Its strings come as a list, or as a shape and a list."""
+    if isinstance(values, dict):
+        return np.array(values["array"], dtype).reshape(values["shape"])
+    return np.asarray(values, dtype)
+
+
+def put_cells(target: tables.table, column: str, values: Array, start: int = 0) -> None:
+    """Write (n_row, ...) values from a row on."""
+    given: Any = values
+    if values.dtype.kind in "OUS":
+        texts = [text.decode() if isinstance(text, bytes) else str(text) for text in values.flat]
+        given = {"shape": values.shape, "array": texts} if values.ndim > 1 else texts
+    target.putcol(column, given, start, len(values))

@@ -1,51 +1,51 @@
-"""Writes a zarr set as a casacore table. Ranks decode side by side, and write in turn."""
+"""Writes a zarr set as a casacore table. Ranks decode side by side, and write one by one."""
 
 import contextlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 from casacore.tables import table
 
-from mpical.arrays import Array, runs, slices
-from mpical.convert.cells import put_cells
-from mpical.convert.description import Description, standard, with_columns_of
+from mpical.arrays import Array, consecutive_runs, runs, slices
+from mpical.convert.description import Description, put_cells
 from mpical.convert.subtables import REQUIRED, link_subtables
-from mpical.ms.base import is_one_run
-from mpical.ms.casa_tables import explained, require_room, taking_turn
+from mpical.ms.casa_tables import explained, require_room, write_lock
 from mpical.ms.create import tiled_manager
-from mpical.ms.metadata import SLAB_ROWS
+from mpical.ms.metadata import INDEX_SLAB_ROWS
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread
 from mpical.storage.zarr_groups import group_paths
 
-TURN_BYTES = 32 << 20
+LOCKED_WRITE_BYTES = 32 << 20
+"""What a rank writes each time that it has the lock."""
 
 
 def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) -> None:
     described = Description.load(ms.path / "MAIN")
-    description = with_columns_of(described or standard("MAIN"), "MAIN", ms.groups, excluded)
-    held = [own.name for own in ms.path.iterdir() if "." not in own.name and group_paths(own)]
-    names = sorted({*held, *(() if described else REQUIRED)} - {"MAIN"})
+    description = described or Description.standard("MAIN")
+    description = description.with_columns_of("MAIN", ms.groups, excluded)
+    found = [sub.name for sub in ms.path.iterdir() if "." not in sub.name and group_paths(sub)]
+    names = sorted({*found, *(() if described else REQUIRED)} - {"MAIN"})
     managers, sizes = [], []
-    for column, own in description.columns.items():
+    for column, spec in description.columns.items():
         arrays = [group[column] for group in ms.groups if column in group]
         sizes.append(sum(array.shape[0] * array.row_bytes for array in arrays))
-        if arrays and own.get("ndim", 0) > 0 and not (dtype := description.dtype(column)).hasobject:
-            shape = max(array.shape[1:] for array in arrays)
-            manager = tiled_manager(f"Tiled{column}", shape, dtype, is_fixed="shape" in own)
+        if arrays and spec.get("ndim", 0) > 0 and not description.dtype(column).hasobject:
+            shape, dtype = max(array.shape[1:] for array in arrays), description.dtype(column)
+            manager = tiled_manager(f"Tiled{column}", shape, dtype, is_fixed="shape" in spec)
             managers.append(manager | {"COLUMNS": [column]})
     require_room(path.parent, sum(sizes), max(sizes))
     with explained(f"write {path}"), description.create(path, ms.n_rows, managers) as main:
         link_subtables(main, ms.path, description.subtables | {name: name for name in names})
     filled = [column for column in ms.columns() if column in description.columns]
     chunks = runs(ms.storage_edges("TIME"))
-    spread(partial(_copy_chunk, ms, path, filled, _ids_are_places(ms)), chunks)
+    spread(partial(_copy_chunk, ms, path, filled, _ids_name_each_row(ms)), chunks)
 
 
-def _ids_are_places(ms: ZarrSet) -> bool:
+def _ids_name_each_row(ms: ZarrSet) -> bool:
     """Whether ROWID names each row once. It does not if the set was made from a selection."""
 
     def fingerprint(numbers: Array) -> int:
@@ -53,7 +53,7 @@ def _ids_are_places(ms: ZarrSet) -> bool:
         return int(((mixed ^ (mixed >> np.uint64(31))) ** np.uint64(3)).sum())
 
     difference = 0
-    for slab in slices(ms.n_rows, SLAB_ROWS):
+    for slab in slices(ms.n_rows, INDEX_SLAB_ROWS):
         rows = ms.rows_in(slab)
         difference += fingerprint(ms.original_rows(rows)) - fingerprint(rows)
     return difference % 2**64 == 0
@@ -61,22 +61,21 @@ def _ids_are_places(ms: ZarrSet) -> bool:
 
 def _copy_chunk(ms: ZarrSet, path: Path, columns: list[str], by_id: bool, span: slice) -> None:
     group, chunk = ms.locate(span.start)[0], ms.rows_in(span)
-    columns = [own for own in columns if own in group or own in group.attrs]
-    row_bytes = sum(group[own].row_bytes for own in columns if own in group)
+    columns = [name for name in columns if name in group or name in group.attrs]
+    row_bytes = sum(group[name].row_bytes for name in columns if name in group)
     with ms:
-        for slab in slices(len(chunk), math.ceil(TURN_BYTES / row_bytes)):
+        for slab in slices(len(chunk), math.ceil(LOCKED_WRITE_BYTES / row_bytes)):
             cells = {column: ms.read(column, chunk[slab]) for column in columns}
-            places = ms.original_rows(chunk[slab]) if by_id else chunk[slab]
-            is_run = is_one_run(places) and (np.diff(places) == 1).all()
-            with _turn(path) as main, contextlib.ExitStack() as closing:
-                target = main if is_run else closing.enter_context(main.selectrows(places))
-                for column, values in cells.items():
-                    put_cells(target, column, values, int(places[0]) if is_run else 0)
+            rows = ms.original_rows(chunk[slab]) if by_id else chunk[slab]
+            with write_lock(path / "writing"), explained(f"write {path}"):
+                require_room(path, LOCKED_WRITE_BYTES)
+                with table(str(path), readonly=False, ack=False) as main:
+                    _put_rows(main, rows, cells)
 
 
-@contextlib.contextmanager
-def _turn(path: Path) -> Iterator[table]:
-    with taking_turn(path / "writing"):
-        require_room(path, TURN_BYTES)
-        with explained(f"write {path}"), table(str(path), readonly=False, ack=False) as main:
-            yield main
+def _put_rows(main: table, rows: Array, cells: dict[str, Array]) -> None:
+    """Write (n_row, ...) values of each column, to (n_row,) rows in any order."""
+    is_run = len(consecutive_runs(rows)) == 1
+    with contextlib.nullcontext(main) if is_run else main.selectrows(rows) as target:
+        for column, values in cells.items():
+            put_cells(target, column, values, int(rows[0]) if is_run else 0)

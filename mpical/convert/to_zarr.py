@@ -12,8 +12,7 @@ import numpy as np
 
 from mpical.arrays import Array, slices
 from mpical.convert import subtables
-from mpical.convert.cells import as_array, cell_shapes, slab_rows
-from mpical.convert.description import FORMAT_VERSION, Description
+from mpical.convert.description import LAYOUT_VERSION, Description, as_array, cell_shapes, slab_rows
 from mpical.errors import DataError
 from mpical.ms.casa import CasaSet
 from mpical.ms.casa_tables import explained
@@ -21,30 +20,24 @@ from mpical.ms.dims import GROUP_KEYS, name_dims
 from mpical.ms.metadata import read_metadata, split_by
 from mpical.ms.rows import find_rows
 from mpical.parallel import Spread
+from mpical.storage import zarr_groups
 from mpical.storage.seal import Receipts, merged
 from mpical.storage.zarr_array import Appender
-from mpical.storage.zarr_groups import (
-    PARTITION_SCHEMA,
-    Group,
-    Variable,
-    create_group,
-    group_path,
-    make_folder,
-    note,
-)
+from mpical.storage.zarr_groups import Group, Variable, create_group, group_path, note
 
-CHUNK_BYTES, MOST_ROWS = 64 << 20, 1 << 17
+MAIN_CHUNK_BYTES, MAIN_CHUNK_ROWS = 64 << 20, 1 << 17
 """For the widest column. Files should be few, and a reader decodes only the part that it needs."""
 
 
 def convert(ms: CasaSet, store: Path, excluded: Sequence[str], spread: Spread) -> Receipts:
-    note(store, format_version=FORMAT_VERSION, complete=False)
+    note(store, format_version=LAYOUT_VERSION, complete=False)
     partitions = split_by(read_metadata(ms, spread).integrations, GROUP_KEYS)
     written = spread(subtables.write_group, list(subtables.describe_in_zarr(ms.path, store)))
     description = Description.load(store / "MAIN")
     assert description
-    columns = {name: own for name, own in description.columns.items() if name not in excluded}
-    (description := description._replace(columns=columns)).save(store / "MAIN")
+    columns = {name: spec for name, spec in description.columns.items() if name not in excluded}
+    description = description._replace(columns=columns)
+    description.save(store / "MAIN")
     paths = [group_path(store / "MAIN", number) for number in range(len(partitions))]
     groups = spread(partial(_create, ms, description), list(zip(paths, partitions, strict=True)))
     chunks = []
@@ -52,13 +45,11 @@ def convert(ms: CasaSet, store: Path, excluded: Sequence[str], spread: Spread) -
         written.append(metadata)
         before = np.append(0, np.cumsum(integrations["n_rows"]))
         for rows in slices(int(before[-1]), step):
-            first, stop = (
-                before.searchsorted(rows.start, "right") - 1,
-                before.searchsorted(rows.stop),
-            )
+            first = before.searchsorted(rows.start, "right") - 1
+            stop = before.searchsorted(rows.stop)
             chunks.append((path, integrations[first:stop], rows, rows.start - int(before[first])))
     written += spread(partial(_copy_chunk, ms, list(columns)), chunks)
-    make_folder(store)  # dask-ms knows a store by this, so it comes last.
+    zarr_groups.make_folder(store)  # dask-ms knows a store by this, so it comes last.
     note(store, complete=True)
     return merged(written)
 
@@ -84,11 +75,11 @@ def _create(
     variables["ROWID"] = Variable(("row",), "i4" if ms.n_rows < 2**31 else "i8", True)
     widest = max(math.prod(shapes[name]) * description.dtype(name).itemsize for name in shapes)
     n_rows, n_each = int(integrations["n_rows"].sum()), int(integrations["n_rows"].max())
-    most = min(MOST_ROWS, max(1, CHUNK_BYTES // widest))
+    most = min(MAIN_CHUNK_ROWS, max(1, MAIN_CHUNK_BYTES // widest))
     unit = n_each if n_each <= most else 1
     n_chunks = -(-n_rows // (most // unit * unit))
     step = min(n_rows, unit * -(-n_rows // (unit * n_chunks)))
-    attrs = {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
+    attrs = zarr_groups.partition_attrs(keys)
     group = create_group(path, attrs, sizes | {"row": n_rows}, {"row": step}, variables)
     return step, group.written
 
@@ -98,8 +89,9 @@ def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice,
     path, integrations, span, n_before = item
     group = Group.of_our_own(path)
     with ms:
-        rows, place = find_rows(ms, {key: group.attrs[key] for key in GROUP_KEYS}, integrations)
-        rows = rows[np.argsort(place, kind="stable")][n_before:][: span.stop - span.start]
+        keys = {key: group.attrs[key] for key in GROUP_KEYS}
+        rows, time_index = find_rows(ms, keys, integrations)
+        rows = rows[np.argsort(time_index, kind="stable")][n_before:][: span.stop - span.start]
         written = group["ROWID"].write(rows, span.start)
         for column in (name for name in columns if name not in GROUP_KEYS):
             if column not in group:
@@ -115,15 +107,16 @@ def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice,
 
 
 def _read(ms: CasaSet, column: str, rows: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    """Return (n_row, *shape) values, for rows in any order."""
     ascending = np.sort(rows)
     with explained(f"read {column}"), ms.table.selectrows(ascending) as selection:
         # Checked first, since casacore would read such cells beyond the end of the buffer.
         if shape and cell_shapes(selection, column, slice(0, len(rows))) != {shape}:
             raise _refusal(column, "has cells that are empty, or differ in shape, within a scan")
-        is_text = dtype.hasobject
-        values = (
-            as_array(selection.getcol(column), dtype) if is_text else ms.read(column, ascending)
-        )
+        if dtype.hasobject:
+            values = as_array(selection.getcol(column), dtype)
+        else:
+            values = ms.read(column, ascending)
     return values if (rows == ascending).all() else values[ascending.searchsorted(rows)]
 
 

@@ -3,7 +3,6 @@
 import time
 from collections.abc import Sequence
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,24 +19,15 @@ from mpical.ms.rows import find_rows, read_in_any_order, stretch_edges
 from mpical.ms.staging import Job, Part, reading
 from mpical.ms.writer import BATCH_BYTES
 from mpical.parallel import Spread, alone, if_many
-from mpical.storage import claim, files, seal
+from mpical.storage import claim, files, seal, zarr_groups
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.claim import Claims
 from mpical.storage.publish import Output, making
 from mpical.storage.zarr_array import Appender
-from mpical.storage.zarr_groups import (
-    PARTITION_SCHEMA,
-    Group,
-    Variable,
-    create_group,
-    group_path,
-    make_folder,
-    note,
-    our_attrs,
-)
+from mpical.storage.zarr_groups import Group, Variable, create_group, our_attrs, partition_attrs
 
-FORMAT_VERSION = 1
-CHUNK_BYTES = 32 << 20
+BACKUP_VERSION = 1
+BACKUP_CHUNK_BYTES = 32 << 20
 
 
 def require_column(ms: MeasurementSet, column: str) -> None:
@@ -49,12 +39,13 @@ class Backup(NamedTuple):
     path: Path
     column: str
     partitions: list[Array]
-    """The integrations of each group."""
+    """The (n_time,) integrations of each group."""
 
     @classmethod
     def plan(
         cls, ms_path: Path, folder: Path, column: str, integrations: Array, label: str | None = None
     ) -> "Backup":
+        """Choose a free name for a backup of some (n_time,) integrations."""
         stamp, number = label or time.strftime("%Y%m%d-%H%M%S"), 1
         while True:
             output = Output(path := folder / f"{stamp}-{ms_path.resolve().name}-{column}.bkp.qc")
@@ -85,18 +76,15 @@ class Backup(NamedTuple):
             making(self.path, True, lambda _: False, [], spread, claims) as output,
             reading(ms, columns, partial(if_many, spread)),
         ):
-            make_folder(output.partial)
-            names = (group_path(self.path, number).name for number in range(len(self.partitions)))
-            items = list(
-                zip((output.partial / name for name in names), self.partitions, strict=True)
-            )
-            output.written = seal.merged(
-                spread(partial(_save_group, ms, self.column), items, hosts)
-            )
-            note(output.partial, format_version=FORMAT_VERSION, token=claims.owner.token)
-            if not (
-                marker := self.path.parent / ".zgroup"
-            ).exists():  # Other runs may write it too.
+            zarr_groups.make_folder(output.partial)
+            names = [zarr_groups.group_path(self.path, n).name for n in range(len(self.partitions))]
+            groups = list(zip([output.partial / n for n in names], self.partitions, strict=True))
+            saving = partial(_save_group, ms, self.column)
+            output.written = seal.merged(spread(saving, groups, hosts))
+            token = claims.owner.token
+            zarr_groups.note(output.partial, format_version=BACKUP_VERSION, token=token)
+            marker = self.path.parent / ".zgroup"
+            if not marker.exists():  # Other runs may write it too.
                 files.write(marker, b'{"zarr_format": 2}')
 
 
@@ -114,17 +102,18 @@ def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> se
     ids = {"ROWID": Variable(("row",), np.int32, is_coordinate=True)}
     sizes["row"] = int(integrations["n_rows"].sum())
     row_bytes = max(1, cell.dtype.itemsize * int(np.prod(cell.shape)))
-    attrs = {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
-    chunks = {"row": max(1, CHUNK_BYTES // row_bytes)}
-    group = create_group(path, attrs, sizes, chunks, variables | ids)
+    chunks = {"row": max(1, BACKUP_CHUNK_BYTES // row_bytes)}
+    group = create_group(path, partition_attrs(keys), sizes, chunks, variables | ids)
     appenders = {name: Appender(group[name]) for name in variables | ids}
     for times in runs(stretch_edges(integrations)):
-        rows, place = find_rows(ms, keys, integrations[times])
+        rows, time_index = find_rows(ms, keys, integrations[times])
         original = np.array(ms.original_rows(rows))
-        order = np.lexsort([original, place])
+        order = np.lexsort([original, time_index])
         group.written |= appenders["ROWID"].append(original[order])
-        for slab, name in product(slices(len(rows), max(1, BATCH_BYTES // row_bytes)), variables):
-            group.written |= appenders[name].append(read_in_any_order(ms, name, rows[order[slab]]))
+        for slab in slices(len(rows), max(1, BATCH_BYTES // row_bytes)):
+            for name in variables:
+                values = read_in_any_order(ms, name, rows[order[slab]])
+                group.written |= appenders[name].append(values)
     return group.written
 
 
@@ -136,9 +125,9 @@ def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[st
     groups = _open_groups(backup)
     names = [name for name in groups[0].names() if name != "ROWID"]
     saved = column if column in names else names[0]
-    sources = {column: saved} | (
-        {"FLAG_ROW": "FLAG_ROW"} if column == "FLAG" and len(names) > 1 else {}
-    )
+    saved_as = {column: saved}
+    if column == "FLAG" and len(names) > 1:
+        saved_as["FLAG_ROW"] = "FLAG_ROW"
     with open_ms(ms_path) as ms:
         require_column(ms, column)
         integrations = read_metadata(ms).integrations
@@ -150,19 +139,17 @@ def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[st
                     f"{group.path} holds {dtype} of shape {shape}, but {column} holds {cell.dtype} "
                     f"of shape {cell.shape}. Choose another column."
                 )
-        dtypes = {name: groups[0][source].dtype.str for name, source in sources.items()}
-        writer = open_writer(ms, Job("mpical restore", dtypes, column, inputs=tuple(sources)))
+        dtypes = {name: groups[0][array].dtype.str for name, array in saved_as.items()}
+        writer = open_writer(ms, Job("mpical restore", dtypes, column, inputs=tuple(saved_as)))
         writer.check()
         writer.prepare(run="")
         writer.begin(background := BackgroundWriter())
         for group in groups:
             rows = _stored_rows(ms, group, integrations)
-            for name, source in sources.items():
-                for chunk in runs(
-                    np.append(np.arange(0, len(rows), group[source].chunks[0]), len(rows))
-                ):
+            for name, array in saved_as.items():
+                for chunk in slices(len(rows), group[array].chunks[0]):
                     order = np.argsort(rows[chunk])
-                    writer.put(name, Part(rows[chunk][order], group[source].read(chunk)[order]))
+                    writer.put(name, Part(rows[chunk][order], group[array].read(chunk)[order]))
                 writer.flush()
             group.release()
     commit = Commit(writer, claims)
@@ -172,23 +159,22 @@ def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[st
     commit.seal()
     commit.run()
     writer.discard()
-    return list(sources)
+    return list(saved_as)
 
 
 def _open_groups(backup: Path) -> list[Group]:
     if backup.suffix == ".partial":
         raise DataError(f"{backup} is an unfinished backup, and cannot be restored.")
     # The groups keep the name that the backup had when it was made.
-    paths = [own for own in sorted(backup.glob("*_[0-9]*")) if (own / "ROWID").is_dir()]
+    paths = [path for path in sorted(backup.glob("*_[0-9]*")) if (path / "ROWID").is_dir()]
     if not paths:
         raise DataError(f"There is no backup at {backup}. Give a folder named like *.bkp.qc.")
-    if our_attrs(backup).get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
-        raise DataError(f"{backup} was written by a later mpical. Upgrade to read it.")
+    zarr_groups.require_version(backup, BACKUP_VERSION)
     return [Group(path) for path in paths]
 
 
 def _stored_rows(ms: MeasurementSet, group: Group, integrations: Array) -> Array:
-    """Return the row of the Measurement Set that each row of a group came from."""
+    """Return (n_row,): the row of the Measurement Set that each row of a group came from."""
     keys = {key: group.attrs[key] for key in GROUP_KEYS if key in group.attrs}
     for key, value in keys.items():
         integrations = integrations[integrations[key] == value]
@@ -197,9 +183,8 @@ def _stored_rows(ms: MeasurementSet, group: Group, integrations: Array) -> Array
         rows, _ = find_rows(ms, keys, merge_integrations(integrations, ("TIME",)))
         original = ms.original_rows(rows)
         if np.array_equal(np.sort(original), np.sort(saved)):
-            return rows[np.argsort(original, kind="stable")][
-                np.argsort(np.argsort(saved, kind="stable"))
-            ]
+            rank_of_saved = np.argsort(np.argsort(saved, kind="stable"))
+            return rows[np.argsort(original, kind="stable")][rank_of_saved]
     raise DataError(
         f"The rows of {group.path} are not those that {ms.path} has for {keys}. "
         "Restore into the Measurement Set that the backup was made from."

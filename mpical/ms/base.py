@@ -15,8 +15,8 @@ STAGING = ".mpical-staged"
 """The folder in a set where a run's results wait."""
 
 
-class CellType(NamedTuple):
-    """What a column holds in one row."""
+class TableCell(NamedTuple):
+    """The shape and type of what a column holds in one row, such as (n_chan, n_corr)."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -33,24 +33,24 @@ class MeasurementSet(ABC):
         """Return the names of the main table's columns."""
 
     @abstractmethod
-    def cell(self, column: str, row: int) -> CellType | None:
-        """Describe a cell, or return None if it is empty."""
+    def cell(self, column: str, row: int) -> TableCell | None:
+        """Describe a table cell, or return None if it is empty."""
 
     @abstractmethod
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
-        """Return some rows of a column, in a buffer that its next read may overwrite.
+        """Return (n_row, ...) values of a column, in a buffer that its next read may overwrite.
 
-        rows  : ascending, with cells of one shape
+        rows  : (n_row,) ascending, with table cells of one shape
         chans : those to read, if the column has channels
         """
 
     @abstractmethod
     def subtable(self, name: str, column: str) -> list[Any]:
-        """Return a column of a subtable, row by row, with None for an empty cell."""
+        """Return a column of a subtable, row by row, with None for an empty table cell."""
 
     @abstractmethod
     def original_rows(self, rows: Array) -> Array:
-        """Return the numbers that rows had in the casacore table that they came from."""
+        """Return the (n_row,) numbers that rows had in the casacore table that they came from."""
 
     @abstractmethod
     def storage_edges(self, column: str) -> Array:
@@ -65,7 +65,7 @@ class MeasurementSet(ABC):
         """Return about the most that reading or writing near a row holds, besides those rows."""
 
     @abstractmethod
-    def places(self, columns: list[str]) -> list[Path]:
+    def column_paths(self, columns: list[str]) -> list[Path]:
         """Return the files and folders that hold some columns."""
 
     def tables(self) -> list[Path]:
@@ -91,6 +91,7 @@ class MeasurementSet(ABC):
 
 
 def is_one_run(rows: Array) -> bool:
+    """Whether (n_row,) ascending rows leave none out."""
     return bool(rows[-1] - rows[0] + 1 == len(rows))
 
 

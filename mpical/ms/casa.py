@@ -10,8 +10,8 @@ from casacore.tables import table
 
 from mpical.arrays import Array
 from mpical.errors import DataError
-from mpical.ms.base import CellType, MeasurementSet, is_one_run
-from mpical.ms.casa_tables import explained, find_members, open_table
+from mpical.ms.base import MeasurementSet, TableCell, is_one_run
+from mpical.ms.casa_tables import explained, find_members, open_table, read_cell
 from mpical.storage import files
 
 
@@ -27,20 +27,18 @@ class CasaSet(MeasurementSet):
         return open_table(self.path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "table"} | {
-            "_buffers": {},
-            "_files": {},
-        }
+        state = {name: value for name, value in vars(self).items() if name != "table"}
+        return state | {"_buffers": {}, "_files": {}}
 
     def columns(self) -> list[str]:
         return sorted(self.table.colnames())
 
-    def cell(self, column: str, row: int) -> CellType | None:
+    def cell(self, column: str, row: int) -> TableCell | None:
         with explained(f"read {column} in row {row} of {self.path}"):
             if not self.table.iscelldefined(column, int(row)):
                 return None
             value = np.asarray(self.table.getcol(column, int(row), 1))
-        return CellType(value.shape[1:], value.dtype)
+        return TableCell(value.shape[1:], value.dtype)
 
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
         with explained(f"read {column} in rows {rows[0]} to {rows[-1]} of {self.path}"):
@@ -50,11 +48,12 @@ class CasaSet(MeasurementSet):
                 return self._read_run(selection, column, 0, len(rows), chans)
 
     def _read_run(
-        self, source: Any, column: str, start: int, n_rows: int, chans: slice | None
+        self, opened: Any, column: str, start: int, n_rows: int, chans: slice | None
     ) -> Array:
-        first = source.getcell(column, start)
-        if source.isscalarcol(column) or first.dtype.kind not in "bfc":
-            return np.asarray(source.getcol(column, start, n_rows))
+        """Return (n_row, ...) values of consecutive rows, in the column's buffer if it has one."""
+        first = opened.getcell(column, start)
+        if opened.isscalarcol(column) or first.dtype.kind not in "bfc":
+            return np.asarray(opened.getcol(column, start, n_rows))
         is_cut = chans is not None and first.ndim == 2 and chans.stop - chans.start < len(first)
         shape = (n_rows, *(first[chans] if is_cut else first).shape)
         buffer = self._buffers.get(column)
@@ -62,9 +61,9 @@ class CasaSet(MeasurementSet):
             buffer = self._buffers[column] = np.empty(shape, first.dtype)
         if chans and is_cut:
             corners = [chans.start, 0], [chans.stop - 1, shape[2] - 1]
-            source.getcolslicenp(column, buffer, *corners, [], start, n_rows)
+            opened.getcolslicenp(column, buffer, *corners, [], start, n_rows)
         else:
-            source.getcolnp(column, buffer, start, n_rows)
+            opened.getcolnp(column, buffer, start, n_rows)
         return buffer
 
     def subtable(self, name: str, column: str) -> list[Any]:
@@ -72,11 +71,9 @@ class CasaSet(MeasurementSet):
             raise DataError(f"{self.path} has no {name} table, so it is no Measurement Set.")
         location = Path(self.table.getkeyword(name).removeprefix("Table: "))
         with open_table(location) as sub, explained(f"read {column} of {location}"):
-            present = column in sub.colnames()
-            return [
-                sub.getcell(column, row) if present and sub.iscelldefined(column, row) else None
-                for row in range(sub.nrows())
-            ]
+            if column not in sub.colnames():
+                return [None] * sub.nrows()
+            return [read_cell(sub, column, row) for row in range(sub.nrows())]
 
     def original_rows(self, rows: Array) -> Array:
         return rows
@@ -96,12 +93,12 @@ class CasaSet(MeasurementSet):
                     files.expect(file, *((row - span.start) / len(span) for row in (first, stop)))
 
     def buffer_bytes(self, column: str, row: int, writes: bool = False) -> int:
-        """casacore caches the tiles that hold a row, for each shape of cell."""
+        """casacore caches the tiles that hold a row, for each shape of table cell."""
         cell = self.cell(column, row)
         n_values = sum(tile[-1] * math.prod(cube[:-1]) for tile, cube in self._tiles(column))
         return (1 << 20) + (int(n_values) * cell.dtype.itemsize if cell else 0)
 
-    def places(self, columns: list[str]) -> list[Path]:
+    def column_paths(self, columns: list[str]) -> list[Path]:
         return sorted({file for member in self.members for file in member.files(columns)})
 
     def tables(self) -> list[Path]:
@@ -109,16 +106,14 @@ class CasaSet(MeasurementSet):
 
     def strangers(self) -> list[str]:
         """Return the names of what lies in the set's folder, and is no part of it."""
-        ours = {"SORTED_TABLE", "SUBMSS", *(Path(own).name for own in self.table.getsubtables())}
-        names = (own.name for own in self.path.iterdir())
-        return sorted(
-            own for own in names if own not in ours and not own.startswith(("table.", "."))
-        )
+        ours = {"SORTED_TABLE", "SUBMSS", *(Path(sub).name for sub in self.table.getsubtables())}
+        others = {child.name for child in self.path.iterdir()} - ours
+        return sorted(name for name in others if not name.startswith(("table.", ".")))
 
     def _tiles(self, column: str) -> list[tuple[Array, Array]]:
         """Return the shapes of a tile and of its cube, with rows last, for each of the cubes."""
         cubes = self.table.getdminfo(column)["SPEC"].get("HYPERCUBES", {}).values()
-        return [(own["TileShape"], own["CubeShape"]) for own in cubes if len(own["TileShape"])]
+        return [(cube["TileShape"], cube["CubeShape"]) for cube in cubes if len(cube["TileShape"])]
 
     def open(self) -> None:
         self.table.nrows()

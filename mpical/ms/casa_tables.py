@@ -1,4 +1,8 @@
-"""Opens casacore tables, and finds those that hold the rows of a multi-MS or a saved selection."""
+"""Opens, locks and mends the casacore tables that hold a set, a multi-MS or a saved selection.
+
+casacore empties a header before it writes it again, and forces nothing to disk. So a copy is saved
+whenever the table is known to be whole on disk, and is put back if the table is found broken.
+"""
 
 import contextlib
 import errno
@@ -10,24 +14,28 @@ import shutil
 import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from casacore.tables import table
 
 from mpical.errors import REMEDIES, DataError
 from mpical.ms.base import STAGING
+from mpical.storage import durable
+from mpical.storage.zarr_groups import read_json, write_json
 
 SPARE_BYTES = 4 << 20
 """For a table's headers, and for tiles that are written whole."""
 LOCK_ATTEMPTS = 60
 """One a second."""
+SAVED_HEADERS = f"{STAGING}/headers.json"
 CHECK_TABLE = "Check that the table is whole, and that the column is filled in these rows."
 IN_USE = "A run is writing to it, or was killed as it did. Wait for it, or resume it."
 
 
 @contextlib.contextmanager
 def explained(action: str, advice: str = CHECK_TABLE) -> Iterator[None]:
-    """Turn casacore's errors into ones that say what was being done."""
+    """Replace casacore's errors by ones that say what was being done."""
     try:
         yield
     except (RuntimeError, UnicodeDecodeError) as error:
@@ -55,6 +63,10 @@ def open_table(path: Path) -> table:
         return table(str(path), readonly=True, lockoptions="usernoread", ack=False)
 
 
+def read_cell(opened: table, column: str, row: int) -> Any:
+    return opened.getcell(column, row) if opened.iscelldefined(column, row) else None
+
+
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[table]:
     """Open a table to write. Locking drops what this process had cached, and unlocking flushes."""
@@ -74,16 +86,16 @@ def locked(path: Path) -> Iterator[table]:
 
 
 @contextlib.contextmanager
-def taking_turn(token: Path, patience_s: float = math.inf) -> Iterator[bool]:
+def write_lock(folder: Path, timeout_s: float = math.inf) -> Iterator[bool]:
     """Wait to be the one rank that writes to a table. Yield whether that came about in time.
 
-    The token is a folder. Making one is atomic on shared file systems, where casacore's own locks
+    The lock is a folder. Making one is atomic on shared file systems, where casacore's own locks
     may hold only within a host.
     """
-    deadline, pause_s = time.monotonic() + patience_s, 5e-4
+    deadline, pause_s = time.monotonic() + timeout_s, 5e-4
     while True:
         with contextlib.suppress(FileExistsError):
-            token.mkdir()
+            folder.mkdir()
             break
         if time.monotonic() >= deadline:
             yield False
@@ -93,7 +105,7 @@ def taking_turn(token: Path, patience_s: float = math.inf) -> Iterator[bool]:
     try:
         yield True
     finally:
-        token.rmdir()
+        folder.rmdir()
 
 
 class Member(NamedTuple):
@@ -103,7 +115,7 @@ class Member(NamedTuple):
     rows: range
     """As the whole set numbers them."""
     plain: tuple[Path, ...]
-    """The tables whose files hold its cells: itself, or those that it is a selection from."""
+    """The tables whose files hold its table cells: itself, or those that it is a selection from."""
 
     @property
     def tables(self) -> list[Path]:
@@ -138,3 +150,56 @@ def find_members(path: Path, first_row: int = 0) -> list[Member]:
         for name in opened.partnames():
             members += find_members(Path(name), members[-1].rows.stop if members else first_row)
         return members
+
+
+def _find_headers(path: Path) -> list[Path]:
+    """The lock file is one, since it holds the numbers of rows and columns."""
+    names = ["table.dat", "table.info", "table.lock"]
+    if (path / "table.lock").exists():  # A selection has no files of its own.
+        with open_table(path) as opened:
+            managers = opened.getdminfo().values()
+        names += [f"table.f{dm['SEQNR']}" for dm in managers if "Tiled" in dm["TYPE"]]
+    return [path / name for name in names if (path / name).exists()]
+
+
+def save_headers(path: Path) -> None:
+    """Call with no lock held, since closing the lock file would give it up."""
+    headers = _find_headers(path)
+    durable.force([*headers, path])
+    write_json(path / SAVED_HEADERS, {file.name: file.read_bytes().hex() for file in headers})
+
+
+def mend_headers(path: Path) -> None:
+    """Put the saved headers back if the table is broken. Only the holder of its claim may."""
+    if not (path / SAVED_HEADERS).exists():
+        return
+    saved = {Path(name).name: text for name, text in read_json(path / SAVED_HEADERS).items()}
+    if _is_broken(path):
+        # table.dat goes last, and is emptied first, so that half a mending is seen as broken.
+        durable.write(path / "table.dat", b"")
+        for name in sorted(saved, key=lambda name: name == "table.dat"):
+            durable.write(path / name, bytes.fromhex(saved[name]))
+    elif saved.get("table.info") and not (path / "table.info").read_bytes():
+        durable.write(path / "table.info", bytes.fromhex(saved["table.info"]))
+
+
+def _is_broken(path: Path) -> bool:
+    """Whether a table will not open, or has headers that reached the disk before their tiles."""
+    try:
+        with open_table(path) as opened:
+            is_plain = opened.partnames() == [opened.name()] and not is_one_file(path)
+            managers = opened.getdminfo().values() if is_plain else ()
+    except DataError as error:
+        if not str(error).endswith(IN_USE):  # It has a cause that is no fault of the table's.
+            raise
+        return True
+    for manager in managers:
+        n_bytes = sum(
+            cube["BucketSize"] * math.prod(np.ceil(cube["CubeShape"] / cube["TileShape"]))
+            for cube in manager["SPEC"].get("HYPERCUBES", {}).values()
+            if len(cube["TileShape"])
+        )
+        stored = path.glob(f"table.f{manager['SEQNR']}_TSM*")
+        if sum(file.stat().st_size for file in stored) < n_bytes:
+            return True
+    return False

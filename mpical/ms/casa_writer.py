@@ -16,18 +16,18 @@ from casacore.tables import maketabdesc, table
 
 from mpical.arrays import Array, consecutive_runs, slices
 from mpical.errors import DataError
+from mpical.ms import casa_tables
 from mpical.ms.base import STAGING
 from mpical.ms.casa import CasaSet
-from mpical.ms.casa_headers import save_headers
-from mpical.ms.casa_tables import Member, is_one_file, locked, open_table, require_room, taking_turn
+from mpical.ms.casa_tables import Member, locked, open_table, require_room, save_headers
 from mpical.ms.create import add_tiled_column
-from mpical.ms.metadata import SLAB_ROWS
+from mpical.ms.metadata import INDEX_SLAB_ROWS
 from mpical.ms.staging import CommitPhase, Job, Part, PartName, Step
 from mpical.ms.writer import BATCH_BYTES, Writer
 from mpical.storage import durable, files, seal
 
-PATIENCE_S = 0.02
-"""About what it costs to stage a part and to commit it later, instead of waiting for a turn."""
+LOCK_WAIT_S = 0.02
+"""About what it costs to stage a part and to commit it later, instead of waiting for the lock."""
 
 
 class CasaWriter(Writer):
@@ -59,9 +59,7 @@ class CasaWriter(Writer):
         super().prepare(run, kept)
         self.ms.close()  # A multi-MS that is open would not see its parts' new columns.
         add_columns(self.ms.tables(), self.job)
-        for member in self.members:
-            files.remove_tree(_token(member))
-            self._save(member)
+        self._unlock_and_save()
         direct = {name for n in range(len(self.members)) for name in self._apart_from_inputs(n)}
         self.note(begun=sorted({*self.record()["begun"], *direct}))
 
@@ -96,45 +94,37 @@ class CasaWriter(Writer):
             sized[key].append((part.name, staged[part.name].size))
         steps = []
         for (number, column), names in sized.items():
-            phase = (
-                CommitPhase.PRODUCTS
-                if column in self._apart_from_inputs(number)
-                else CommitPhase.INPUTS
-            )
+            is_product = column in self._apart_from_inputs(number)
+            phase = CommitPhase.PRODUCTS if is_product else CommitPhase.INPUTS
             for share in seal.in_shares(names):
                 steps.append(Step(phase, [column], {n: staged[n] for n in share}, table=number))
         for number, member in enumerate(self.members):
             for column in (name for name in self.job.columns if name not in self.job.inputs):
                 if not all(_is_full(plain, column) for plain in member.plain):
-                    blanks = [(column, member.rows.start)]
-                    steps.append(
-                        Step(CommitPhase.NEW_COLUMNS, [column], blanks=blanks, table=number)
-                    )
+                    phase, blanks = CommitPhase.NEW_COLUMNS, [(column, member.rows.start)]
+                    steps.append(Step(phase, [column], blanks=blanks, table=number))
         return steps
 
     def seal(self, steps: list[Step], n_copies: int = 1) -> None:
-        for member in self.members:
-            files.remove_tree(_token(member))
-            self._save(member)
+        self._unlock_and_save()
         super().seal(steps, n_copies)
 
     def steps_left(self) -> list[Step]:
-        for member in self.members:  # The rank whose turn it was has died.
-            files.remove_tree(_token(member))
+        for member in self.members:  # The rank that had the lock has died.
+            files.remove_tree(_lock_path(member))
         return super().steps_left()
 
     def _store(self, column: str, part: Part) -> None:
         while len(part.rows):
             number = self._member_of(part.rows[0])
-            n_inside = np.searchsorted(part.rows, self.members[number].rows.stop)
-            inside, part = part.take(slice(n_inside)), part.take(slice(n_inside, None))
+            inside, part = part.split(self.members[number].rows.stop)
             is_direct = column in self._apart_from_inputs(number)
             if not (is_direct and self._write_now(self.members[number], column, inside)):
                 super()._store(column, inside)
 
     def _write_now(self, member: Member, column: str, part: Part) -> bool:
         """Return False if the table stays busy."""
-        with taking_turn(_token(member), PATIENCE_S) as is_ours:
+        with casa_tables.write_lock(_lock_path(member), LOCK_WAIT_S) as is_ours:
             if not is_ours:
                 return False
             with self._writing(member, [column], part.values.nbytes) as opened:
@@ -151,8 +141,9 @@ class CasaWriter(Writer):
 
     def _apply(self, step: Step) -> None:
         assert step.table is not None
-        member, n_bytes = self.members[step.table], sum(one.size for one in step.files.values())
-        with taking_turn(_token(member)):
+        member = self.members[step.table]
+        n_bytes = sum(receipt.size for receipt in step.files.values())
+        with casa_tables.write_lock(_lock_path(member)):
             with self._writing(member, self._changed, n_bytes) as opened:
                 for name in step.files:
                     part = self._load(name, step)
@@ -192,18 +183,22 @@ class CasaWriter(Writer):
 
     def _fill_empty_cells(self, opened: table, column: str) -> None:
         """Give zeros to the rows that were not selected, so that every row can be read."""
-        for slab in slices(opened.nrows(), SLAB_ROWS):
+        for slab in slices(opened.nrows(), INDEX_SLAB_ROWS):
             empty = _empty_cells(opened, column, np.arange(slab.start, slab.stop))
             ddids = opened.getcol("DATA_DESC_ID", slab.start, slab.stop - slab.start)
             for ddid in np.unique(ddids[empty - slab.start]):
                 rows = empty[ddids[empty - slab.start] == ddid]
-                cell = np.zeros(
-                    opened.getcell("FLAG", int(rows[0])).shape, self.job.columns[column]
-                )
+                shape = opened.getcell("FLAG", int(rows[0])).shape
+                cell = np.zeros(shape, self.job.columns[column])
                 require_room(Path(opened.name()), len(rows) * cell.nbytes)
-                for batch in slices(len(rows), max(1, BATCH_BYTES // cell.nbytes)):
-                    zeros = np.zeros((batch.stop - batch.start, *cell.shape), cell.dtype)
-                    self._write(opened, column, Part(rows[batch], zeros))
+                for filled in slices(len(rows), max(1, BATCH_BYTES // cell.nbytes)):
+                    zeros = np.zeros((filled.stop - filled.start, *cell.shape), cell.dtype)
+                    self._write(opened, column, Part(rows[filled], zeros))
+
+    def _unlock_and_save(self) -> None:
+        for member in self.members:
+            files.remove_tree(_lock_path(member))
+            self._save(member)
 
     def _save(self, member: Member) -> None:
         """Force a table to disk, and then save the headers that describe it."""
@@ -218,12 +213,10 @@ class CasaWriter(Writer):
                 present = set(opened.colnames())
                 managers = {name: opened.getdminfo(name) for name in present & {*self.job.columns}}
                 in_use = {opened.getdminfo(name)["SEQNR"] for name in present & {*self.job.inputs}}
-            self._direct[number] = {
-                name
-                for name, manager in managers.items()
-                if "Tiled" in manager["TYPE"] and manager["SEQNR"] not in in_use
-                if not any(map(is_one_file, self.members[number].plain))
-            }
+            tiled = {name for name in managers if "Tiled" in managers[name]["TYPE"]}
+            apart = {name for name in tiled if managers[name]["SEQNR"] not in in_use}
+            is_one_file = any(map(casa_tables.is_one_file, self.members[number].plain))
+            self._direct[number] = set() if is_one_file else apart
         return self._direct[number]
 
     def _member_of(self, row: int) -> int:
@@ -234,7 +227,7 @@ class CasaWriter(Writer):
 
 
 def add_columns(tables: list[Path], job: Job) -> None:
-    """Add any missing columns, with empty cells: casacore would write out one of a fixed shape.
+    """Add any missing columns, with empty table cells: casacore would fill fixed shapes.
 
     tables : a selection after those that it selects from
     """
@@ -258,7 +251,7 @@ def add_columns(tables: list[Path], job: Job) -> None:
         save_headers(path)
 
 
-def _token(member: Member) -> Path:
+def _lock_path(member: Member) -> Path:
     return member.plain[0] / STAGING / "writing"
 
 
@@ -269,11 +262,12 @@ def _reopen(file: Path) -> int:
 
 
 def _empty_cells(opened: table, column: str, rows: Array) -> Array:
+    """Return those of (n_row,) rows whose table cell is empty."""
     return rows[[not opened.iscelldefined(column, row) for row in rows.tolist()]]
 
 
 def _is_full(path: Path, column: str) -> bool:
-    """Whether it is plain at a glance that a table has no empty cell in a column."""
+    """Whether it is plain at a glance that a table has no empty table cell in a column."""
     with open_table(path) as opened:
         if column not in opened.colnames() or "shape" in opened.getcoldesc(column):
             return True

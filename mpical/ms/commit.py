@@ -2,17 +2,40 @@
 
 import shlex
 from collections import defaultdict
+from collections.abc import Callable
 from functools import partial
+from operator import call
 from pathlib import Path
+from typing import Any
 
 from mpical.errors import DataError
-from mpical.ms.replicas import Replicas
 from mpical.ms.staging import CommitPhase, Step
 from mpical.ms.writer import Writer
 from mpical.ms.zarr import ZarrSet
-from mpical.parallel import alone, check_stop
+from mpical.parallel import Spread, alone, check_stop
 from mpical.storage import durable, files, seal
 from mpical.storage.claim import CLAIM, Claims
+
+
+class Replicas:
+    """Reaches a Measurement Set from rank 0, even where pinned hosts have copies of their own."""
+
+    def __init__(self, spread: Spread = alone, owner_of: dict[str, str] | None = None) -> None:
+        """`owner_of` gives, for each host that reads pinned data, the first that sees its copy."""
+        self.spread, self.owner_of = spread, owner_of or {}
+        self.owner_hosts = sorted(set(self.owner_of.values())) or [""]
+        """One host for each copy. Without pins there is one copy, and any host will do."""
+
+    def each(self, work: Callable[[], Any]) -> list[Any]:
+        """Do something once for each copy."""
+        return self.spread(call, [work] * len(self.owner_hosts), self.owner_hosts)
+
+    def split(self, staged: seal.Receipts) -> list[seal.Receipts]:
+        """Return the files that were staged in each copy."""
+        by_owner: dict[str, seal.Receipts] = {host: {} for host in self.owner_hosts}
+        for name, receipt in staged.items():
+            by_owner[self.owner_of.get(receipt.host, self.owner_hosts[0])][name] = receipt
+        return list(by_owner.values())
 
 
 class Commit:
@@ -49,7 +72,8 @@ class Commit:
             staged = seal.merged(s.files for steps in self.steps for s in steps if s.phase == phase)
             names = seal.find_damage(staging, staged, spread, must_last=phase is CommitPhase.INPUTS)
             suspects += [(name, staged[name]) for name in names]
-        arrived = spread(self.writer.has_arrived, suspects, [one.host for _, one in suspects])
+        hosts = [receipt.host for _, receipt in suspects]
+        arrived = spread(self.writer.has_arrived, suspects, hosts)
         return [staging / name for (name, _), has in zip(suspects, arrived, strict=True) if not has]
 
     def seal(self) -> None:
@@ -61,9 +85,9 @@ class Commit:
         """Each step goes to the host that staged its files. A stop is heeded between steps."""
         for phase in CommitPhase:
             queues: dict[tuple[str, int], list[Step]] = defaultdict(list)
-            for keeper, steps in zip(self.replicas.owner_hosts, self.steps, strict=True):
+            for host, steps in zip(self.replicas.owner_hosts, self.steps, strict=True):
                 for step in (step for step in steps if step.phase == phase):
-                    queues[keeper, step.number if step.table is None else step.table].append(step)
+                    queues[host, step.number if step.table is None else step.table].append(step)
             if not queues:
                 continue
             check_stop()
@@ -88,17 +112,15 @@ class Commit:
         )
 
     def _reseal_first_format(self) -> None:
-        """mpical 0.1 kept no receipts, and had merged zarr's parts and zeros before it sealed."""
+        """A seal from mpical 0.1 has no receipts, and zarr's parts and zeros are merged in it."""
         staging, is_zarr = self.writer.staging, isinstance(self.writer.ms, ZarrSet)
         folder = staging / ("arrays" if is_zarr else "parts")
         names = [name for name in files.listing(folder) if not name.endswith(durable.UNFINISHED)]
         self.plan(seal.below(staging, seal.merged(seal.receipt_for(folder / n) for n in names)))
         steps = [step for step in self.steps[0] if not step.blanks]
         if isinstance(ms := self.writer.ms, ZarrSet):  # Also those whose chunks have all moved.
-            groups = list(range(len(ms.paths)))
-            steps.append(
-                Step(CommitPhase.NEW_COLUMNS, [], groups=groups, number=len(self.steps[0]))
-            )
+            groups, number = list(range(len(ms.paths))), len(self.steps[0])
+            steps.append(Step(CommitPhase.NEW_COLUMNS, [], groups=groups, number=number))
         self.steps = [steps]
         self.writer.note(replacing=True)
         self.seal()
@@ -106,7 +128,7 @@ class Commit:
 
 def _cost(step: Step) -> int:
     """Parts are read and written again, while whole chunks are only moved."""
-    return sum(one.size for name, one in step.files.items() if name.startswith("parts/"))
+    return sum(receipt.size for name, receipt in step.files.items() if name.startswith("parts/"))
 
 
 def _take(writer: Writer, claims: Claims, step: Step) -> None:

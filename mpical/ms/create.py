@@ -11,26 +11,21 @@ from casacore import tables
 
 from mpical.arrays import Array
 from mpical.ms.dims import GROUP_KEYS, name_dims
-from mpical.storage.zarr_groups import (
-    PARTITION_SCHEMA,
-    Variable,
-    create_group,
-    group_path,
-    make_folder,
-)
+from mpical.storage import zarr_groups
+from mpical.storage.zarr_groups import Variable, create_group, group_path, partition_attrs
 
 Columns = dict[str, Array]
 Subtables = dict[str, list[Columns]]
-"""Each subtable as runs of rows; within a run, a column's cells have one shape."""
+"""Each subtable as runs of rows; within a run, each column is one (n_row, ...) array."""
 
 TILE_BYTES, TILE_ROWS = 1 << 20, 4096
 
 
 def write_zarr(path: Path, subtables: Subtables, main: Iterable[Columns], chunk_rows: int) -> None:
     """Write each item of `main` as a group, partitioned by the keys that are constant in it."""
-    make_folder(path)
+    zarr_groups.make_folder(path)
     for name, groups in {**subtables, "MAIN": main}.items():
-        make_folder(path / name)
+        zarr_groups.make_folder(path / name)
         n_written = 0
         for number, columns in enumerate(groups):
             n_rows = len(next(iter(columns.values())))
@@ -41,14 +36,13 @@ def write_zarr(path: Path, subtables: Subtables, main: Iterable[Columns], chunk_
 
 
 def _write_group(path: Path, columns: Columns, keys: list[str], chunk_rows: int) -> None:
-    attrs = {key: int(columns[key][0]) for key in keys}
+    attrs = partition_attrs({key: int(columns[key][0]) for key in keys})
     dims, sizes = name_dims({k: v.shape[1:] for k, v in columns.items() if k not in keys})
     sizes["row"], variables = len(columns["ROWID"]), {}
-    for name, own in dims.items():
+    for name, axes in dims.items():
         dtype = columns[name].dtype
-        variables[name] = Variable(own, object if dtype.kind == "U" else dtype, name == "ROWID")
-    schema = {PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
-    group = create_group(path, {**attrs, **schema}, sizes, {"row": chunk_rows}, variables)
+        variables[name] = Variable(axes, object if dtype.kind == "U" else dtype, name == "ROWID")
+    group = create_group(path, attrs, sizes, {"row": chunk_rows}, variables)
     for name in variables:
         group[name].write(columns[name])
 
@@ -78,13 +72,14 @@ def _append(table: tables.table, columns: Columns) -> None:
 def add_tiled_column(
     table: tables.table, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], is_fixed: bool
 ) -> None:
-    """Add a column whose cells all have a shape, and then read as 0, or have at most that one."""
+    """Add a column whose table cells all have a shape, and read as 0; or have at most that one."""
     kind = {"c8": "complex", "c16": "dcomplex", "f4": "float", "f8": "double", "b1": "boolean"}
     description = tables.makearrcoldesc(
         name, None, len(shape), list(shape) if is_fixed else [], valuetype=kind[dtype.str[1:]]
     )
     taken = {manager["NAME"] for manager in table.getdminfo().values()}
-    free = next(own for n in itertools.count() if (own := f"Tiled{name}{n or ''}") not in taken)
+    candidates = (f"Tiled{name}{n or ''}" for n in itertools.count())
+    free = next(candidate for candidate in candidates if candidate not in taken)
     table.addcols(tables.maketabdesc(description), tiled_manager(free, shape, dtype, is_fixed))
 
 

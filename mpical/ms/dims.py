@@ -1,5 +1,6 @@
 """The names that dask-ms gives to the keys and axes of a Measurement Set."""
 
+Axes = tuple[str, ...]
 GROUP_KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
 DIMS = {
     "POSITION": ("xyz",),
@@ -19,11 +20,9 @@ DIMS = {
 }
 
 
-def name_dims(
-    shapes: dict[str, tuple[int, ...]],
-) -> tuple[dict[str, tuple[str, ...]], dict[str, int]]:
-    """Return the axes of columns whose cells have some shapes, and the length of each but `row`."""
-    dims: dict[str, tuple[str, ...]] = {}
+def name_dims(shapes: dict[str, tuple[int, ...]]) -> tuple[dict[str, Axes], dict[str, int]]:
+    """Return the axes of columns, from the shapes of their table cells, and each axis's length."""
+    dims: dict[str, Axes] = {}
     sizes: dict[str, int] = {}
     for column in sorted(shapes, key=lambda name: name not in DIMS):
         shape = shapes[column]

@@ -1,4 +1,4 @@
-"""How each antenna's feed is turned against the sky."""
+"""The rotation of each antenna's feed against the sky: parallactic and receptor angles."""
 
 from dataclasses import dataclass
 
@@ -18,16 +18,16 @@ class Feeds:
     """(n_ant, 3) in the Earth's frame."""
     mounts: list[str]
     directions: Array
-    """(n_field, 2): right ascension and declination, taken as J2000."""
+    """(n_field, 2): right ascension and declination in radians, taken as J2000."""
     receptor_angles: dict[int, Array]
-    """(n_ant,) for each spectral window."""
+    """(n_ant,) radians, for each spectral window."""
 
     def angles(self, field: int, spw: int, time_s: Array) -> Array:
-        """Return (n_ant, n_time): the parallactic angle plus the receptor's."""
+        """Return (n_ant, n_time) radians: the parallactic angle plus the receptor's."""
         return self.parallactic(field, time_s) + self.receptor_angles[spw][:, None]
 
     def parallactic(self, field: int, time_s: Array) -> Array:
-        """Return (n_ant, n_time): the position angle of the zenith.
+        """Return (n_ant, n_time) radians: the position angle of the zenith, at MJDs in seconds.
 
         The zenith is geocentric, as in casacore's AZEL frame. Taking UT1 as UTC spares any
         table that could be stale, and moves the zenith by under 7e-5 rad.
@@ -44,7 +44,7 @@ class Feeds:
 
 
 def read_phase_centres(ms: MeasurementSet) -> list[tuple[float, float]]:
-    """Return each field's right ascension and declination, which are taken as J2000."""
+    """Return each field's right ascension and declination in radians, taken as J2000."""
     cells = ms.subtable("FIELD", "PHASE_DIR")
     if any(cell is None for cell in cells):
         raise DataError(f"{ms.path} lacks a PHASE_DIR in its FIELD table. Repair it.")
@@ -59,21 +59,19 @@ def read_feeds(ms: MeasurementSet, spws: set[int]) -> Feeds:
     rows = list(zip(*(ms.subtable("FEED", column) for column in columns), strict=True))
     receptor_angles = {spw: np.zeros(len(positions)) for spw in spws}
     # A row for one window overrides a row for all, which has the id -1.
-    for antenna, own_spw, angles in sorted(rows, key=lambda row: row[1]):
-        for spw in spws if own_spw == -1 else spws & {own_spw}:
+    for antenna, feed_spw, angles in sorted(rows, key=lambda row: row[1]):
+        for spw in spws if feed_spw == -1 else spws & {feed_spw}:
             if angles is not None and 0 <= antenna < len(positions):
                 receptor_angles[spw][antenna] = _feed_angle(ms, antenna, angles)
-    return Feeds(
-        np.array(positions, float),
-        [str(mount or "").strip().lower() for mount in ms.subtable("ANTENNA", "MOUNT")],
-        np.array(read_phase_centres(ms)),
-        receptor_angles,
-    )
+    mounts = [str(mount or "").strip().lower() for mount in ms.subtable("ANTENNA", "MOUNT")]
+    centres = np.array(read_phase_centres(ms))
+    return Feeds(np.array(positions, float), mounts, centres, receptor_angles)
 
 
 def _feed_angle(ms: MeasurementSet, antenna: int, angles: Array) -> float:
-    """Some observatories give both receptors the feed's angle; others set Y a right angle on."""
-    if not any(abs(np.exp(1j * (angles[-1] - angles[0])) - turn) < 1e-4 for turn in (1, 1j)):
+    """Of the (2,) receptor angles in radians, Y's may equal X's or be a right angle on."""
+    phasor = np.exp(1j * (angles[-1] - angles[0]))
+    if not (abs(phasor - 1) < 1e-4 or abs(phasor - 1j) < 1e-4):
         raise DataError(
             f"In the FEED table of {ms.path}, antenna {antenna} has RECEPTOR_ANGLEs {angles} that "
             "describe no single turn of the feed. Correct them, or do without parallactic angles."

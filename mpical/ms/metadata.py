@@ -10,10 +10,10 @@ from mpical.errors import DataError
 from mpical.ms.base import MeasurementSet
 from mpical.parallel import Spread, alone
 
-SLAB_ROWS = 1 << 17
-CORRELATION_NAMES = dict(
-    enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], start=1)
-)
+INDEX_SLAB_ROWS = 1 << 17
+"""The rows of TIME, ANTENNA1 and the like that are read at once."""
+STOKES_TYPES = ["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"]
+CORRELATION_NAMES = dict(enumerate(STOKES_TYPES, start=1))
 KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER", "TIME")
 INTEGRATION = np.dtype(
     [
@@ -36,7 +36,7 @@ INTERVAL is their longest, and appearance their first row in the original casaco
 
 @dataclass(frozen=True)
 class SpectralWindow:
-    """What a DATA_DESC_ID stands for."""
+    """What a DATA_DESC_ID stands for. Its frequencies and widths are (n_chan,)."""
 
     spw: int
     freq_hz: Array
@@ -50,14 +50,16 @@ class Metadata:
     fields: list[str]
     windows: dict[int, SpectralWindow]
     integrations: Array
+    """(n_time,) of type INTEGRATION, sorted by the KEYS."""
 
 
 def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
     if ms.n_rows == 0:
         raise DataError(f"{ms.path} has no rows. Check input_ms.path.")
     antennas = [str(name or "") for name in ms.subtable("ANTENNA", "NAME")]
-    slabs = spread(partial(_summarise, ms, len(antennas)), list(slices(ms.n_rows, SLAB_ROWS)))
-    integrations = merge_integrations(np.concatenate(slabs), KEYS)
+    slabs = list(slices(ms.n_rows, INDEX_SLAB_ROWS))
+    summaries = spread(partial(_summarise, ms, len(antennas)), slabs)
+    integrations = merge_integrations(np.concatenate(summaries), KEYS)
     fields = [str(name or "") for name in ms.subtable("FIELD", "NAME")]
     _check_ids(ms, "FIELD_ID", integrations["FIELD_ID"], "FIELD", len(fields))
     windows = read_windows(ms, np.unique(integrations["DATA_DESC_ID"]))
@@ -65,35 +67,33 @@ def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
 
 
 def merge_integrations(parts: Array, keys: tuple[str, ...]) -> Array:
-    """Sort by the keys, and join the summaries that agree in all of them."""
+    """Sort (n,) INTEGRATION records by the keys, and join those that agree in all of them."""
     parts = parts[np.lexsort([parts[key] for key in reversed(keys)])]
     starts = _changes([parts[key] for key in keys])
     merged = parts[starts]
-    for name, join in [
-        ("INTERVAL", np.maximum),
-        ("first_row", np.minimum),
-        ("last_row", np.maximum),
-        ("n_rows", np.add),
-        ("appearance", np.minimum),
-    ]:
-        merged[name] = join.reduceat(parts[name], starts)
+    merged["n_rows"] = np.add.reduceat(parts["n_rows"], starts)
+    for name in ("first_row", "appearance"):
+        merged[name] = np.minimum.reduceat(parts[name], starts)
+    for name in ("last_row", "INTERVAL"):
+        merged[name] = np.maximum.reduceat(parts[name], starts)
     return merged
 
 
 def split_by(integrations: Array, keys: tuple[str, ...]) -> list[Array]:
-    """Return each partition's integrations, in the order in which partitions first appear."""
+    """Return the (n_time,) integrations of each partition, in order of first appearance."""
     merged = merge_integrations(integrations, (*keys, "TIME"))
     groups = np.split(merged, _changes([merged[key] for key in keys])[1:])
     return sorted(groups, key=lambda group: (group["appearance"].min(), group["first_row"].min()))
 
 
 def _changes(columns: list[Array]) -> Array:
-    """Return the start of each run in which no column changes."""
+    """Return the start of each run in which none of some (n,) columns changes."""
     changed = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
     return np.append(0, np.flatnonzero(changed) + 1)
 
 
 def _summarise(ms: MeasurementSet, n_ant: int, slab: slice) -> Array:
+    """Return the (n_time,) integrations that have rows in a slab."""
     if not len(rows := ms.rows_in(slab)):
         return np.empty(0, INTEGRATION)
     for column in ("ANTENNA1", "ANTENNA2"):

@@ -4,46 +4,48 @@ import numpy as np
 
 from mpical.arrays import Array, slices
 from mpical.ms.base import MeasurementSet
-from mpical.ms.metadata import SLAB_ROWS
+from mpical.ms.metadata import INDEX_SLAB_ROWS
 
 STRETCH_ROWS = 1 << 15
 
 
 def find_rows(ms: MeasurementSet, keys: dict[str, int], integrations: Array) -> tuple[Array, Array]:
-    """Return the rows, in stored order, and the place of each among the integrations.
+    """Return the (n_row,) rows, in stored order, and the (n_row,) index of their integrations.
 
-    integrations : of the one partition that the keys name, in order of time
+    integrations : (n_time,) of the one partition that the keys name, in order of time
     """
     first, stop = integrations["first_row"].min(), integrations["last_row"].max() + 1
-    has_strangers = stop - first > integrations["n_rows"].sum()
+    has_other_rows = stop - first > integrations["n_rows"].sum()
     times, found = integrations["TIME"], []
-    for slab in slices(stop - first, SLAB_ROWS):
+    for slab in slices(stop - first, INDEX_SLAB_ROWS):
         numbers = ms.rows_in(slice(first + slab.start, first + slab.stop))
         if len(numbers) == 0:
             continue
         stored_times = ms.read("TIME", numbers)
-        place = np.searchsorted(times, stored_times).clip(max=len(times) - 1)
-        keep = times[place] == stored_times
-        for key, value in keys.items() if has_strangers else ():
-            keep &= ms.read(key, numbers) == value
-        found.append((numbers[keep], place[keep]))
-    numbers, places = map(np.concatenate, zip(*found, strict=True))
-    return numbers, places
+        time_index = np.searchsorted(times, stored_times).clip(max=len(times) - 1)
+        keep = times[time_index] == stored_times
+        if has_other_rows:
+            for key, value in keys.items():
+                keep &= ms.read(key, numbers) == value
+        found.append((numbers[keep], time_index[keep]))
+    numbers, time_index = map(np.concatenate, zip(*found, strict=True))
+    return numbers, time_index
 
 
 def is_in_order(integrations: Array) -> bool:
-    """Whether each integration is stored after the one before it."""
+    """Whether each of (n_time,) integrations is stored after the one before it."""
     return bool((integrations["first_row"][1:] > integrations["last_row"][:-1]).all())
 
 
 def stretch_edges(integrations: Array) -> Array:
-    """Cut integrations into stretches, whose rows are few enough to be listed at once."""
-    # Out of order, each stretch must pass over the rows of all the others.
+    """Return edges that cut (n_time,) integrations into row ranges short enough to list."""
+    # Out of order, each range must pass over the rows of all the others.
     most = STRETCH_ROWS * (1 if is_in_order(integrations) else 8)
     before = np.cumsum(integrations["n_rows"]) - integrations["n_rows"]
     return np.append(np.unique(before // most, return_index=True)[1], len(integrations))
 
 
 def read_in_any_order(ms: MeasurementSet, column: str, rows: Array) -> Array:
+    """Return a copy of a column's (n_row, ...) values, for rows that need not ascend."""
     order = np.argsort(rows)
     return ms.read(column, rows[order])[np.argsort(order)]

@@ -15,6 +15,7 @@ import shlex
 from collections.abc import Collection, Iterator
 from enum import IntEnum
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import msgspec
@@ -50,19 +51,31 @@ class Part(NamedTuple):
 
     rows: Array
     values: Array
+    """(n_row, n_chan, n_corr), for the indices in `rows`, `chans` and `corrs`. None means all."""
     chans: Array | None = None
     corrs: Array | None = None
+
+    @staticmethod
+    def joined(parts: list["Part"]) -> "Part":
+        """They must share their channels and correlations."""
+        rows = np.concatenate([part.rows for part in parts])
+        return parts[0]._replace(rows=rows, values=np.concatenate([part.values for part in parts]))
+
+    def split(self, row: int) -> tuple["Part", "Part"]:
+        """Return what comes before a row, and the rest."""
+        n_before = np.searchsorted(self.rows, row)
+        return self.take(slice(n_before)), self.take(slice(n_before, None))
 
     def take(self, which: slice | Array) -> "Part":
         return self._replace(rows=self.rows[which], values=self.values[which])
 
     def fills(self, cell_shape: tuple[int, ...]) -> bool:
-        """Whether the values are whole cells, in their stored order."""
-        return self.values.shape[1:] == cell_shape and (
-            self.corrs is None or bool((np.diff(self.corrs) > 0).all())
-        )
+        """Whether the values are whole table cells, in their stored order."""
+        is_in_order = self.corrs is None or bool((np.diff(self.corrs) > 0).all())
+        return is_in_order and self.values.shape[1:] == cell_shape
 
     def put_into(self, cells: Array, positions: Array) -> None:
+        """Overwrite (n_row,) positions along the first axis of some whole table cells."""
         if self.chans is None or self.corrs is None or self.fills(cells.shape[1:]):
             cells[positions] = self.values
         else:
@@ -70,9 +83,11 @@ class Part(NamedTuple):
 
     def save(self, path: Path, must_last: bool = False) -> seal.Receipts:
         with files.creating(path) as file:
+            # Given a real file, NumPy would lose the system's reason for a failed write.
+            stream: Any = SimpleNamespace(write=file.write)
             for array in self:
                 if array is not None:
-                    np.save(_Plain(file), array)
+                    np.save(stream, array)
         return seal.receipt_for(path, must_last)
 
     @classmethod
@@ -83,13 +98,6 @@ class Part(NamedTuple):
             while file.tell() < n_bytes:
                 arrays.append(np.load(file))
         return cls(*arrays)
-
-
-class _Plain:
-    """Hides a file from NumPy, whose own writing of one loses the system's reason for a failure."""
-
-    def __init__(self, file: Any) -> None:
-        self.write = file.write
 
 
 class PartName(NamedTuple):
@@ -122,7 +130,7 @@ class Step(msgspec.Struct):
     columns: list[str]
     files: seal.Receipts = {}
     blanks: list[tuple[str, int]] = []
-    """The columns and first rows of chunks, or of tables, with cells that no task was to write."""
+    """The columns and first rows of zarr chunks, or tables, with rows that no task wrote."""
     groups: list[int] = []
     """The zarr groups whose metadata are to be brought up to date."""
     table: int | None = None
@@ -178,9 +186,9 @@ def require_settled(ms: MeasurementSet, columns: Collection[str]) -> None:
 def reading(ms: MeasurementSet, columns: list[str], spread: Spread = alone) -> Iterator[None]:
     """For a command that holds no claim: raise DataError if some columns change meanwhile."""
     require_settled(ms, columns)
-    places = ms.places(columns)
-    before = spread(files.version, places)
+    paths = ms.column_paths(columns)
+    before = spread(files.version, paths)
     yield
     require_settled(ms, columns)
-    if spread(files.version, places) != before:
+    if spread(files.version, paths) != before:
         raise DataError(f"{ms.path} was written to while it was being read. Run again.")

@@ -42,7 +42,7 @@ class Writer(ABC):
         self._pending: dict[str, list[Part]] = defaultdict(list)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "behind"}
+        return {name: value for name, value in vars(self).items() if name != "background"}
 
     def check(self, run: str = "") -> None:
         """Raise DataError unless the set can be written. `run` is the id of one to be resumed."""
@@ -78,27 +78,22 @@ class Writer(ABC):
             if "/" in name and name not in kept:
                 (self.staging / name).unlink()
 
-    def begin(
-        self, background: BackgroundWriter, task: int = 0, own_rows: range = range(0)
-    ) -> None:
-        """`own_rows` will each be put once, in order, for every product, and by nobody else."""
-        self.background, self.task, self.own_rows = background, task, own_rows
+    def begin(self, background: BackgroundWriter, task: int = 0, rows: range = range(0)) -> None:
+        """The rows will each be put once, in order, for every product, and by nobody else."""
+        self.background, self.task, self.exclusive_rows = background, task, rows
 
     def put(self, column: str, part: Part) -> None:
         """The part is kept, not copied. Those before a flush must share channels."""
         self._pending[column].append(part)
-        if sum(held.values.nbytes for held in self._pending[column]) >= BATCH_BYTES:
+        if sum(queued.values.nbytes for queued in self._pending[column]) >= BATCH_BYTES:
             self.flush(column)
 
     def flush(self, column: str | None = None) -> None:
         for name in [column] if column else list(self._pending):
-            if parts := self._pending.pop(name, []):
-                rows = np.concatenate([part.rows for part in parts])
-                values = np.concatenate([part.values for part in parts])
-                joined = parts[0]._replace(rows=rows, values=values)
-                del parts, values
-                is_sorted = (np.diff(rows) >= 0).all()
-                self._store(name, joined if is_sorted else joined.take(rows.argsort()))
+            if self._pending[name]:
+                part = Part.joined(self._pending.pop(name))
+                is_sorted = (np.diff(part.rows) >= 0).all()
+                self._store(name, part if is_sorted else part.take(part.rows.argsort()))
 
     def settle(self) -> None:  # noqa: B027
         """Force to disk whatever this rank has written that has no receipt."""
@@ -152,9 +147,8 @@ class Writer(ABC):
 
     def _store(self, column: str, part: Part) -> None:
         path = self._part_path("parts", column, part)
-        self.background.submit(
-            partial(part.save, path, column in self.job.inputs), part.values.nbytes
-        )
+        must_last = column in self.job.inputs
+        self.background.submit(partial(part.save, path, must_last), part.values.nbytes)
 
     def _part_path(self, folder: str, column: str, part: Part, ending: str = "") -> Path:
         name = f"{part.rows[0]}-{part.rows[-1]}-{self.task}-{uuid.uuid4().hex}{ending}"

@@ -8,11 +8,10 @@ import numpy as np
 
 from mpical.arrays import Array, runs
 from mpical.errors import DataError
-from mpical.ms.base import CellType, MeasurementSet, is_one_run
-from mpical.storage.values import AS_JSON, from_plain
-from mpical.storage.zarr_groups import PARTITION_SCHEMA, Group, group_paths
+from mpical.ms.base import MeasurementSet, TableCell, is_one_run
+from mpical.storage.zarr_groups import AS_JSON, PARTITION_SCHEMA, Group, from_plain, group_paths
 
-MAX_GAP = 64
+GAP_ROWS = 64
 """Unwanted rows that a read passes through before it starts again beyond them."""
 
 
@@ -46,14 +45,13 @@ class ZarrSet(MeasurementSet):
     def columns(self) -> list[str]:
         names = {key for key, _ in self.group(0).attrs.get(PARTITION_SCHEMA, [])}
         for group in self.groups:
-            names |= {
-                own.name for own in group.path.iterdir() if own.name in names or own.name in group
-            }
+            children = {child.name for child in group.path.iterdir()}
+            names |= {name for name in children - names if name in group}
         return sorted(names)
 
-    def cell(self, column: str, row: int) -> CellType | None:
+    def cell(self, column: str, row: int) -> TableCell | None:
         group, _ = self.locate(row)
-        return CellType(group[column].shape[1:], group[column].dtype) if column in group else None
+        return TableCell(group[column].shape[1:], group[column].dtype) if column in group else None
 
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
         first, last = self.edges.searchsorted(rows[[0, -1]], side="right")
@@ -61,16 +59,15 @@ class ZarrSet(MeasurementSet):
             return self._read_close(column, rows, chans)
         cuts = np.searchsorted(rows, self.edges[first - 1 : last + 1])
         if not is_one_run(rows):
-            cuts = np.append(cuts, np.flatnonzero(np.diff(rows) > MAX_GAP) + 1)
+            cuts = np.append(cuts, np.flatnonzero(np.diff(rows) > GAP_ROWS) + 1)
         parts = runs(np.unique(cuts))
         if len(parts) == 1:
             return self._read_close(column, rows, chans)
-        return np.concatenate(
-            [self._read_close(column, rows[part], chans).copy() for part in parts]
-        )
+        copies = [self._read_close(column, rows[part], chans).copy() for part in parts]
+        return np.concatenate(copies)
 
     def _read_close(self, column: str, rows: Array, chans: slice | None) -> Array:
-        """Read rows that lie close together in one group."""
+        """Return (n_row, ...) values of rows that lie close together in one group."""
         group, offset = self.locate(rows[0])
         if group is not self._current:
             self.close()
@@ -80,9 +77,8 @@ class ZarrSet(MeasurementSet):
                 return np.full(len(rows), group.attrs[column])
             raise DataError(f"{group.path} has no column {column}. Select other data, or fill it.")
         span = slice(int(rows[0]) - offset, int(rows[-1]) - offset + 1)
-        values = group[column].borrow(
-            span, *([chans] if chans and len(group[column].shape) == 3 else [])
-        )
+        array = group[column]
+        values = array.borrow(span, chans) if chans and array.ndim == 3 else array.borrow(span)
         return values if is_one_run(rows) else values[rows - rows[0]]
 
     def locate(self, row: int) -> tuple[Group, int]:
@@ -122,7 +118,7 @@ class ZarrSet(MeasurementSet):
     def buffer_bytes(self, column: str, row: int, writes: bool = False) -> int:
         return self.locate(row)[0][column].buffer_bytes(writes)
 
-    def places(self, columns: list[str]) -> list[Path]:
+    def column_paths(self, columns: list[str]) -> list[Path]:
         return [group / column for group in self.paths for column in columns]
 
     def close(self) -> None:

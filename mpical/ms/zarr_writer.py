@@ -25,26 +25,27 @@ from mpical.storage.zarr_groups import Group, array_attrs, consolidated
 STEP_CHUNKS = 256
 
 
-class Chunk(NamedTuple):
-    """A row chunk of a column. Its rows are numbered as in the whole set."""
+class RowChunk(NamedTuple):
+    """The zarr chunks of a column that share rows. Those are numbered as in the whole set."""
 
     column: str
     rows: range
 
 
-class NewChunk:
+class StagedChunk:
     """Stages a chunk, row by row: what it was, or zeros, under the new parts."""
 
-    def __init__(self, writer: "ZarrWriter", chunk: Chunk) -> None:
+    def __init__(self, writer: "ZarrWriter", chunk: RowChunk) -> None:
         group, self.offset = writer.ms.locate(chunk.rows.start)
         self.chunk, self.target = chunk, writer.target(group, chunk.column)
         # An array of its own, since another thread may be reading the group's.
         is_new = chunk.column not in group
         self.old = None if is_new else ZarrArray(group.path / chunk.column, self.target.metadata)
         self.appender = Appender(self.target, chunk.rows.start - self.offset)
-        self.job: background.Job | None = None
+        self.job: background.Pending | None = None
 
     def values(self, rows: range, parts: list[Part]) -> Array:
+        """Return the new (n_row, ...) values of some of the chunk's rows."""
         shape = (len(rows), *self.target.shape[1:])
         if len(parts) == 1 and len(parts[0].rows) == len(rows) and parts[0].fills(shape[1:]):
             return parts[0].values
@@ -66,7 +67,7 @@ class ZarrWriter(Writer):
 
     def __init__(self, ms: ZarrSet, job: Job) -> None:
         super().__init__(ms, job)
-        self._open: dict[Chunk, NewChunk] = {}
+        self._open: dict[RowChunk, StagedChunk] = {}
 
     def check(self, run: str = "") -> None:
         super().check(run)
@@ -77,10 +78,10 @@ class ZarrWriter(Writer):
     def put(self, column: str, part: Part) -> None:
         while len(part.rows):
             chunk, pending = self._chunk(column, part.rows[0]), self._pending[column]
-            n_inside = np.searchsorted(part.rows, chunk.rows.stop)
-            inside, part = part.take(slice(n_inside)), part.take(slice(n_inside, None))
-            if column != "FLAG" and all(chunk.rows[end] in self.own_rows for end in (0, -1)):
-                new = self._open.pop(chunk, None) or NewChunk(self, chunk)
+            inside, part = part.split(chunk.rows.stop)
+            is_exclusive = all(chunk.rows[end] in self.exclusive_rows for end in (0, -1))
+            if column != "FLAG" and is_exclusive:
+                new = self._open.pop(chunk, None) or StagedChunk(self, chunk)
                 appending = partial(new.append, inside)
                 new.job = self.background.submit(appending, inside.values.nbytes, new.job)
                 if inside.rows[-1] < chunk.rows[-1]:
@@ -103,7 +104,7 @@ class ZarrWriter(Writer):
     def plan_steps(self, staged: seal.Receipts, is_whole_set: bool = True) -> list[Step]:
         """A new column is made in every group, unless this disk has only some of them."""
         first_rows = dict(zip((path.name for path in self.ms.paths), self.ms.edges, strict=False))
-        names: dict[Chunk, list[str]] = defaultdict(list)
+        names: dict[RowChunk, list[str]] = defaultdict(list)
         for name in sorted(staged):
             if name.startswith("parts/"):
                 column, row, *_ = PartName.parse(name)
@@ -137,7 +138,7 @@ class ZarrWriter(Writer):
         return ZarrArray(self.staging / "arrays" / group.path.name / column, metadata)
 
     def _steps_for_new_columns(
-        self, groups: list[int], written: set[Chunk], begun: set[str]
+        self, groups: list[int], written: set[RowChunk], begun: set[str]
     ) -> list[Step]:
         blanks, lacking = [], defaultdict(list)
         for number in groups:
@@ -152,17 +153,15 @@ class ZarrWriter(Writer):
                         blanks.append(((column, row), like.chunks[0] * like.row_bytes))
         columns = sorted({column for some in lacking.values() for column in some})
         changed = [n for n in groups if n in lacking or self.ms.paths[n].name in begun]
-        shares = seal.in_shares(((number, 0) for number in changed), STEP_CHUNKS // 4)
-        return [
-            *(
-                Step(CommitPhase.PRODUCTS, columns, blanks=s)
-                for s in seal.in_shares(blanks, STEP_CHUNKS)
-            ),
-            *(Step(CommitPhase.NEW_COLUMNS, columns, groups=share) for share in shares),
-        ]
+        steps = []
+        for some_blanks in seal.in_shares(blanks, STEP_CHUNKS):
+            steps.append(Step(CommitPhase.PRODUCTS, columns, blanks=some_blanks))
+        for some_groups in seal.in_shares(((number, 0) for number in changed), STEP_CHUNKS // 4):
+            steps.append(Step(CommitPhase.NEW_COLUMNS, columns, groups=some_groups))
+        return steps
 
     def _apply(self, step: Step) -> None:
-        parts: dict[Chunk, list[PartName]] = {self._chunk(*blank): [] for blank in step.blanks}
+        parts: dict[RowChunk, list[PartName]] = {self._chunk(*blank): [] for blank in step.blanks}
         whole = []
         for name, receipt in step.files.items():
             if name.startswith("parts/"):
@@ -192,9 +191,9 @@ class ZarrWriter(Writer):
         are_new = {folder.parent for folder in folders if not (folder / ".zarray").exists()}
         durable.force([*folders, *are_new])
 
-    def _merge(self, chunk: Chunk, names: list[PartName], step: Step) -> seal.Receipts:
+    def _merge(self, chunk: RowChunk, names: list[PartName], step: Step) -> seal.Receipts:
         """Stage a whole chunk from its parts, and FLAG_ROW's with FLAG's."""
-        new, is_lost = NewChunk(self, chunk), np.zeros(len(chunk.rows), bool)
+        new, is_flagged = StagedChunk(self, chunk), np.zeros(len(chunk.rows), bool)
         sets_flag_row = chunk.column == "FLAG" and self.job.sets_flag_row
         kept: dict[PartName, Part] = {}
         written: seal.Receipts = {}
@@ -210,29 +209,31 @@ class ZarrWriter(Writer):
                     kept[name] = part
             values = new.values(rows, parts)
             written |= new.appender.append(values)
-            for part in parts if sets_flag_row else ():
-                is_lost[part.rows - chunk.rows.start] = values[part.rows - rows.start].all((1, 2))
+            if sets_flag_row:
+                for part in parts:
+                    flags = values[part.rows - rows.start]
+                    is_flagged[part.rows - chunk.rows.start] = flags.all((1, 2))
         if sets_flag_row:
-            new = NewChunk(self, chunk._replace(column="FLAG_ROW"))
-            written |= new.appender.append(new.values(chunk.rows, []) | is_lost)
+            new = StagedChunk(self, chunk._replace(column="FLAG_ROW"))
+            written |= new.appender.append(new.values(chunk.rows, []) | is_flagged)
         return written
 
     def _describe(self, step: Step) -> None:
         """Give new columns their metadata. `.zarray`, by which a column exists, comes last."""
-        batches: list[dict[str, object]] = [{}, {}]
+        rounds: list[dict[str, object]] = [{}, {}]
         for path in (self.ms.paths[number] for number in step.groups):
             group, known = Group(path), {}
             for column in (name for name in step.columns if name not in group):
                 attrs = array_attrs(column, group.dims(self.job.like))
-                known[f"{column}/.zattrs"] = batches[0][f"{path.name}/{column}/.zattrs"] = attrs
+                known[f"{column}/.zattrs"] = rounds[0][f"{path.name}/{column}/.zattrs"] = attrs
                 array = self.target(group, column).metadata
-                known[f"{column}/.zarray"] = batches[1][f"{path.name}/{column}/.zarray"] = array
+                known[f"{column}/.zarray"] = rounds[1][f"{path.name}/{column}/.zarray"] = array
             current = consolidated(Group(path, known), step.columns)
             if not group.has(".zmetadata") or group.file(".zmetadata") != current:
-                batches[0][f"{path.name}/.zmetadata"] = current
-        for batch in filter(None, batches):
-            names = [f"arrays/{name}" for name in batch]
-            for name, value in zip(names, batch.values(), strict=True):
+                rounds[0][f"{path.name}/.zmetadata"] = current
+        for contents in filter(None, rounds):
+            names = [f"arrays/{name}" for name in contents]
+            for name, value in zip(names, contents.values(), strict=True):
                 files.write(self.staging / name, json.dumps(value).encode())
             self._move(names, [])
 
@@ -244,10 +245,9 @@ class ZarrWriter(Writer):
             yield group.path
             yield from (group.path / column for column in self.job.columns if column in group)
 
-    def _chunk(self, column: str, row: int) -> Chunk:
+    def _chunk(self, column: str, row: int) -> RowChunk:
         group, first = self.ms.locate(row)
         array = group[column if column in group else self.job.like]
         start = int(row - first) // array.chunks[0] * array.chunks[0]
-        return Chunk(
-            column, range(first + start, first + min(start + array.chunks[0], array.shape[0]))
-        )
+        stop = min(start + array.chunks[0], array.shape[0])
+        return RowChunk(column, range(first + start, first + stop))

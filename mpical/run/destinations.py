@@ -12,8 +12,8 @@ from mpical.config.schema import Config
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
 from mpical.gains.write import GainStore
+from mpical.ms.commit import Replicas
 from mpical.ms.forms import open_writer
-from mpical.ms.replicas import Replicas
 from mpical.ms.staging import Job, read_record, require_settled
 from mpical.ms.writer import Writer
 from mpical.parallel import Spread, alone, if_many
@@ -49,7 +49,7 @@ class Destinations:
 def claim_destinations(
     config: Config, claims: Claims, hosts: Sequence[str], spread: Spread = alone
 ) -> Destinations:
-    """Claim, plan, and check all that can be. Only a dead run's leavings are written meanwhile."""
+    """Claim, plan, and check all that can be. Only what a dead run left is written."""
     check_config(config)
     store, path, columns = open_store(config), ms_path(config), written_columns(config)
     if store:
@@ -61,11 +61,11 @@ def claim_destinations(
         claim_set(path, list(columns), claims)
         finish_commit(path, claims, our_run, alone if config.mpi.pins else spread)
     plan = make_plan(config, alone if config.mpi.pins else partial(if_many, spread))
-    found = Destinations(plan, claims, store, journal, pinned_hosts(plan, list(hosts)))
-    found.replicas = _find_replicas(found, columns, hosts, spread)
-    if store and config.output.resume and not journal and _has_finished(found, store):
-        found.is_complete = True
-        return found
+    outputs = Destinations(plan, claims, store, journal, pinned_hosts(plan, list(hosts)))
+    outputs.replicas = _find_replicas(outputs, columns, hosts, spread)
+    if store and config.output.resume and not journal and _has_finished(outputs, store):
+        outputs.is_complete = True
+        return outputs
     is_committed = bool(journal and "committed" in journal.notes)
     if store and not is_committed:
         if not journal:
@@ -76,13 +76,13 @@ def claim_destinations(
         like, inputs = config.input_ms.data_column, tuple(plan.setup.inputs)
         job = Job(str(store.path), columns, like, inputs, config.output.flags, shape)
         with plan.ms:
-            found.writer = open_writer(plan.ms, job)
+            outputs.writer = open_writer(plan.ms, job)
             if not is_committed:
-                found.replicas.each(partial(found.writer.check, our_run))
+                outputs.replicas.each(partial(outputs.writer.check, our_run))
     else:
         with plan.ms:
             require_settled(plan.ms, plan.setup.inputs)
-    return found
+    return outputs
 
 
 def open_store(config: Config) -> GainStore | None:
@@ -105,10 +105,8 @@ def written_columns(config: Config) -> dict[str, str]:
 def claimed_paths(config: Config) -> list[Path]:
     check_config(config)
     store = open_store(config)
-    return [
-        *([store.path] if store else []),
-        *([ms_path(config)] if written_columns(config) else []),
-    ]
+    paths = [store.path] if store else []
+    return [*paths, ms_path(config)] if written_columns(config) else paths
 
 
 def backup_folder(config: Config) -> Path:
@@ -161,14 +159,14 @@ def _require_no_commit(store: GainStore) -> None:
 
 
 def _find_replicas(
-    found: Destinations, columns: dict[str, str], hosts: Sequence[str], spread: Spread
+    outputs: Destinations, columns: dict[str, str], hosts: Sequence[str], spread: Spread
 ) -> Replicas:
     """Each host that reads pinned data claims the copy that it sees, unless another has."""
-    plan, claims = found.plan, found.claims
-    if not found.pinned or claims.is_trial:
+    plan, claims = outputs.plan, outputs.claims
+    if not outputs.pinned or claims.is_trial:
         return Replicas(spread)
-    is_all_pinned = len(found.pinned) == len(plan.partitions)
-    readers = sorted(set(found.pinned.values() if is_all_pinned else hosts))
+    is_all_pinned = len(outputs.pinned) == len(plan.partitions)
+    readers = sorted(set(outputs.pinned.values() if is_all_pinned else hosts))
     if not columns:
         return Replicas(spread, {host: host for host in readers})
     claiming = partial(claim_set, plan.ms.path, list(columns), claims)
@@ -180,18 +178,18 @@ def _find_replicas(
             f"The hosts have copies of their own of {plan.ms.path}, so every partition must say "
             "which gets its results. Add the others to mpi.pins."
         )
-    our_run = found.journal.run if found.journal else ""
+    our_run = outputs.journal.run if outputs.journal else ""
     replicas.each(partial(finish_commit, plan.ms.path, claims, our_run))
     return replicas
 
 
-def _has_finished(found: Destinations, store: GainStore) -> bool:
-    attrs, config = our_attrs(store.path), found.plan.setup.config
+def _has_finished(outputs: Destinations, store: GainStore) -> bool:
+    attrs, config = our_attrs(store.path), outputs.plan.setup.config
     if "inputs" not in attrs or changed_option(config, attrs["config"]):
         return False
-    can_tell = not (found.pinned and found.claims.is_trial)
-    if can_tell and attrs["inputs"] != found.fingerprint():
-        replaced = [name for name in product_columns(config) if name in found.plan.setup.inputs]
+    can_tell = not (outputs.pinned and outputs.claims.is_trial)
+    if can_tell and attrs["inputs"] != outputs.fingerprint():
+        replaced = [name for name in product_columns(config) if name in outputs.plan.setup.inputs]
         if replaced:
             raise ConfigError(
                 f"{store.path} is complete, and has been applied to {' and '.join(replaced)}. Its "

@@ -11,7 +11,7 @@ import numpy as np
 from mpical import __version__
 from mpical.config.load import Tree, as_tree
 from mpical.config.schema import Config
-from mpical.ms.replicas import Replicas
+from mpical.ms.commit import Replicas
 from mpical.parallel import Spread, alone, if_many
 from mpical.plan.types import Plan
 from mpical.storage import files
@@ -34,11 +34,10 @@ def changed_option(config: Config, earlier: Tree) -> str | None:
 
 def fingerprint(plan: Plan, replicas: Replicas) -> str:
     """Return a digest of all that a run reads, in every copy of its Measurement Set."""
-    if replicas.keeper_of:
-        hosts = list(replicas.keeper_of)
-        versions = sorted(
-            set(replicas.spread(partial(_versions, plan), [alone] * len(hosts), hosts))
-        )
+    if replicas.owner_of:
+        hosts = list(replicas.owner_of)
+        by_host = replicas.spread(partial(_versions, plan), [alone] * len(hosts), hosts)
+        versions = sorted(set(by_host))
     else:
         versions = [_versions(plan, partial(if_many, replicas.spread))]
     return digest([plan_digest(plan), versions])
@@ -47,19 +46,19 @@ def fingerprint(plan: Plan, replicas: Replicas) -> str:
 def _versions(plan: Plan, spread: Spread) -> str:
     """Covers the files and folders that are read while tasks run."""
     with plan.ms as ms:
-        places = ms.places([*plan.setup.inputs, *INDEX_COLUMNS])
-    sources = {one for part in plan.partitions for term in part.terms for one in term.stored}
-    places += sorted({group for source in sources for group in source.groups})
-    return digest(spread(files.version, places))
+        paths = ms.column_paths([*plan.setup.inputs, *INDEX_COLUMNS])
+    terms = [term for partition in plan.partitions for term in partition.terms]
+    paths += sorted({group for term in terms for stored in term.stored for group in stored.groups})
+    return digest(spread(files.version, paths))
 
 
 def plan_digest(plan: Plan) -> str:
     """Covers all that the planner read: the metadata, the sky models and the beam."""
     setup = plan.setup
     bands = {part.keys["DATA_DESC_ID"]: [part.freq_hz, part.corrs] for part in plan.partitions}
-    cuts = np.array([(own.partition.number, own.times.stop, own.chans.stop) for own in plan.tasks])
+    cuts = [(task.partition.number, task.times.stop, task.chans.stop) for task in plan.tasks]
     skies = setup.directions, setup.beam, setup.feeds, setup.centres
-    return digest([__version__, setup.antennas, plan.integrations, bands, cuts, skies])
+    return digest([__version__, setup.antennas, plan.integrations, bands, np.array(cuts), skies])
 
 
 def digest(value: Any) -> str:
@@ -78,6 +77,6 @@ def _contents(value: Any) -> Iterator[Any]:
     elif isinstance(value, dict):
         yield from _contents(list(value.items()))
     elif is_dataclass(value):
-        yield from _contents([getattr(value, own.name) for own in fields(value)])
+        yield from _contents([getattr(value, field.name) for field in fields(value)])
     else:
         yield f"{value!r},".encode(errors="backslashreplace")

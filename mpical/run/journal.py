@@ -15,7 +15,7 @@ from mpical.run.records import TaskRecord
 from mpical.storage import durable, files, seal
 from mpical.storage.zarr_groups import read_json, write_json
 
-AFRESH = "or start again with output.resume=false and output.overwrite=true."
+OR_START_AGAIN = "or start again with output.resume=false and output.overwrite=true."
 
 
 class DoneTask(NamedTuple):
@@ -56,24 +56,25 @@ class Journal:
         write_json(self.home / JOURNAL / "run.json", self.notes)
 
     def mark_done(
-        self, record: TaskRecord, writer: Writer | None, files: seal.Receipts
+        self, record: TaskRecord, writer: Writer | None, receipts: seal.Receipts
     ) -> DoneTask:
         """Call once all that a task writes has been written. None of it need be on disk yet."""
         root = self.store.partial
-        written = seal.below(root, files)
-        staged = seal.below(writer.staging, files) if writer else {}
+        written = seal.below(root, receipts)
+        staged = seal.below(writer.staging, receipts) if writer else {}
         entry = {"run": self.run, "record": record.as_json(), "written": written, "staged": staged}
         receipt = seal.put(root / JOURNAL / "done" / str(record.number), json.dumps(entry).encode())
         return DoneTask(record, written | seal.below(root, receipt), staged)
 
     def records(self, spread: Spread) -> list[TaskRecord]:
         """Return every task's record, for a run that has been sealed."""
-        return [TaskRecord.from_json(one["record"]) for one in spread(read_json, self._entries())]
+        entries = spread(read_json, self._entries())
+        return [TaskRecord.from_json(entry["record"]) for entry in entries]
 
     def intact_tasks(self, writer: Writer | None, spread: Spread) -> list[DoneTask]:
         """Return the tasks that are done, and whose files are all as they were written."""
         tasks = list(filter(None, spread(self._read_entry, self._entries())))
-        hosts = [next((one.host for one in task.staged.values()), "") for task in tasks]
+        hosts = [next((receipt.host for receipt in task.staged.values()), "") for task in tasks]
         verdicts = spread(partial(_is_intact, self.store.partial, writer), tasks, hosts)
         return [task for task, is_intact in zip(tasks, verdicts, strict=True) if is_intact]
 
@@ -83,15 +84,14 @@ class Journal:
 
     def find_damage(self, spread: Spread) -> list[Path]:
         """Check a store that waits to be published against its seal."""
-        if not (path := self.store.partial / JOURNAL / "seal.json").exists():
-            return []
-        if self.home != self.store.partial:
+        path = self.store.partial / JOURNAL / "seal.json"
+        if not path.exists() or self.home != self.store.partial:
             return []
         damaged = seal.find_damage(self.home, seal.from_json(read_json(path)), spread)
         return [self.home / name for name in damaged]
 
     def refuse(self, reason: str, remedy: str) -> ConfigError:
-        return ConfigError(f"Cannot resume {self.store.path}: {reason}. {remedy}, {AFRESH}")
+        return ConfigError(f"Cannot resume {self.store.path}: {reason}. {remedy}, {OR_START_AGAIN}")
 
     def remove(self) -> None:
         durable.remove(self.home / JOURNAL / "run.json")
@@ -115,5 +115,6 @@ class Journal:
 
 
 def _is_intact(store: Path, writer: Writer | None, task: DoneTask) -> bool:
-    has_gains = all(seal.is_intact(store / name, one) for name, one in task.written.items())
-    return has_gains and (not writer or all(writer.is_intact(*one) for one in task.staged.items()))
+    if not all(seal.is_intact(store / name, receipt) for name, receipt in task.written.items()):
+        return False
+    return not writer or all(writer.is_intact(*staged) for staged in task.staged.items())

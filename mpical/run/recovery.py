@@ -6,9 +6,8 @@ from pathlib import Path
 from mpical.errors import DataError
 from mpical.gains.write import GainStore
 from mpical.ms.base import require_ms
-from mpical.ms.commit import Commit
+from mpical.ms.commit import Commit, Replicas
 from mpical.ms.forms import open_ms, open_writer
-from mpical.ms.replicas import Replicas
 from mpical.ms.staging import Job, read_record, way_out
 from mpical.ms.writer import require_writable
 from mpical.parallel import Spread, alone
@@ -28,8 +27,7 @@ def claim_set(path: Path, columns: list[str], claims: Claims) -> str:
     host = claims.take(path / CLAIM, path).host
     if not (path / "table.dat").exists():
         return host
-    from mpical.ms.casa_headers import mend_headers
-    from mpical.ms.casa_tables import find_members
+    from mpical.ms.casa_tables import find_members, mend_headers
     from mpical.ms.casa_writer import add_columns
 
     record, recorded = read_record(path), _recorded_tables(path)
@@ -101,12 +99,12 @@ def give_up(path: Path) -> list[str]:
 def clear_claims(path: Path) -> list[tuple[Path, claim.Holder]]:
     """Clear the claim on an output, and all others of the same run. Return what was cleared."""
     cleared = []
-    for place in _claim_places(path):
-        if holder := claim.find_holder(place):
+    for claim_path in _claim_paths(path):
+        if holder := claim.find_holder(claim_path):
             # A set that was copied has a copy of the claim, whose run has nothing to do with it.
             outputs = holder.owner.outputs if str(path.resolve()) in holder.owner.outputs else ()
             for output in [path, *(files.locate("A claim", name) for name in outputs)]:
-                for other in _claim_places(output):
+                for other in _claim_paths(output):
                     found = claim.find_holder(other)
                     if found and found.owner.token == holder.owner.token:
                         claim.clear(other, found)
@@ -114,7 +112,7 @@ def clear_claims(path: Path) -> list[tuple[Path, claim.Holder]]:
     return cleared
 
 
-def _claim_places(path: Path) -> list[Path]:
+def _claim_paths(path: Path) -> list[Path]:
     tables = [path, *_recorded_tables(path)]
     if not files.is_remote(path) and (path / "table.dat").is_file():
         with contextlib.suppress(DataError), open_ms(path) as ms:

@@ -15,15 +15,15 @@ class Progress(NamedTuple):
     commit: Commit | None = None
 
 
-def find_progress(found: Destinations, journal: Journal) -> Progress:
-    writer, spread = found.writer, found.replicas.spread
-    records = found.replicas.each(writer.record) if writer else []
+def find_progress(outputs: Destinations, journal: Journal) -> Progress:
+    writer, spread = outputs.writer, outputs.replicas.spread
+    records = outputs.replicas.each(writer.record) if writer else []
     are_ours = all(record.get("run") == journal.run for record in records)
     commit, is_committed = None, "committed" in journal.notes
     if writer and not (are_ours or is_committed):
         raise journal.refuse(f"its results in {writer.staging} are gone", "Put them back")
     if writer and are_ours and all("sealed" in record for record in records):
-        commit = Commit(writer, found.claims, found.replicas)
+        commit = Commit(writer, outputs.claims, outputs.replicas)
         commit.load()
     if commit or is_committed:
         # Until an input is replaced, the tasks whose files are damaged can simply be done again.
@@ -32,18 +32,17 @@ def find_progress(found: Destinations, journal: Journal) -> Progress:
         if commit and damaged and not can_redo:
             raise commit.beyond_repair(damaged[0])
         if not (can_redo and (damaged or journal.find_damage(spread))):
-            return Progress(
-                [DoneTask(one, {}, {}) for one in journal.records(spread)], True, commit
-            )
-    if journal.notes["inputs"] != found.fingerprint():
+            done = [DoneTask(record, {}, {}) for record in journal.records(spread)]
+            return Progress(done, True, commit)
+    if journal.notes["inputs"] != outputs.fingerprint():
         reason = "the Measurement Set, a sky model, loaded gains or mpical itself has changed"
         raise journal.refuse(reason, "Put it back")
     return Progress(journal.intact_tasks(writer, spread))
 
 
-def require_whole_gains(found: Destinations, journal: Journal) -> None:
-    if damaged := journal.find_damage(found.replicas.spread):
+def require_whole_gains(outputs: Destinations, journal: Journal) -> None:
+    if damaged := journal.find_damage(outputs.replicas.spread):
         raise DataError(
-            f"{found.plan.ms.path} has all its results, so do not run this job again. But "
+            f"{outputs.plan.ms.path} has all its results, so do not run this job again. But "
             f"{damaged[0]} is not as it was written, and the gains stay in {journal.home}."
         )

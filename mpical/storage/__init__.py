@@ -1,1 +1,1 @@
-"""Zarr format 2 on a disk or in S3, and the layout that dask-ms gives to tables in it."""
+"""Files on a disk or in S3: zarr arrays in dask-ms's layout, and outputs that appear whole."""

@@ -8,7 +8,7 @@ from mpical.storage.seal import Receipts, merged
 
 QUEUED_BYTES = 16 << 20
 
-Job = Future[Receipts | None]
+Pending = Future[Receipts | None]
 
 
 class BackgroundWriter:
@@ -16,12 +16,12 @@ class BackgroundWriter:
 
     def __init__(self, n_threads: int = 1) -> None:
         self._pool = ThreadPoolExecutor(n_threads)
-        self._queued: deque[tuple[Job, int]] = deque()
-        self._unclaimed: list[Job] = []
+        self._queued: deque[tuple[Pending, int]] = deque()
+        self._unclaimed: list[Pending] = []
 
     def submit(
-        self, job: Callable[[], Receipts | None], n_bytes: int, after: Job | None = None
-    ) -> Job:
+        self, job: Callable[[], Receipts | None], n_bytes: int, after: Pending | None = None
+    ) -> Pending:
         """Waits while too much is queued. The job must not share its arrays with the caller."""
 
         def run() -> Receipts | None:
@@ -55,5 +55,5 @@ class BackgroundWriter:
         return written
 
 
-def _merged(jobs: list[Job]) -> Receipts:
+def _merged(jobs: list[Pending]) -> Receipts:
     return merged(job.result() or {} for job in jobs)

@@ -1,7 +1,7 @@
 """Decodes part of a Blosc frame, and encodes one part by part.
 
 A frame is a 16-byte header, the offset of each block, and blocks that were compressed apart. A few
-blocks under a new header are therefore a frame too. Reading a stored chunk in such pieces keeps
+blocks under a new header are therefore a frame too. Reading a stored chunk in such slabs keeps
 them in the CPU's cache, bounds memory, and spares a rank the rows that belong to others.
 """
 
@@ -22,7 +22,7 @@ from mpical.storage.files import FileReader, open_reader
 
 HEADER = struct.Struct("<BBBBIII")
 SHUFFLED, UNCOMPRESSED, UNSPLIT = 0x1, 0x2, 0x10
-PIECE_BYTES = 2 << 20
+FRAME_SLAB_BYTES = 2 << 20
 """A multiple of every block size that Blosc chooses for items of 1, 2, 4, 8 or 16 bytes."""
 
 blosc.use_threads = False
@@ -40,11 +40,11 @@ class Scratch:
         return self.bytes[:size]
 
 
-class OwnScratch(Scratch, threading.local):
-    """Each thread has another."""
+class ThreadScratch(Scratch, threading.local):
+    """A separate buffer for each thread."""
 
 
-_compressed = OwnScratch()
+_compressed = ThreadScratch()
 
 
 class Decoders:
@@ -55,10 +55,10 @@ class Decoders:
 
     @classmethod
     def run(cls, jobs: Iterable[Callable[[], None]]) -> None:
-        *others, own = jobs
+        *others, last = jobs
         started = [cls._pool.submit(job) for job in others]
         try:
-            own()
+            last()
         finally:
             for job in started:
                 job.result()
@@ -86,26 +86,26 @@ class FrameReader:
         ends = np.append(np.sort(self.starts), self.frame_bytes)
         self.ends = ends[np.searchsorted(ends[:-1], self.starts, side="right")]
         self.path = path
-        self.held = range(0)
+        self.cached = range(0)
 
     def read(self, start: int, stop: int) -> Array:
-        """Return decoded bytes, which stay valid until the next call."""
+        """Return (stop - start,) decoded bytes, which stay valid until the next call."""
         if self.format[2] & UNCOMPRESSED:
             return self._fetch(HEADER.size + start, self.decoded.take(stop - start))
-        if not self.held.start <= start <= stop <= self.held.stop:
-            self._hold(start, stop)
-        return self.decoded.bytes[start - self.held.start : stop - self.held.start]
+        if not self.cached.start <= start <= stop <= self.cached.stop:
+            self._decode_range(start, stop)
+        return self.decoded.bytes[start - self.cached.start : stop - self.cached.start]
 
-    def _hold(self, start: int, stop: int) -> None:
+    def _decode_range(self, start: int, stop: int) -> None:
         """Decode up to the end of a block, keeping what the previous read left over."""
-        size, old, held = self.block_bytes, self.decoded.bytes, self.held
-        first, last = (held.stop if start in held else start) // size, -(-stop // size)
+        size, old, cached = self.block_bytes, self.decoded.bytes, self.cached
+        first, last = (cached.stop if start in cached else start) // size, -(-stop // size)
         if first > 0 and self.n_bytes - first * size < size:
             first -= 1  # Blosc refuses a frame that is shorter than one block.
         start, stop = min(start, first * size), min(last * size, self.n_bytes)
         new, n_kept = self.decoded.take(stop - start), first * size - start
-        new[:n_kept] = old[start - held.start :][:n_kept]
-        self.held = range(0)
+        new[:n_kept] = old[start - cached.start :][:n_kept]
+        self.cached = range(0)
 
         n_threads = Decoders.n_threads if isinstance(self.file, FileReader) else 1
         n_parts = max(1, min(n_threads, (stop - first * size) // size))
@@ -114,9 +114,10 @@ class FrameReader:
             partial(self._decode, a, b, new[a * size - start : b * size - start])
             for a, b in pairwise(edges)
         )
-        self.held = range(start, stop)
+        self.cached = range(start, stop)
 
     def _decode(self, first: int, last: int, out: Array) -> None:
+        """Decode some blocks, as a frame of their own, into (n_byte,) uint8."""
         starts = self.starts[first:last]
         begin, end = int(starts.min()), int(self.ends[first:last].max())
         if end > self.frame_bytes or begin >= end:
@@ -135,12 +136,12 @@ class FrameReader:
 
 
 class FrameWriter:
-    """Compresses a frame a piece at a time, and splices the pieces' blocks under one header."""
+    """Compresses a frame a slab at a time, and splices the slabs' blocks under one header."""
 
     def __init__(self, file: IO[bytes], n_bytes: int, dtype: np.dtype[Any], codec: Any) -> None:
         self.file, self.n_bytes, self.dtype, self.codec = file, n_bytes, dtype, codec
-        self.piece = np.empty(min(n_bytes, 2 * PIECE_BYTES), np.uint8)
-        self.n_held = self.n_done = 0
+        self.slab = np.empty(min(n_bytes, 2 * FRAME_SLAB_BYTES), np.uint8)
+        self.n_buffered = self.n_done = 0
         self.starts: list[int] = []
 
     @staticmethod
@@ -149,22 +150,22 @@ class FrameWriter:
         return is_plain and dtype.itemsize in (1, 2, 4, 8, 16)
 
     def append(self, values: Array) -> None:
-        """The frame is whole once all of its bytes have been given."""
+        """Values may have any shape. The frame is whole once all of its bytes have been given."""
         rest = np.ascontiguousarray(values, self.dtype).reshape(-1).view(np.uint8)
         while len(rest):
-            # The last piece takes what is left over, since a short one would get other blocks.
+            # The last slab takes what is left over, since a short one would get other blocks.
             n_left = self.n_bytes - self.n_done
-            length = n_left if n_left < 2 * PIECE_BYTES else PIECE_BYTES
-            taken, rest = np.split(rest, [length - self.n_held])
-            self.piece[self.n_held : self.n_held + len(taken)] = taken
-            self.n_held += len(taken)
-            if self.n_held == length:
-                self._splice(self.piece[:length])
-                self.n_held, self.n_done = 0, self.n_done + length
+            length = n_left if n_left < 2 * FRAME_SLAB_BYTES else FRAME_SLAB_BYTES
+            taken, rest = np.split(rest, [length - self.n_buffered])
+            self.slab[self.n_buffered : self.n_buffered + len(taken)] = taken
+            self.n_buffered += len(taken)
+            if self.n_buffered == length:
+                self._splice(self.slab[:length])
+                self.n_buffered, self.n_done = 0, self.n_done + length
 
-    def _splice(self, piece: Array) -> None:
-        frame = self.codec.encode(piece.view(self.dtype))
-        if len(piece) == self.n_bytes:
+    def _splice(self, slab: Array) -> None:
+        frame = self.codec.encode(slab.view(self.dtype))
+        if len(slab) == self.n_bytes:
             self.file.write(frame)
             return
         *versions, flags, item_bytes, _, block_bytes, _ = HEADER.unpack_from(frame)
@@ -172,17 +173,18 @@ class FrameWriter:
         if self.n_done == 0:
             self.form = form
             self.file.seek(HEADER.size + 4 * -(-self.n_bytes // block_bytes))
-        if form != self.form or PIECE_BYTES % block_bytes:
+        if form != self.form or FRAME_SLAB_BYTES % block_bytes:
             raise AssertionError(f"Blosc cut pieces of one frame unlike: {form}, {self.form}")
         if flags & UNCOMPRESSED:
-            for block in slices(len(piece), block_bytes):
-                self._write_as_it_is(piece[block], flags, block_bytes)
+            for block in slices(len(slab), block_bytes):
+                self._write_as_it_is(slab[block], flags, block_bytes)
         else:
-            n_blocks = -(-len(piece) // block_bytes)
-            starts, n_head = np.frombuffer(frame, "<u4", n_blocks, HEADER.size), 4 * n_blocks
-            self.starts += [self.file.tell() + int(own) - HEADER.size - n_head for own in starts]
-            self.file.write(memoryview(frame)[HEADER.size + n_head :])
-        if self.n_done + len(piece) == self.n_bytes:
+            n_blocks = -(-len(slab) // block_bytes)
+            starts = np.frombuffer(frame, "<u4", n_blocks, HEADER.size).tolist()
+            n_head = HEADER.size + 4 * n_blocks
+            self.starts += [self.file.tell() + start - n_head for start in starts]
+            self.file.write(memoryview(frame)[n_head:])
+        if self.n_done + len(slab) == self.n_bytes:
             head = HEADER.pack(*form, self.file.tell()) + np.array(self.starts, "<u4").tobytes()
             self.file.seek(0)
             self.file.write(head)

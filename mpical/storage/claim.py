@@ -43,22 +43,22 @@ class Holder(NamedTuple):
 
 
 def beside(output: Path) -> Path:
-    """Return the place of the claim on an output that is replaced whole."""
+    """Return the path of the claim on an output that is replaced whole."""
     return output.with_name(f".{output.name}{CLAIM}")
 
 
-def set_aside(place: Path, token: str) -> Path:
+def set_aside(path: Path, token: str) -> Path:
     """Return where a run makes its claim, before it renames that."""
-    return place.with_name(f"{place.name}.{token}")
+    return path.with_name(f"{path.name}.{token}")
 
 
-def find_holder(place: Path) -> Holder | None:
+def find_holder(path: Path) -> Holder | None:
     try:
-        if isinstance(place, ObjectPath):
-            facts = place.ask("info", place.key)
-            text, renewed_s = place.read_bytes(), facts["LastModified"].timestamp()
+        if isinstance(path, ObjectPath):
+            facts = path.ask("info", path.key)
+            text, renewed_s = path.read_bytes(), facts["LastModified"].timestamp()
             return Holder(_parse(text), renewed_s, facts["ETag"])
-        for file in place.iterdir():
+        for file in path.iterdir():
             if not file.name.startswith("."):  # NFS keeps a deleted file so, while it is open.
                 return Holder(_parse(file.read_bytes()), file.stat().st_mtime, file.name)
     except (FileNotFoundError, NotADirectoryError):
@@ -66,14 +66,14 @@ def find_holder(place: Path) -> Holder | None:
     return None
 
 
-def clear(place: Path, holder: Holder) -> None:
+def clear(path: Path, holder: Holder) -> None:
     """Remove a claim, unless another has taken its place."""
-    if isinstance(place, ObjectPath):
-        place.change_if("delete_object", IfMatch=holder.version)
+    if isinstance(path, ObjectPath):
+        path.change_if("delete_object", IfMatch=holder.version)
         return
-    (place / holder.version).unlink(missing_ok=True)
+    (path / holder.version).unlink(missing_ok=True)
     with contextlib.suppress(OSError):
-        place.rmdir()
+        path.rmdir()
 
 
 class Claims:
@@ -86,9 +86,9 @@ class Claims:
 
     def __init__(self, outputs: Sequence[Path], token: str = "", is_trial: bool = False) -> None:
         """A trial is refused wherever a run would be, but takes nothing."""
-        names = tuple(str(path.resolve()) for path in outputs)
+        names = tuple(str(output.resolve()) for output in outputs)
         self.owner, self.is_trial = Owner.this_process(token or uuid.uuid4().hex, names), is_trial
-        self._places: list[Path] = []
+        self._paths: list[Path] = []
         self._new_folders: list[Path] = []
         self._is_over = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True)
@@ -102,10 +102,10 @@ class Claims:
         if self._renewer.is_alive():
             self._renewer.join()
         del self._open[self.owner.token]
-        for place in reversed(self._places):
+        for path in reversed(self._paths):
             with contextlib.suppress(OSError, DataError):  # The next run will find us dead.
-                if holder := self._ours(place):
-                    clear(place, holder)
+                if holder := self._ours(path):
+                    clear(path, holder)
         for folder in reversed(self._new_folders):
             with contextlib.suppress(OSError):
                 folder.rmdir()
@@ -113,10 +113,10 @@ class Claims:
     def __reduce__(self) -> Any:
         return _claims_of_this_process, (self.owner.token,)
 
-    def take(self, place: Path, output: Path) -> Owner:
+    def take(self, path: Path, output: Path) -> Owner:
         """Claim an output, or raise DataError. Return which process of this run holds it."""
         for _ in range(ATTEMPTS):
-            holder = find_holder(place)
+            holder = find_holder(path)
             if holder and holder.owner.token == self.owner.token:
                 return holder.owner
             if holder and not self._has_died(holder):
@@ -128,25 +128,25 @@ class Claims:
             if self.is_trial:
                 return self.owner
             if holder:
-                clear(place, holder)
-            if place not in self._places:
-                self._places.append(place)
-            self._try_to_place(place)
-            if self._ours(place):  # Looked up, since NFS may say that a rename failed that did not.
-                self._begin_to_hold(place)
+                clear(path, holder)
+            if path not in self._paths:
+                self._paths.append(path)
+            self._try_to_place(path)
+            if self._ours(path):  # Looked up, since NFS may say that a rename failed that did not.
+                self._begin_to_hold(path)
                 return self.owner
-        raise DataError(f"Cannot claim {output}. If no run is writing to it, remove {place}.")
+        raise DataError(f"Cannot claim {output}. If no run is writing to it, remove {path}.")
 
-    def confirm(self, place: Path) -> None:
+    def confirm(self, path: Path) -> None:
         """Call before anything is replaced. Any rank of the run may."""
-        if not self._ours(place):
+        if not self._ours(path):
             raise DataError(
-                f"This run has lost its claim, {place}, and so has stopped. If no other run has "
+                f"This run has lost its claim, {path}, and so has stopped. If no other run has "
                 "taken over, go on with output.resume=true."
             )
 
-    def _ours(self, place: Path) -> Holder | None:
-        holder = find_holder(place)
+    def _ours(self, path: Path) -> Holder | None:
+        holder = find_holder(path)
         return holder if holder and holder.owner.token == self.owner.token else None
 
     def _has_died(self, holder: Holder) -> bool:
@@ -156,42 +156,42 @@ class Claims:
             return theirs.token not in self._open
         return theirs.has_died(ours, time.time() - holder.renewed_s)
 
-    def _try_to_place(self, place: Path) -> None:
+    def _try_to_place(self, path: Path) -> None:
         text = json.dumps(self.owner._asdict()).encode()
-        if isinstance(place, ObjectPath):
-            place.change_if("put_object", Body=text, IfNoneMatch="*")
+        if isinstance(path, ObjectPath):
+            path.change_if("put_object", Body=text, IfNoneMatch="*")
             return
-        aside = set_aside(place, self.owner.token)
+        aside = set_aside(path, self.owner.token)
         try:
             with contextlib.suppress(FileNotFoundError):  # The winner has tidied ours away.
-                self._new_folders += durable.make_folders(place.parent)
+                self._new_folders += durable.make_folders(path.parent)
                 aside.mkdir()
                 (aside / self.owner.token).write_bytes(text)
                 # Else a power cut could leave a claim that does not say whose it is.
                 durable.force([aside / self.owner.token, aside])
             with contextlib.suppress(OSError):
-                aside.rename(place)
+                aside.rename(path)
         finally:
             files.remove_tree(aside)
 
-    def _begin_to_hold(self, place: Path) -> None:
+    def _begin_to_hold(self, path: Path) -> None:
         if not self._renewer.is_alive():
             self._renewer.start()
-        if not files.is_remote(place):
-            for other in place.parent.iterdir():
-                if other.name.startswith(f"{place.name}."):  # From a run killed as it claimed.
+        if not files.is_remote(path):
+            for other in path.parent.iterdir():
+                if other.name.startswith(f"{path.name}."):  # From a run killed as it claimed.
                     with contextlib.suppress(OSError):
                         files.remove_tree(other)
 
     def _renew(self) -> None:
         text = json.dumps(self.owner._asdict()).encode()
         while not self._is_over.wait(RENEWAL_S):
-            for place in self._places[:]:
+            for path in self._paths[:]:
                 with contextlib.suppress(OSError, DataError):  # `confirm` tells of a lost claim.
-                    if not isinstance(place, ObjectPath):
-                        os.utime(place / self.owner.token)
-                    elif holder := self._ours(place):
-                        place.change_if("put_object", Body=text, IfMatch=holder.version)
+                    if not isinstance(path, ObjectPath):
+                        os.utime(path / self.owner.token)
+                    elif holder := self._ours(path):
+                        path.change_if("put_object", Body=text, IfMatch=holder.version)
 
 
 def _claims_of_this_process(token: str) -> Claims:
@@ -200,9 +200,8 @@ def _claims_of_this_process(token: str) -> Claims:
 
 def _parse(text: bytes) -> Owner:
     try:
-        return Owner(
-            **{key: value for key, value in json.loads(text).items() if key in Owner._fields}
-        )
+        known = {key: value for key, value in json.loads(text).items() if key in Owner._fields}
+        return Owner(**known)
     except (ValueError, AttributeError):
         return Owner()
 

@@ -7,7 +7,6 @@ import stat
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 from typing import IO, Any, NamedTuple, cast
 
@@ -17,6 +16,8 @@ from mpical.arrays import Array
 from mpical.config.values import local_path
 from mpical.storage.s3 import REQUESTS, ObjectPath, ObjectReader
 
+_disk_fetcher, _s3_fetchers = ThreadPoolExecutor(1), ThreadPoolExecutor(REQUESTS)
+
 
 class Stamp(NamedTuple):
     size: int
@@ -25,7 +26,7 @@ class Stamp(NamedTuple):
 
 
 def locate(option: str, text: str | os.PathLike[str] | None) -> Path:
-    """Return the place of a store. In S3 it is an ObjectPath, which stands in for a Path."""
+    """Return the path of a store. In S3 it is an ObjectPath, which stands in for a Path."""
     assert text is not None
     if str(text).lower().startswith("s3://"):
         return cast(Path, ObjectPath.parse(option, str(text)))
@@ -46,7 +47,7 @@ def is_writable(path: Path) -> bool:
 def can_make(folder: Path) -> bool:
     if is_remote(folder):
         return True
-    nearest = next(own for own in (folder, *folder.resolve().parents) if own.exists())
+    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
     return nearest.is_dir() and os.access(nearest, os.W_OK)
 
 
@@ -64,12 +65,12 @@ def listing(folder: Path) -> dict[str, Stamp]:
     return found
 
 
-def version(place: Path) -> str:
+def version(path: Path) -> str:
     """Return a digest that changes whenever a file, or any below a folder, is written."""
-    if not is_remote(place) and place.is_file():
-        stamps = {"": Stamp(place.stat().st_size, place.stat().st_mtime_ns)}
+    if not is_remote(path) and path.is_file():
+        stamps = {"": Stamp(path.stat().st_size, path.stat().st_mtime_ns)}
     else:
-        stamps = listing(place)
+        stamps = listing(path)
     return xxhash.xxh3_64_hexdigest(ascii(sorted(stamps.items())).encode())
 
 
@@ -129,10 +130,10 @@ def map_files(root: Path, function: Callable[[Any], Any], items: Iterable[Any]) 
         return list(pool.map(function, items))
 
 
-def copy_files(source: Path, target: Path, names: list[str]) -> None:
+def copy_files(origin: Path, target: Path, names: list[str]) -> None:
     """Copy objects within S3."""
-    assert isinstance(source, ObjectPath) and isinstance(target, ObjectPath)
-    map_files(source, lambda name: (source / name).copy(target / name), names)
+    assert isinstance(origin, ObjectPath) and isinstance(target, ObjectPath)
+    map_files(origin, lambda name: (origin / name).copy(target / name), names)
 
 
 def remove_tree(folder: Path) -> None:
@@ -155,6 +156,7 @@ class FileReader:
             self._descriptor = os.open(path, os.O_RDONLY)
 
     def read_into(self, offset: int, out: Array) -> int:
+        """Fill (n_byte,) uint8 as far as the file goes, and return how far that is."""
         if self._descriptor >= 0:
             return os.preadv(self._descriptor, [out.data], offset)
         with descriptor(self.path) as number:
@@ -180,9 +182,4 @@ def expect(path: Path, first: float, last: float) -> None:
         reader = open_reader(path)
         reader.expect(int(first * reader.size), int(last * reader.size) + 1)
 
-    _fetchers(is_remote(path)).submit(fetch)
-
-
-@cache
-def _fetchers(are_remote: bool) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(REQUESTS if are_remote else 1)
+    (_s3_fetchers if is_remote(path) else _disk_fetcher).submit(fetch)

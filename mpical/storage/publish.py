@@ -108,10 +108,10 @@ def making(
     claims: Claims | None = None,
 ) -> Iterator[Output]:
     """Yield an output to stage, and then publish it. Only one that `is_alike` is replaced."""
-    for place in (path, partial_path(path.resolve())):
+    for target in (path, partial_path(path.resolve())):
         for needed in (*inputs, Path.cwd()):
-            if is_within(needed, place) or (needed in inputs and is_within(place, needed)):
-                raise ConfigError(f"{place} and {needed} lie one in the other. Write elsewhere.")
+            if is_within(needed, target) or (needed in inputs and is_within(target, needed)):
+                raise ConfigError(f"{target} and {needed} lie one in the other. Write elsewhere.")
     output = Output(path)
     if not files.can_make(output.path.parent):
         raise ConfigError(f"Cannot make {output.path}. Choose another folder.")
@@ -122,9 +122,9 @@ def making(
             raise ConfigError(
                 f"{output.path} exists, and mpical will not replace it. Choose another name."
             )
-        for place in (output.path, output.partial):
-            if place.exists() and not overwrite:
-                raise ConfigError(f"{place} exists. Add --overwrite, or choose another name.")
+        for target in (output.path, output.partial):
+            if target.exists() and not overwrite:
+                raise ConfigError(f"{target} exists. Add --overwrite, or choose another name.")
         files.remove_tree(output.partial)
         try:
             yield output

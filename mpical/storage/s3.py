@@ -18,7 +18,7 @@ from mpical.errors import ConfigError, DataError, optional
 
 REQUESTS = 8
 """The most that one kind of work has in flight."""
-PATIENCE_S = 30
+READ_TIMEOUT_S = 30
 PAUSES_S = (0.5, 2, 4, 8, 16, 32, 64)
 """The longest waits between the tries of a request. Ranks wait unlike times, from half of these."""
 CONNECTION_TRIES = 3
@@ -35,7 +35,7 @@ def _client() -> Any:
         skip_instance_cache=True,
         config_kwargs={
             "retries": {"total_max_attempts": 1, "mode": "standard"},
-            "read_timeout": PATIENCE_S,
+            "read_timeout": READ_TIMEOUT_S,
             "max_pool_connections": 3 * REQUESTS,
         },
     )
@@ -154,7 +154,7 @@ class ObjectPath:
     def _first_key(self, start: str) -> str | None:
         bucket, _, prefix = start.partition("/")
         reply = self.ask("call_s3", "list_objects_v2", Bucket=bucket, Prefix=prefix, MaxKeys=1)
-        return next((f"{bucket}/{own['Key']}" for own in reply.get("Contents", [])), None)
+        return next((f"{bucket}/{found['Key']}" for found in reply.get("Contents", [])), None)
 
 
 def _answer(error: BaseException | None) -> tuple[str, int]:
@@ -182,6 +182,7 @@ class ObjectReader:
         return [self._page(number) for number in pages]
 
     def read_into(self, offset: int, out: Array) -> int:
+        """Fill (n_byte,) uint8 as far as the object goes, and return how far that is."""
         n_read = 0
         for page in self.expect(offset, offset + out.size):
             skipped = (offset + n_read) % PAGE_BYTES

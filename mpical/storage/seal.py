@@ -7,7 +7,7 @@ so a file that has gone is missed, and is never taken for one that nobody was to
 import socket
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -22,7 +22,7 @@ Item = TypeVar("Item")
 
 SHARE_BYTES, SHARE_FILES = 32 << 20, 2048
 """About what a rank checks or commits between two chances to stop."""
-LARGE_BYTES = 1 << 20
+LARGE_FILE_BYTES = 1 << 20
 HOST = socket.gethostname()
 
 
@@ -37,17 +37,14 @@ class Receipt(NamedTuple):
 Receipts = dict[str, Receipt]
 """By each file's path: as it was written, or from the root of its output."""
 
+checksum: Callable[[Any], str] = xxhash.xxh3_64_hexdigest
 _threads = threading.local()
-
-
-def checksum(contents: Any) -> str:
-    return xxhash.xxh3_64_hexdigest(contents)
 
 
 def put(path: Path, contents: Any) -> Receipts:
     """Stage a file."""
     files.write(path, contents)
-    if files.is_remote(path) or (size := memoryview(contents).nbytes) >= LARGE_BYTES:
+    if files.is_remote(path) or (size := memoryview(contents).nbytes) >= LARGE_FILE_BYTES:
         return receipt_for(path)
     return {str(path): Receipt(size, checksum(contents), HOST)}
 
@@ -55,7 +52,7 @@ def put(path: Path, contents: Any) -> Receipts:
 def receipt_for(path: Path, must_last: bool = True) -> Receipts:
     """Call once a file has been staged. One that `must_last` will have to be forced to disk."""
     size, digest = _examine(path)
-    if must_last and size >= LARGE_BYTES:
+    if must_last and size >= LARGE_FILE_BYTES:
         durable.start_forcing(path)
     return {str(path): Receipt(size, digest, HOST)}
 
@@ -67,7 +64,7 @@ def merged(receipts: Iterable[Receipts]) -> Receipts:
 def below(root: Path, receipts: Receipts) -> Receipts:
     """Return the receipts of the files below a folder, by their paths from there."""
     start = f"{root}/"
-    return {name[len(start) :]: one for name, one in receipts.items() if name.startswith(start)}
+    return {name[len(start) :]: receipts[name] for name in receipts if name.startswith(start)}
 
 
 def from_json(saved: Mapping[str, Any]) -> Receipts:
@@ -88,14 +85,10 @@ def find_damage(
     by_host: dict[str, list[tuple[str, int]]] = defaultdict(list)
     for name, receipt in sorted(seal.items()):
         by_host[receipt.host].append((name, receipt.size))
-    parts = [
-        (host, {name: seal[name] for name in names})
-        for host, sizes in by_host.items()
-        for names in in_shares(sizes)
-    ]
-    found = spread(
-        partial(_check, root, must_last), [part for _, part in parts], [host for host, _ in parts]
-    )
+    shares = [names for sizes in by_host.values() for names in in_shares(sizes)]
+    parts = [{name: seal[name] for name in names} for names in shares]
+    hosts = [seal[names[0]].host for names in shares]
+    found = spread(partial(_check, root, must_last), parts, hosts)
     return [name for names in found for name in names]
 
 

@@ -20,13 +20,13 @@ from numcodecs.compat import ensure_ndarray
 from mpical.arrays import Array, slices
 from mpical.errors import DataError, explain
 from mpical.storage import files, seal
-from mpical.storage.blosc import PIECE_BYTES, FrameReader, FrameWriter
+from mpical.storage.blosc import FRAME_SLAB_BYTES, FrameReader, FrameWriter
 from mpical.storage.seal import Receipts
 
 COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1, "blocksize": 0}
-MOST_OPEN = 8
+MOST_OPEN_FILES = 8
 """An array with more columns of chunks than this opens their files anew for each read."""
-Region = tuple[slice, ...]
+Slices = tuple[slice, ...]
 
 
 def describe_array(shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> dict[str, Any]:
@@ -48,17 +48,14 @@ class ZarrArray:
     def __init__(self, path: Path, metadata: dict[str, Any]) -> None:
         self.path, self.metadata = path, metadata
         self.shape, self.chunks = tuple(metadata["shape"]), tuple(metadata["chunks"])
-        self.dtype = np.dtype(metadata["dtype"])
+        self.ndim, self.dtype = len(self.shape), np.dtype(metadata["dtype"])
         self.codecs = [*(metadata["filters"] or []), *filter(None, [metadata["compressor"]])]
         names = [codec["id"] for codec in self.codecs]
         if "pickle" in names:
             raise DataError(f"{path} is pickled, and reading it could run code. Store it as JSON.")
         self.in_parts = names == ["blosc"] and metadata["order"] == "C" and bool(self.shape)
-        self.is_streamed = (
-            self.in_parts
-            and self.chunks[1:] == self.shape[1:]
-            and FrameWriter.can_write(self.codecs[0], self.dtype)
-        )
+        has_whole_rows = self.in_parts and self.chunks[1:] == self.shape[1:]
+        self.is_streamed = has_whole_rows and FrameWriter.can_write(self.codecs[0], self.dtype)
         """Whether a chunk can be written without ever being whole in memory."""
         self.row_bytes = math.prod(self.shape[1:]) * self.dtype.itemsize
         # One of each for every column of chunks, since a read walks down them side by side.
@@ -93,13 +90,12 @@ class ZarrArray:
         whole = self.chunks[0] * self.row_bytes
         if not (self.is_streamed if writes else self.in_parts):
             return 3 * whole
-        n_frames = math.prod(-(-n // step) for n, step in zip(self.shape, self.chunks, strict=True))
-        return min(
-            2 * whole, 2 * PIECE_BYTES * n_frames // max(1, -(-self.shape[0] // self.chunks[0]))
-        )
+        counts = [-(-length // step) for length, step in zip(self.shape, self.chunks, strict=True)]
+        n_side_by_side = math.prod(counts) // max(1, counts[0])
+        return min(2 * whole, 2 * FRAME_SLAB_BYTES * n_side_by_side)
 
     def write(self, values: Array, *start: int) -> Receipts:
-        """Write whole chunks from a corner. No two writers may share a chunk."""
+        """Write values that fill whole chunks, from a corner. No two writers may share a chunk."""
         corner = (*start, *[0] * (values.ndim - len(start)))
         bounds = [(first, first + n) for first, n in zip(corner, values.shape, strict=True)]
         for (first, stop), step, length in zip(bounds, self.chunks, self.shape, strict=True):
@@ -119,15 +115,14 @@ class ZarrArray:
 
     def is_whole(self) -> bool:
         """Whether every chunk can be read."""
+        if self.metadata["fill_value"] is not None:
+            return True
         chunks = self._overlaps([(0, length) for length in self.shape])
-        has_fill = self.metadata["fill_value"] is not None
-        return (
-            has_fill or {self._key(own) for own, _, _ in chunks} <= files.listing(self.path).keys()
-        )
+        return {self._key(index) for index, _, _ in chunks} <= files.listing(self.path).keys()
 
     def _overlaps(
         self, bounds: list[tuple[int, int]]
-    ) -> Iterator[tuple[tuple[int, ...], Region, Region]]:
+    ) -> Iterator[tuple[tuple[int, ...], Slices, Slices]]:
         """Yield each chunk that a region touches, and their overlap in the chunk and the region."""
         axes = []
         for (start, stop), step in zip(bounds, self.chunks, strict=True):
@@ -155,7 +150,7 @@ class ZarrArray:
         """Return the first row of the chunk that has a name."""
         return int(key.replace("/", ".").partition(".")[0]) * self.chunks[0]
 
-    def _read_chunk(self, index: tuple[int, ...], inside: Region) -> Array:
+    def _read_chunk(self, index: tuple[int, ...], inside: Slices) -> Array:
         path = self._chunk_path(index)
         try:
             if self.in_parts:
@@ -176,7 +171,7 @@ class ZarrArray:
     def _decode_rows(self, path: Path, frame: FrameReader, rows: slice) -> Array:
         row_bytes = math.prod(self.chunks[1:]) * self.dtype.itemsize
         if frame.path != path:
-            frame.open(path, self.chunks[0] * row_bytes, len(self._frames) <= MOST_OPEN)
+            frame.open(path, self.chunks[0] * row_bytes, len(self._frames) <= MOST_OPEN_FILES)
         decoded = frame.read(rows.start * row_bytes, rows.stop * row_bytes)
         return decoded.view(self.dtype).reshape(-1, *self.chunks[1:])
 
@@ -202,11 +197,11 @@ class ZarrArray:
 
 
 class Appender:
-    """Writes rows in order, from the start of a chunk. The last row of one gives its receipt."""
+    """Writes (n_row, ...) rows in order, from the start of a chunk. Its last gives a receipt."""
 
     def __init__(self, array: ZarrArray, first_row: int = 0) -> None:
         self.array, self.row = array, first_row
-        self._held: list[Array] = []
+        self._buffered: list[Array] = []
         self._closing = contextlib.ExitStack()
 
     def append(self, values: Array) -> Receipts:
@@ -214,17 +209,17 @@ class Appender:
         while len(values):
             first = self.row - self.row % step
             stop = min(first + step, self.array.shape[0])
-            own, values = values[: stop - self.row], values[stop - self.row :]
-            add = self._stream if self.array.is_streamed else self._hold
-            written |= add(own, first, is_last=self.row + len(own) == stop)
-            self.row += len(own)
+            inside, values = values[: stop - self.row], values[stop - self.row :]
+            add = self._stream if self.array.is_streamed else self._buffer
+            written |= add(inside, first, is_last=self.row + len(inside) == stop)
+            self.row += len(inside)
         return written
 
-    def _hold(self, values: Array, first: int, is_last: bool) -> Receipts:
-        self._held.append(values.copy())
+    def _buffer(self, values: Array, first: int, is_last: bool) -> Receipts:
+        self._buffered.append(values.copy())
         if not is_last:
             return {}
-        whole, self._held = np.concatenate(self._held), []
+        whole, self._buffered = np.concatenate(self._buffered), []
         return self.array.write(whole, first)
 
     def _stream(self, values: Array, first: int, is_last: bool) -> Receipts:

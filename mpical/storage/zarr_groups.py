@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mpical.arrays import Array, slices
 from mpical.errors import DataError, explain
 from mpical.storage import durable, files, seal
@@ -14,6 +16,9 @@ from mpical.storage.zarr_array import ZarrArray, describe_array
 DASKMS = "__daskms_zarr_attr__"
 PARTITION_SCHEMA = "__daskms_partition_schema__"
 ZARR_GROUP = {"zarr_format": 2}
+NUMPY_TAG = "__numpy__"
+AS_JSON = "mpical_json_cells"
+"""A group's attribute. It lists the columns whose table cells fit no array, and are JSON text."""
 
 
 def read_json(path: Path) -> Any:
@@ -29,10 +34,36 @@ def write_json(path: Path, value: Any) -> None:
     durable.write(path, json.dumps(value).encode())
 
 
+def to_plain(value: Any) -> Any:
+    """Return any casacore keyword or table cell in a form that JSON can hold."""
+    if isinstance(value, np.ndarray | complex):
+        array = np.asarray(value)
+        items = array.ravel().view(array.real.dtype) if array.dtype.kind == "c" else array.ravel()
+        return {NUMPY_TAG: array.dtype.str, "shape": array.shape, "items": items.tolist()}
+    if isinstance(value, dict):
+        return {key: to_plain(item) for key, item in value.items()}
+    return value
+
+
+def from_plain(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    if NUMPY_TAG not in value:
+        return {key: from_plain(item) for key, item in value.items()}
+    dtype = np.dtype(value[NUMPY_TAG])
+    array = np.array(value["items"], np.zeros(0, dtype).real.dtype).view(dtype)
+    return array.reshape(value["shape"]) if value["shape"] else array.item()
+
+
 def our_attrs(folder: Path) -> dict[str, Any]:
     """Return what mpical recorded of a store or table; nothing, if another program wrote it."""
     path = folder / ".zattrs"
     return read_json(path).get("mpical", {}) if path.is_file() else {}
+
+
+def require_version(folder: Path, latest: int) -> None:
+    if our_attrs(folder).get("format_version", latest) > latest:
+        raise DataError(f"{folder} was written by a later mpical. Upgrade to read it.")
 
 
 def note(folder: Path, **attrs: Any) -> None:
@@ -122,19 +153,16 @@ def create_group(
     variables: dict[str, Variable],
     coordinates: dict[str, Array] | None = None,
 ) -> Group:
-    """Write a group's metadata and coordinates. Dimensions not in `chunks` are not cut."""
+    """Write a group's metadata and 1-D coordinates. Dimensions not in `chunks` are not cut."""
     steps = {dim: max(1, min(chunks.get(dim, size), size)) for dim, size in sizes.items()}
     lengths = {
         dim: [part.stop - part.start for part in slices(size, steps[dim])] or [0]
         for dim, size in sizes.items()
     }
-    known: dict[str, Any] = {
-        ".zgroup": ZARR_GROUP,
-        ".zattrs": attrs | {DASKMS: {"chunks": lengths}},
-    }
-    variables = variables | {
-        name: Variable((name,), own.dtype, values=own) for name, own in (coordinates or {}).items()
-    }
+    attrs = attrs | {DASKMS: {"chunks": lengths}}
+    known: dict[str, Any] = {".zgroup": ZARR_GROUP, ".zattrs": attrs}
+    for dim, axis in (coordinates or {}).items():
+        variables = variables | {dim: Variable((dim,), axis.dtype, values=axis)}
     for name, (dims, dtype, is_coordinate, values) in variables.items():
         shape, chunk = [sizes[dim] for dim in dims], [steps[dim] for dim in dims]
         known[f"{name}/.zarray"] = describe_array(shape, chunk if values is None else shape, dtype)
@@ -147,6 +175,11 @@ def create_group(
         if variable.values is not None:
             group.written |= group[name].write(variable.values)
     return group
+
+
+def partition_attrs(keys: dict[str, int]) -> dict[str, Any]:
+    """Return the attributes of a group whose rows share some keys, such as FIELD_ID."""
+    return {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
 
 
 def array_attrs(name: str, dims: Sequence[str], is_coordinate: bool = False) -> dict[str, Any]:

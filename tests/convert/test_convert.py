@@ -29,7 +29,7 @@ def test_a_real_set_survives_the_round_trip_and_gives_the_same_gains(real_ms, na
     convert("a.zarr", "back.ms")
     assert_same_tables("back.ms", path)
     terms, weights = {"G": term("diag_complex", 1)}, "input_ms.weight_column=WEIGHT"
-    found, expected = (solve(own, terms, weights, recipe=None)[0]["G"] for own in ("a.zarr", path))
+    found, expected = (solve(ms, terms, weights, recipe=None)[0]["G"] for ms in ("a.zarr", path))
     for ours, theirs in zip(found, expected, strict=True):
         assert ours.attrs == theirs.attrs
         assert_array_equal(ours.gain_flags, theirs.gain_flags)
@@ -38,7 +38,7 @@ def test_a_real_set_survives_the_round_trip_and_gives_the_same_gains(real_ms, na
         )
 
 
-SMALL_CHUNKS = "import mpical.convert.to_zarr as own\nown.CHUNK_BYTES = 9000"
+SMALL_CHUNKS = "import mpical.convert.to_zarr as to_zarr\nto_zarr.MAIN_CHUNK_BYTES = 9000"
 
 
 @pytest.mark.parametrize("shuffles", [False, True])
@@ -62,7 +62,7 @@ def test_many_ranks_keep_every_row_in_its_place(shuffles):
 
 
 def test_chunks_are_whole_integrations_and_nearly_equal(monkeypatch):
-    monkeypatch.setattr(to_zarr, "CHUNK_BYTES", 512 * 28 * 6 + 1000)
+    monkeypatch.setattr(to_zarr, "MAIN_CHUNK_BYTES", 512 * 28 * 6 + 1000)
     convert(spoilt("a.ms"), "a.zarr")
     assert zarr.open_array("a.zarr/MAIN/MAIN_0/DATA", mode="r").chunks == (5 * 28, 16, 4)
 

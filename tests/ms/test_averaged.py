@@ -29,14 +29,12 @@ class Averaged(World):
         """Return each window's rows of (time, baseline, ...) values, by time and baseline."""
         windows = []
         for ddid, (n, widths) in enumerate(self.factors):
-            own = values[:, ddid :: len(self.factors)]
-            own = np.concatenate(
-                [join(own[at : at + n], axis=0) for at in range(0, self.n_time, n)]
-            )
-            if own.ndim > 2:
-                parts = np.split(own, np.cumsum(widths)[:-1], axis=1)
-                own = np.stack([join(part, axis=1) for part in parts], axis=1)
-            windows.append(own)
+            rows = values[:, ddid :: len(self.factors)]
+            rows = np.concatenate([join(rows[t : t + n], axis=0) for t in range(0, self.n_time, n)])
+            if rows.ndim > 2:
+                parts = np.split(rows, np.cumsum(widths)[:-1], axis=1)
+                rows = np.stack([join(part, axis=1) for part in parts], axis=1)
+            windows.append(rows)
         return windows
 
     def save(self, name):
@@ -44,19 +42,19 @@ class Averaged(World):
         joins = {"INTERVAL": np.sum, "WEIGHT": np.sum, "WEIGHT_SPECTRUM": np.sum, "FLAG": np.any}
         for column, values in self.columns().items():
             by_time = values.reshape(*self.shape[:2], *values.shape[1:])
-            for group, own in zip(
+            for group, averaged in zip(
                 groups, self.average(by_time, joins.get(column, np.mean)), strict=True
             ):
-                group[column] = own.astype(values.dtype)
+                group[column] = averaged.astype(values.dtype)
         (window,), subtables["SPECTRAL_WINDOW"] = subtables["SPECTRAL_WINDOW"], []
         for ddid, (_, widths) in enumerate(self.factors):
             groups[ddid]["DATA_DESC_ID"][:] = ddid
             freq = [[part.mean() for part in np.split(self.freq, np.cumsum(widths)[:-1])]]
-            own = {
+            columns = {
                 "CHAN_FREQ": np.array(freq),
                 "CHAN_WIDTH": window["CHAN_WIDTH"][:, :1] * [widths],
             }
-            subtables["SPECTRAL_WINDOW"].append(own)
+            subtables["SPECTRAL_WINDOW"].append(columns)
         ids = np.arange(len(groups), dtype="i4")
         subtables["DATA_DESCRIPTION"] = [{"SPECTRAL_WINDOW_ID": ids, "POLARIZATION_ID": 0 * ids}]
         self.groups, self.subtables = groups, subtables
@@ -66,10 +64,11 @@ class Averaged(World):
 def by_window(path, column):
     if path.endswith(".zarr"):
         return [
-            zarr.open_consolidated(f"{path}/MAIN/MAIN_{at}", mode="r")[column][:] for at in range(4)
+            zarr.open_consolidated(f"{path}/MAIN/MAIN_{ddid}", mode="r")[column][:]
+            for ddid in range(4)
         ]
     with table(path, ack=False) as ms:
-        return [ms.query(f"DATA_DESC_ID=={at}").getcol(column) for at in range(4)]
+        return [ms.query(f"DATA_DESC_ID=={ddid}").getcol(column) for ddid in range(4)]
 
 
 @pytest.mark.parametrize(
@@ -119,7 +118,7 @@ def test_gains_finer_than_a_row_are_averaged_and_any_flagged_copy_flags_it(name,
     for group, factor, newly, fixed, flags in zip(world.groups, *expected, *found, strict=True):
         assert_allclose(fixed, factor * group["DATA"], atol=1e-5)
         assert_array_equal(flags, group["FLAG"] | newly)
-    assert sum(own.sum() for own in found[1]) > sum(own["FLAG"].sum() for own in world.groups)
+    assert sum(flags.sum() for flags in found[1]) > sum(g["FLAG"].sum() for g in world.groups)
 
 
 def test_work_is_cut_only_between_stored_rows(monkeypatch):
@@ -189,7 +188,7 @@ def test_real_lofar_windows_are_fitted_together_as_well_as_stefcal_fits_them(rea
 
 
 @pytest.mark.parametrize("more", [[], ["solver.robust=1", "input_ms.select_ddids=[0,1,3]"]])
-def test_outliers_and_invalid_samples_are_flagged_in_their_own_rows(name, more):
+def test_outliers_and_invalid_visibilities_are_flagged_in_their_own_rows(name, more):
     world = Averaged(n_time=24)
     world.observe(world.plant("phase"), flagged=0)
     world.data[5, 0, 3] += 1000
@@ -199,7 +198,7 @@ def test_outliers_and_invalid_samples_are_flagged_in_their_own_rows(name, more):
     solve(
         path, {"G": term("phase")}, BDA, *limits, *more, "mad_flags.threshold_global=100", epochs=2
     )
-    flagged = [np.argwhere(own.all(axis=2)).tolist() for own in by_window(path, "FLAG")]
+    flagged = [np.argwhere(flags.all(axis=2)).tolist() for flags in by_window(path, "FLAG")]
     assert flagged == [[[6, 0]], [], [], [[10, 3]]]
 
 

@@ -62,7 +62,7 @@ def test_flags_and_products_reach_the_tables_behind_it(layered, more):
 
 
 @pytest.mark.parametrize(
-    "place, call",
+    "function, call",
     [
         ("mpical.ms.casa_writer:add_tiled_column", 2),
         ("mpical.ms.casa_writer:save_headers", 3),
@@ -70,13 +70,13 @@ def test_flags_and_products_reach_the_tables_behind_it(layered, more):
         ("mpical.ms.writer:Writer.take", 2),
     ],
 )
-def test_a_killed_job_is_resumed_and_guards_the_tables_meanwhile(layered, place, call):
+def test_a_killed_job_is_resumed_and_guards_the_tables_meanwhile(layered, function, call):
     path, expected = layered
     arguments, background = (
         options(path, TERMS, *MORE),
         min(Path().glob("a.*ms*.ms"), default="a.ms"),
     )
-    with paused(place, *arguments, call=call) as run:
+    with paused(function, *arguments, call=call) as run:
         rival = options(background, TERMS, "output.flags=true", store="other.qc")
         assert f"process {run.pid}" in refusal(*rival)
         os.kill(run.pid, signal.SIGKILL)

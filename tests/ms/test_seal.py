@@ -136,7 +136,7 @@ def test_a_signal_stops_a_commit_between_two_steps(job, name):
     assert_alike(outcome(name), job[1])
 
 
-def test_staging_takes_the_room_of_one_copy_with_frequency_chunks(name, monkeypatch):
+def test_staging_takes_the_space_of_one_copy_with_frequency_chunks(name, monkeypatch):
     from mpical.ms.writer import Writer
     from mpical.storage import seal
 
@@ -146,14 +146,14 @@ def test_staging_takes_the_room_of_one_copy_with_frequency_chunks(name, monkeypa
 
     def measured(self, step):
         apply = self._apply
-        self._apply = lambda step: (apply(step), sizes.append(room()))
+        self._apply = lambda step: (apply(step), sizes.append(bytes_on_disk()))
         take(self, step)
         del self._apply
 
-    def room():
+    def bytes_on_disk():
         return sum(stamp.size for stamp in files.listing(Path(name)).values())
 
-    before = room()
+    before = bytes_on_disk()
     monkeypatch.setattr(seal, "SHARE_BYTES", n_bytes // 16)
     monkeypatch.setattr(Writer, "take", measured)
     writing = ["output.products=corrected_data", "input_ms.freq_chunk=8"]

@@ -82,8 +82,8 @@ def test_daskms_opens_every_real_set_that_we_convert(real_ms, name):
         data, datasets = cells(ms, "DATA"), read("ours.zarr")
         for dataset in datasets:
             assert_array_equal(dataset.DATA, [data[row] for row in dataset.ROWID.values])
-        assert sum(own.sizes["row"] for own in datasets) == ms.nrows()
-        for subtable in (Path(own).name for own in ms.getsubtables()):
+        assert sum(dataset.sizes["row"] for dataset in datasets) == ms.nrows()
+        for subtable in (Path(link).name for link in ms.getsubtables()):
             assert subtable == "SORTED_TABLE" or read(f"ours.zarr::{subtable}")
         assert list(read("ours.zarr::ANTENNA")[0].NAME.values) == ms.ANTENNA.getcol("NAME")
 
@@ -93,5 +93,5 @@ def test_what_daskms_converts_goes_back_to_casacore(real_ms, name):
     daskms_convert(path := real_ms(name))
     assert in_process("convert", "theirs.zarr", "back.ms").code == 0
     for subtable, column in [("", "DATA"), ("", "DATA_DESC_ID"), ("SPECTRAL_WINDOW", "CHAN_FREQ")]:
-        found, expected = (table(f"{own}/{subtable}", ack=False) for own in ("back.ms", path))
+        found, expected = (table(f"{root}/{subtable}", ack=False) for root in ("back.ms", path))
         assert_equal(cells(found, column), cells(expected, column))
