@@ -1,4 +1,4 @@
-"""Starts a run, for the command and for `mpical.calibrate`, after which the process goes on."""
+"""Starts a run. `mpical.calibrate` also puts back the threads and signal handlers it found."""
 
 import signal
 import threading

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 class TermResult:
     type: str
     iterations: int
-    """Those of the slowest interval, added over the term's turns."""
+    """Those of the slowest interval, added over the term's updates."""
     converged: float | None
     """The share of intervals that converged. None if the term was not solved."""
     chi2_before: float | None
     chi2_after: float | None
-    """The mean of w·|residual|², before the term's first turn and after its last."""
+    """The mean of w·|residual|², before the term's first update and after its last."""
     flagged: dict[str, float]
     """The share of the gains that is flagged, by cause."""
 
@@ -23,9 +23,9 @@ class Result:
     """For `mpical.open_gains`. None if nothing was written."""
     terms: dict[str, TermResult] = field(default_factory=dict)
     samples: dict[str, int] = field(default_factory=dict)
-    """Cross-correlation samples that were used, flagged, empty and invalid."""
+    """Cross-correlation visibilities that were used, flagged, empty and invalid."""
     lost: dict[str, int] = field(default_factory=dict)
-    """Samples that came unflagged and should not stay so, by cause."""
+    """Visibilities that came unflagged and should not stay so, by cause."""
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0
     peak_bytes: int = 0

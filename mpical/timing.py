@@ -33,13 +33,13 @@ class Stopwatch:
         self.tasks: list[Span] = []
         self.stages: list[Span] = []
         self._open, self._since, self._traces = "start-up", started, traces
-        self._epoch = time.time() - time.monotonic()
+        self._unix_s = time.time() - time.monotonic()  # Of the monotonic clock's zero.
 
     def switch(self, name: str) -> str:
         now = time.monotonic()
         self.seconds[self._open] += now - self._since
         if self._traces and len(self.stages) < MOST_SPANS:
-            self.stages.append(Span(self._open, self._epoch + self._since, self._epoch + now))
+            self.stages.append(Span(self._open, self._unix_s + self._since, self._unix_s + now))
         closed, self._open, self._since = self._open, name, now
         return closed
 
@@ -55,7 +55,7 @@ class Stopwatch:
         start = self._since
         yield
         self.switch("waiting")
-        self.tasks.append(Span(name, self._epoch + start, self._epoch + self._since))
+        self.tasks.append(Span(name, self._unix_s + start, self._unix_s + self._since))
 
     def record(self, peak_bytes: int) -> RankRecord:
         self.switch(self._open)

@@ -7,6 +7,7 @@ Teams therefore nest. Every rank does its largest team's task first, so no membe
 
 import itertools
 from collections import defaultdict
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +19,10 @@ from mpical.plan.strategy import choose_reduction, subtasks
 from mpical.plan.types import Plan, Setup, Task
 
 TASK_OVERHEAD = 100_000
-"""What starting and storing a task costs, in correlations of a sample."""
-SUMMED_BYTES = 20
-"""Adding this much over a team costs as much as one of those."""
-TOLERANCE = 0.025
+"""What starting and storing a task costs, in units of solving one correlation of one visibility."""
+TEAM_SUM_BYTES_PER_COST = 20
+"""Adding this much over a team costs one of those units."""
+IMBALANCE_TOLERANCE = 0.025
 """The imbalance that is borne before a task is shared."""
 
 
@@ -35,34 +36,39 @@ class Assignment(NamedTuple):
 
 
 Placement = list[list[Assignment]]
-"""Each rank's orders, in turn."""
+"""Each rank's assignments, in the order that it runs them."""
 
 
 def cost(task: Task) -> float:
-    partition = task.partition
-    return task.n_vis * len(partition.corrs) * partition.vis_cost + TASK_OVERHEAD
+    return task.n_vis * len(task.partition.corrs) * task.partition.vis_cost + TASK_OVERHEAD
+
+
+def total_cost(assignments: list[Assignment]) -> float:
+    return sum(assignment.cost for assignment in assignments)
 
 
 def shared_cost(setup: Setup, task: Task, n_ranks: int) -> tuple[int, float]:
     """Return how many of some ranks should share a task, and the cost for each.
 
-    A team deals out the task's pieces, or if it has too few of those, the rows of each.
+    A team deals out the subtasks, or if there are too few of those, the rows of each.
     """
-    own, options = subtasks(setup, task), [(cost(task), 1)]
-    work = cost(task) - TASK_OVERHEAD
-    if len(own) > 1:
-        n_members = min(len(own), n_ranks)
-        options.append((work * -(-len(own) // n_members) / len(own) + TASK_OVERHEAD, n_members))
-    if len(own) < n_ranks:
-        n_whole = len(within(task.partition.row_cuts, own[0].times)) - 1
-        n_members = min(n_ranks, max(n_whole, own[0].n_fine_shares))
-        part = max(map(len, own[0].shares(n_members))) / own[0].rows_before[-1]
-        reduction = choose_reduction(setup, own[0])
+    first, *others = subtasks(setup, task)
+    n_subtask, work = 1 + len(others), cost(task) - TASK_OVERHEAD
+    choices = [(cost(task), 1)]
+    if n_subtask > 1:
+        n_members = min(n_subtask, n_ranks)
+        choices.append((work * ceil(n_subtask / n_members) / n_subtask + TASK_OVERHEAD, n_members))
+    if n_subtask < n_ranks:
+        n_whole = len(within(task.partition.row_cuts, first.times)) - 1
+        n_members = min(n_ranks, max(n_whole, first.n_fine_shares))
+        fraction = max(map(len, first.shares(n_members))) / first.rows_before[-1]
+        reduction = choose_reduction(setup, first)
         n_bytes = reduction.bytes_per_integration
-        summed = (n_bytes.max() if reduction.keeps_samples else n_bytes.sum()) / SUMMED_BYTES
-        if n_members > len(own):
-            options.append((work * part + len(own) * (TASK_OVERHEAD + summed), n_members))
-    return min(options)[::-1]
+        summed_bytes = n_bytes.max() if reduction.keeps_samples else n_bytes.sum()
+        overhead = TASK_OVERHEAD + summed_bytes / TEAM_SUM_BYTES_PER_COST
+        if n_members > n_subtask:
+            choices.append((work * fraction + n_subtask * overhead, n_members))
+    return min(choices)[::-1]
 
 
 def pinned_hosts(plan: Plan, hosts: list[str]) -> dict[int, str]:
@@ -84,74 +90,78 @@ def pinned_hosts(plan: Plan, hosts: list[str]) -> dict[int, str]:
 
 
 def place(setup: Setup, tasks: list[Task], hosts: list[str], pinned: dict[int, str]) -> Placement:
-    """`hosts` names the host of each rank."""
+    """`hosts` names the host of each rank, and `pinned` that of each pinned partition."""
     locality, ranks_on = setup.config.mpi.locality, defaultdict(list)
     for rank, host in enumerate(hosts):
         ranks_on[host].append(rank)
     pools = [(tasks, [rank for ranks in ranks_on.values() for rank in ranks])]
     if pinned or locality == "partition":
-        homes = _homes(tasks, {host: len(ranks) for host, ranks in ranks_on.items()}, pinned)
-        pools = [(homes[host], ranks) for host, ranks in ranks_on.items()]
+        tasks_on = _tasks_by_host(tasks, ranks_on, pinned)
+        pools = [(tasks_on[host], ranks) for host, ranks in ranks_on.items()]
     placement: Placement = [[] for _ in hosts]
-    for own, ranks in pools:
+    for pool, ranks in pools:
         if locality == "none":
-            by_cost = sorted(own, key=cost, reverse=True)
-            own = [task for first in range(len(ranks)) for task in by_cost[first :: len(ranks)]]
+            by_cost = sorted(pool, key=cost, reverse=True)
+            pool = [task for first in range(len(ranks)) for task in by_cost[first :: len(ranks)]]
         else:
-            own = sorted(own, key=lambda task: (task.rows.start, task.number))
-        limit = (1 + TOLERANCE) * sum(map(cost, own)) / len(ranks)
-        for order in _divide(setup, own, ranks, hosts, limit):
-            is_bound = locality == "partition" or order.task.partition.number in pinned
-            for rank in order.team:
-                placement[rank].append(order._replace(is_bound=is_bound))
+            pool = sorted(pool, key=lambda task: (task.rows.start, task.number))
+        limit = (1 + IMBALANCE_TOLERANCE) * sum(map(cost, pool)) / len(ranks)
+        for assignment in _divide(setup, pool, ranks, hosts, limit):
+            is_bound = locality == "partition" or assignment.task.partition.number in pinned
+            for rank in assignment.team:
+                placement[rank].append(assignment._replace(is_bound=is_bound))
     return placement
 
 
-def _homes(
-    tasks: list[Task], n_ranks: dict[str, int], pinned: dict[int, str]
+def _tasks_by_host(
+    tasks: list[Task], ranks_on: dict[str, list[int]], pinned: dict[int, str]
 ) -> dict[str, list[Task]]:
     """Give each partition that is not pinned, largest first, to the host that would end soonest."""
     partitions = defaultdict(list)
-    homes: dict[str, list[Task]] = defaultdict(list)
+    tasks_on: dict[str, list[Task]] = defaultdict(list)
     for task in tasks:
         partitions[task.partition.number].append(task)
-    costs = {number: sum(map(cost, own)) for number, own in partitions.items()}
-    names, sizes, loads = list(n_ranks), np.array(list(n_ranks.values())), np.zeros(len(n_ranks))
+    costs = {number: sum(map(cost, partitions[number])) for number in partitions}
+    names, n_ranks = list(ranks_on), np.array(list(map(len, ranks_on.values())))
+    loads = np.zeros(len(names))
     for number in sorted(costs, key=lambda number: (number not in pinned, -costs[number])):
-        soonest = int(np.argmin((loads + costs[number]) / sizes))
-        at = names.index(pinned[number]) if number in pinned else soonest
-        loads[at] += costs[number]
-        homes[names[at]] += partitions[number]
-    return homes
+        soonest = int(np.argmin((loads + costs[number]) / n_ranks))
+        host = names.index(pinned[number]) if number in pinned else soonest
+        loads[host] += costs[number]
+        tasks_on[names[host]] += partitions[number]
+    return tasks_on
 
 
 def _divide(
     setup: Setup, tasks: list[Task], ranks: list[int], hosts: list[str], limit: float
 ) -> list[Assignment]:
-    orders: list[Assignment] = []
+    """Halve the ranks and the tasks. `limit` is the most that a rank should have to do."""
     if len(ranks) == 1 or not tasks:
         return [Assignment(task, (ranks[0],), cost(task)) for task in tasks]
-    costs, n = list(map(cost, tasks)), len(ranks)
+    tasks, costs, n_ranks, shared = list(tasks), list(map(cost, tasks)), len(ranks), []
     between_hosts = np.flatnonzero([hosts[a] != hosts[b] for a, b in itertools.pairwise(ranks)]) + 1
     while len(tasks) > 1:
         before = np.cumsum([0, *costs])
-        # Cuts between hosts come first, so that few teams span them.
-        cuts = [_fairest(before, n, own) for own in (between_hosts, np.arange(1, n)) if len(own)]
-        load, cut, split, at = cuts[0] if cuts[0].load <= limit else min(cuts)
-        if load > limit:
-            n_members, each = shared_cost(setup, tasks[at], n)
-            if n_members == n and each - costs[at] / n < load - before[-1] / n:
-                orders.append(Assignment(tasks[at], tuple(ranks), each))
-                tasks, limit = tasks[:at] + tasks[at + 1 :], limit - each
-                del costs[at]
+        cut = _fairest(before, n_ranks, np.arange(1, n_ranks))
+        if len(between_hosts):  # These cuts come first, so that few teams span hosts.
+            host_cut = _fairest(before, n_ranks, between_hosts)
+            cut = host_cut if host_cut.load <= limit else min(host_cut, cut)
+        if cut.load > limit:
+            n_members, each = shared_cost(setup, tasks[cut.in_the_way], n_ranks)
+            cost_of_sharing = each - costs[cut.in_the_way] / n_ranks
+            if n_members == n_ranks and cost_of_sharing < cut.load - before[-1] / n_ranks:
+                shared.append(Assignment(tasks.pop(cut.in_the_way), tuple(ranks), each))
+                del costs[cut.in_the_way]
+                limit -= each
                 continue
-        orders += _divide(setup, tasks[:split], ranks[:cut], hosts, limit)
-        return orders + _divide(setup, tasks[split:], ranks[cut:], hosts, limit)
-    n_members, each = shared_cost(setup, tasks[0], n)
-    return [*orders, Assignment(tasks[0], tuple(ranks[:n_members]), each)]
+        left = _divide(setup, tasks[: cut.n_tasks], ranks[: cut.n_ranks], hosts, limit)
+        right = _divide(setup, tasks[cut.n_tasks :], ranks[cut.n_ranks :], hosts, limit)
+        return shared + left + right
+    n_members, each = shared_cost(setup, tasks[0], n_ranks)
+    return [*shared, Assignment(tasks[0], tuple(ranks[:n_members]), each)]
 
 
-class Cut(NamedTuple):
+class RankCut(NamedTuple):
     load: float
     """On each rank of the side that has more to do."""
     n_ranks: int
@@ -160,18 +170,18 @@ class Cut(NamedTuple):
     """The task within which a fair cut would fall."""
 
 
-def _fairest(before: Array, n_ranks: int, cuts: Array) -> Cut:
-    """Choose among the middle half of some cuts between ranks, given the cost before each task."""
+def _fairest(before: Array, n_ranks: int, cuts: Array) -> RankCut:
+    """Choose from the middle half of `cuts` (n_cut,). `before` (n_task + 1,) sums the costs."""
     cuts = cuts[np.argsort(abs(cuts - n_ranks / 2), kind="stable")][: max(2, len(cuts) // 2)]
     after = before.searchsorted(before[-1] * cuts / n_ranks)
     splits = np.stack([after - 1, after], axis=1).clip(1, len(before) - 2)
     left = before[splits]
     loads = np.maximum(left / cuts[:, None], (before[-1] - left) / (n_ranks - cuts[:, None]))
     best, side = np.unravel_index(loads.argmin(), loads.shape)
-    return Cut(loads.min(), int(cuts[best]), int(splits[best, side]), int(after[best]) - 1)
+    return RankCut(loads.min(), int(cuts[best]), int(splits[best, side]), int(after[best]) - 1)
 
 
 def imbalance(placement: Placement) -> float:
     """Return how much longer the busiest rank should take than a working rank with a fair share."""
-    loads = [sum(order.cost for order in orders) for orders in placement if orders]
+    loads = [total_cost(assignments) for assignments in placement if assignments]
     return max(loads) * len(loads) / sum(loads) - 1 if loads else 0.0

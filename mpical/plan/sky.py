@@ -17,8 +17,8 @@ from mpical.sky.image import Image
 SOURCE_COST, BEAM_COST = 1 / 64, 10
 """Predicting one source, against solving one correlation; and the factor that a beam brings."""
 
-FAR = np.radians(10)
-SPREAD = 0.05
+FAR_FROM_FIELD_RAD = np.radians(10)
+WIDEST_DIRECTION = 0.05
 """The share of the beam cube's width beyond which a direction is too wide for one pointing gain."""
 
 
@@ -27,17 +27,15 @@ def model_traits(setup: Setup, corr_names: tuple[str, ...]) -> tuple[bool, bool,
     options, skies = setup.config.input_model, setup.skies
     n_sources = [len(sky) for sky in skies if isinstance(sky, Catalogue)]
     is_predicted = bool(skies) and not setup.columns
-    # Turning linear feeds mixes the cross-hands in. If none is selected, only a catalogue has them.
+    # Rotating linear feeds mixes in the cross-hands. If unselected, only a catalogue has them.
     lacks_cross_hands = len(corr_names) < 4 and corr_names[0][0] in "XY"
-    turns_itself = lacks_cross_hands and is_predicted and len(n_sources) == len(skies)
-    has_jones = bool(options.beam) or (turns_itself and options.apply_p_jones)
+    predictor_rotates = lacks_cross_hands and is_predicted and len(n_sources) == len(skies)
+    has_jones = bool(options.beam) or (predictor_rotates and options.apply_p_jones)
     n_stokes = max((len(stokes_seen(sky.stokes_present, corr_names)) for sky in skies), default=1)
     source_cost = SOURCE_COST * (BEAM_COST if has_jones else n_stokes)
-    return (
-        options.apply_p_jones and not turns_itself,
-        is_predicted and n_stokes == 1 and not has_jones,
-        1 + sum(n_sources) * source_cost / len(corr_names),
-    )
+    has_scalar_model = is_predicted and n_stokes == 1 and not has_jones
+    vis_cost = 1 + sum(n_sources) * source_cost / len(corr_names)
+    return options.apply_p_jones and not predictor_rotates, has_scalar_model, vis_cost
 
 
 def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:
@@ -55,7 +53,7 @@ def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:
 
 
 def check_pointing(setup: Setup, partition: Partition) -> None:
-    for term in (own for own in partition.terms if own.gain_type.is_linearised):
+    for term in (term for term in partition.terms if term.gain_type.is_linearised):
         for number in term.free_directions:
             if not (setup.directions and setup.directions[number].position):
                 raise ConfigError(
@@ -67,10 +65,9 @@ def check_pointing(setup: Setup, partition: Partition) -> None:
 def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     freq_hz = np.unique(np.concatenate([partition.freq_hz for partition in partitions]))
     fields = {partition.keys["FIELD_ID"]: partition.field_name for partition in partitions}
-    vectors = [sky.vectors for sky in setup.skies]
-    for field, name in fields.items() if vectors else ():
-        nearness = max((own @ unit_vectors(*setup.centres[field])).max() for own in vectors)
-        if nearness < np.cos(FAR):
+    for field, name in fields.items():
+        cosines = [(sky.vectors @ unit_vectors(*setup.centres[field])).max() for sky in setup.skies]
+        if (nearness := max(cosines, default=1)) < np.cos(FAR_FROM_FIELD_RAD):
             yield (
                 f"The nearest source of the sky model is {np.degrees(np.arccos(nearness)):.0f}° "
                 f"from field {field} ({name}). Check the model, or set input_ms.select_fields."
@@ -84,6 +81,7 @@ def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
 
 
 def _beam_advice(setup: Setup, fields: list[int], freq_hz: Array) -> Iterator[str]:
+    """`freq_hz` is (n_chan,), over all partitions."""
     beam, catalogues = setup.beam, [sky for sky in setup.skies if isinstance(sky, Catalogue)]
     assert beam
     if len(catalogues) < len(setup.skies) or not catalogues:
@@ -94,8 +92,10 @@ def _beam_advice(setup: Setup, fields: list[int], freq_hz: Array) -> Iterator[st
             f"{n_beyond} channel(s) lie outside the beam's {low / 1e6:g} to {high / 1e6:g} MHz. "
             "Its nearest plane is scaled with the wavelength."
         )
-    for field in fields if catalogues else ():
-        lmn = offsets(np.concatenate([own.vectors for own in catalogues]), setup.centres[field])
+    if not catalogues:
+        return
+    for field in fields:
+        lmn = offsets(np.concatenate([sky.vectors for sky in catalogues]), setup.centres[field])
         is_outside = beam.is_outside(lmn[:, 0] + 1j * lmn[:, 1], freq_hz.max()) | (lmn[:, 2] < -1)
         if is_outside.any():
             yield (
@@ -106,7 +106,7 @@ def _beam_advice(setup: Setup, fields: list[int], freq_hz: Array) -> Iterator[st
 
 def _pointing_advice(setup: Setup, partition: Partition) -> Iterator[str]:
     assert setup.beam
-    for term in (own for own in partition.terms if own.gain_type.is_linearised):
+    for term in (term for term in partition.terms if term.gain_type.is_linearised):
         if term.name != partition.terms[-1].name:
             yield f"{term.name} stands for the beam, so it should be the last of solver.terms."
         for number in term.free_directions:
@@ -115,7 +115,7 @@ def _pointing_advice(setup: Setup, partition: Partition) -> Iterator[str]:
             for _, sky in setup.directions[number].skies:
                 squares = ((sky.vectors - unit_vectors(*position)) ** 2).sum(axis=1)
                 spread = np.sqrt(np.average(squares, weights=sky.brightness + 1e-30))
-                if spread > SPREAD * np.ptp(setup.beam.l):
+                if spread > WIDEST_DIRECTION * np.ptp(setup.beam.l):
                     yield (
                         f"Direction {number} is spread over {np.degrees(spread):.2g}°, and "
                         f"{term.name} has one gain for it. Divide it, or add it to {term.name}."

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from mpical.errors import MpicalError, explain
 from mpical.parallel import alone, if_many
 
-Result = TypeVar("Result")
+Value = TypeVar("Value")
 
 LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
@@ -44,7 +44,7 @@ def leave_interactive_step() -> None:
 
 
 def launched() -> tuple[str, int, int]:
-    """Return the variable that gives the launcher's number of processes, that, and our own."""
+    """Return the name of the launcher's size variable, its value, and this process's rank."""
     for size, rank in LAUNCHERS:
         if os.environ.get(size, "").isdecimal():
             return size, int(os.environ[size]), int(os.environ.get(rank, 0))
@@ -53,7 +53,7 @@ def launched() -> tuple[str, int, int]:
 
 class World:
     def __init__(self, comm: Any = None, is_private: bool = False) -> None:
-        """Join the ranks of a communicator, or all. Private messages never meet a caller's."""
+        """Collective over `comm`, or all ranks. Private messages never meet a caller's."""
         try:
             from mpi4py import MPI
             from mpi4py.util import pkl5
@@ -75,8 +75,8 @@ class World:
         self.debug = False
         self._shared_fault: BaseException | None = None
         self._sending: list[Any] = []
-        self._last_word = threading.Lock()
-        variable, n_launched, our_number = launched()
+        self._abort_lock = threading.Lock()
+        variable, n_launched, launched_rank = launched()
         if MPI.COMM_WORLD.size == 1 and n_launched > 1:
             library = " ".join(MPI.Get_library_version().split()[:3])
             fault = MpicalError(
@@ -84,7 +84,7 @@ class World:
                 f"them, so each would do all the work. Use the mpirun that belongs to {library}, "
                 "or give srun the right --mpi=."
             )
-            raise Reported(fault) if our_number else fault
+            raise Reported(fault) if launched_rank else fault
 
     @contextmanager
     def failing_together(self) -> Iterator[None]:
@@ -95,21 +95,18 @@ class World:
             if error is self._shared_fault or self.size == 1:
                 error.wants_traceback = self.debug and self.rank == 0  # type: ignore[attr-defined]
                 raise
-            self._last_word.acquire()  # Never released: other threads' errors follow from this one.
+            self._abort_lock.acquire()  # Never released: other threads' errors follow from this.
             if isinstance(error, MpicalError | OSError | MemoryError) and not self.debug:
                 cause = explain(error)
             else:
                 cause = "".join(traceback.format_exception(error))
-            print(
-                f"mpical: error on rank {self.rank} ({self.host}): {cause}",
-                file=sys.stderr,
-                flush=True,
-            )
+            message = f"mpical: error on rank {self.rank} ({self.host}): {cause}"
+            print(message, file=sys.stderr, flush=True)
             time.sleep(0.2)  # The launcher drops output that it has not passed on by the abort.
             self.comm.Abort(1)
             os._exit(1)
 
-    def on_root(self, work: Callable[[], Result]) -> Result | None:
+    def on_root(self, work: Callable[[], Value]) -> Value | None:
         """Do something on rank 0, which may `map` over the others. All raise a user's fault."""
         result = None
         fault: BaseException | None = None
@@ -121,11 +118,12 @@ class World:
                 fault, verdict = error, Reported(error)
             except SystemExit as error:  # From a parser of arguments, which has had its say.
                 fault = verdict = error
-        while callable(order := self._announce(verdict)):
-            self._map_share(order, self.comm.scatter(None))
-        if order:
-            self._shared_fault = fault or order
-            raise fault or order
+        # Rank 0 announces each function to map, and at last the verdict: a fault, or None.
+        while callable(announced := self._announce(verdict)):
+            self._map_share(announced, self.comm.scatter(None))
+        if announced:
+            self._shared_fault = fault or announced
+            raise self._shared_fault
         return result
 
     def lead(self, work: Callable[["World"], None]) -> None:
@@ -149,19 +147,19 @@ class World:
         shares: list[list[int]] = [[] for _ in range(self.size)]
         for host, indices in items_for.items():
             ranks = ranks_on.get(host) or range(self.size)
-            for place, index in enumerate(indices):
-                seat = place % len(ranks) if hosts else place * len(ranks) // len(indices)
-                shares[ranks[seat]].append(index)
+            for count, index in enumerate(indices):
+                member = count % len(ranks) if hosts else count * len(ranks) // len(indices)
+                shares[ranks[member]].append(index)
         if len(shares[0]) == len(items):
             return alone(function, items)
         self._announce(function)
-        ours = self.comm.scatter([[items[at] for at in share] for share in shares])
+        ours = self.comm.scatter([[items[index] for index in share] for share in shares])
         results: list[Any] = [None] * len(items)
         for share, outcome in zip(shares, self._map_share(function, ours), strict=True):
             if isinstance(outcome, Exception):
                 raise outcome
-            for at, result in zip(share, outcome, strict=True):
-                results[at] = result
+            for index, result in zip(share, outcome, strict=True):
+                results[index] = result
         return results
 
     def spread(
@@ -193,13 +191,13 @@ class World:
         return not self._sending
 
     def messages(self) -> Iterator[Any]:
-        """Yield those that have come."""
+        """Yield the messages that have arrived, without waiting."""
         while message := self.mpi.Comm.improbe(self.comm):
             yield message.recv()
 
-    def _announce(self, order: Any) -> Any:
+    def _announce(self, value: Any) -> Any:
         self.wait()
-        return self.share(order)
+        return self.share(value)
 
     def _map_share(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         try:

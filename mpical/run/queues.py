@@ -1,27 +1,24 @@
-"""Rank 0's account of what each rank has left, from which it finds work for those that run dry."""
+"""Rank 0's copy of each rank's queue of tasks, from which it finds work for idle ranks."""
 
 import time
 from collections import deque
 
 import numpy as np
 
-from mpical.plan.placement import Assignment, Placement
+from mpical.plan.placement import Assignment, Placement, total_cost
 
 
 class WorkQueues:
-    """A rank is taken to be working on the first order of its queue."""
+    """A rank is taken to be working on the first assignment of its queue. Arrays are (n_rank,)."""
 
-    def __init__(self, placement: Placement, hosts: list[str], prefers_own_host: bool) -> None:
-        self.queues = [deque(orders) for orders in placement]
-        self.hosts, self.prefers_own_host = (
-            np.unique(hosts, return_inverse=True)[1],
-            prefers_own_host,
-        )
-        self.may_take = list(map(bool, placement))
-        """A rank that began idle has no share of the memory."""
-        self.left = np.array([sum(order.cost for order in orders) for orders in placement], float)
-        self.spent, self.done, self.first_cost = np.zeros((3, len(placement)))
-        self.since = np.full(len(placement), time.monotonic())
+    def __init__(self, placement: Placement, hosts: list[str], prefers_same_host: bool) -> None:
+        self.queues = [deque(assignments) for assignments in placement]
+        self.host_index = np.unique(hosts, return_inverse=True)[1]
+        self.prefers_same_host = prefers_same_host
+        self.may_take = list(map(bool, placement))  # A rank that began idle was given no memory.
+        self.cost_left = np.array(list(map(total_cost, placement)), float)
+        self.spent_s, self.cost_done, self.first_cost = np.zeros((3, len(placement)))
+        self.started_s = np.full(len(placement), time.monotonic())
         self.can_give, self.is_bound = np.zeros((2, len(placement)), bool)
         for rank in range(len(placement)):
             self._review(rank)
@@ -30,38 +27,42 @@ class WorkQueues:
         now, queue = time.monotonic(), self.queues[rank]
         if queue and queue[0].task.number == number:
             cost = queue.popleft().cost
-            self.left[rank] -= cost
-            self.done[rank] += cost
-            self.spent[rank] += now - self.since[rank]
-        self.since[rank] = now
+            self.cost_left[rank] -= cost
+            self.cost_done[rank] += cost
+            self.spent_s[rank] += now - self.started_s[rank]
+        self.started_s[rank] = now
         self._review(rank)
 
-    def assign(self, rank: int, orders: list[Assignment]) -> None:
-        """Give a rank that is dry a new queue."""
-        self.queues[rank], self.left[rank] = deque(orders), sum(order.cost for order in orders)
-        self.since[rank] = time.monotonic()
+    def assign(self, rank: int, assignments: list[Assignment]) -> None:
+        """Give a new queue to a rank that has finished its last."""
+        self.queues[rank], self.cost_left[rank] = deque(assignments), total_cost(assignments)
+        self.started_s[rank] = time.monotonic()
         self._review(rank)
 
     def take_for(self, thief: int) -> tuple[int, list[Assignment]]:
         """Return a rank, and a run from the end of its queue that the thief would finish sooner."""
-        elapsed, usual = time.monotonic() - self.since, self.spent.sum() / max(1, self.done.sum())
-        pace = np.where(self.done > 0, self.spent / self.done.clip(1), usual)
-        own_pace, pace = pace[thief], np.maximum(pace, elapsed / self.first_cost.clip(1))
-        seconds, is_near = self.left * pace - elapsed, self.hosts == self.hosts[thief]
+        # A pace is seconds for each unit of cost. A current task that overruns shows a slower one.
+        elapsed_s = time.monotonic() - self.started_s
+        mean_pace = self.spent_s.sum() / max(1, self.cost_done.sum())
+        past_pace = np.where(self.cost_done > 0, self.spent_s / self.cost_done.clip(1), mean_pace)
+        pace = np.maximum(past_pace, elapsed_s / self.first_cost.clip(1))
+        left_s = self.cost_left * pace - elapsed_s
+        is_near = self.host_index == self.host_index[thief]
         is_allowed = self.can_give & (is_near | ~self.is_bound) & self.may_take[thief]
-        for candidates in (is_allowed & is_near & self.prefers_own_host, is_allowed):
-            victim, taken, cost = int(np.where(candidates, seconds, -1).argmax()), [], 0.0
+        for candidates in (is_allowed & is_near & self.prefers_same_host, is_allowed):
+            victim, taken, cost = int(np.where(candidates, left_s, -1).argmax()), [], 0.0
             while candidates[victim] and self.can_give[victim]:
                 last = self.queues[victim][-1]
-                is_sooner = (cost + last.cost) * own_pace < seconds[victim] - cost * pace[victim]
+                thief_s = (cost + last.cost) * past_pace[thief]
+                is_sooner = thief_s < left_s[victim] - cost * pace[victim]
                 if not is_sooner or (last.is_bound and not is_near[victim]):
                     break
-                taken.append(self.queues[victim].pop())
+                taken.append(self.queues[victim].pop()._replace(team=(thief,)))
                 cost += last.cost
-                self.left[victim] -= last.cost
+                self.cost_left[victim] -= last.cost
                 self._review(victim)
             if taken:
-                return victim, [order._replace(team=(thief,)) for order in reversed(taken)]
+                return victim, taken[::-1]
         return thief, []
 
     def _review(self, rank: int) -> None:

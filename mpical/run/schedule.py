@@ -1,7 +1,8 @@
-"""Runs a rank's orders, and then finds it more among those that others have not started.
+"""Work stealing: runs a rank's assignments, and then some that other ranks have not started.
 
 Rank 0 is the go-between, and works like any other: a thread that mostly sleeps answers messages.
-Each is the name of a method here and its arguments.
+A message is a name and arguments: ("done", ...) calls `_on_done(...)`. A theft goes
+idle (thief to 0), release (0 to victim), released (victim to 0), work (0 to thief).
 """
 
 import threading
@@ -16,28 +17,27 @@ from mpical.plan.types import Task
 from mpical.run.mpi import World, poll
 from mpical.run.queues import WorkQueues
 
-ROOT_PAUSE_S, PAUSE_S = 0.01, 0.02
+ROOT_LISTEN_S, LISTEN_S = 0.01, 0.02
+Work = Callable[[Assignment, Task | None], Any]
 
 
 class Schedule:
     def __init__(
         self,
         world: World,
-        orders: list[Assignment],
-        ledger: WorkQueues | None,
+        assignments: list[Assignment],
+        work_queues: WorkQueues | None,
         on_task_done: Callable[[Any], None],
     ) -> None:
-        """Only rank 0 has a ledger. There, `on_task_done` is given the result of each task."""
-        self.world, self.queue, self.on_task_done = world, deque(orders), on_task_done
-        self._ledger, self._lock = ledger, threading.RLock()
+        """Only rank 0 has work queues. There, `on_task_done` is given the result of each task."""
+        self.world, self.queue, self.on_task_done = world, deque(assignments), on_task_done
+        self._work_queues, self._lock = work_queues, threading.RLock()
         self._is_answered = self._is_over = False
-        self._working = set(range(world.size if ledger else 0))
+        self._working = set(range(world.size if work_queues else 0))
         self._halted: set[int] = set()
         self._offers: dict[int, list[Assignment]] = {}
 
-    def run(
-        self, work: Callable[[Assignment, Task | None], Any], leave: Callable[[], None]
-    ) -> None:
+    def run(self, work: Work, leave: Callable[[], None]) -> None:
         """Collective. `work` is also told the task that should come next, and returns any result.
 
         If the run is asked to stop, every rank learns of it, calls `leave`, and returns.
@@ -47,49 +47,47 @@ class Schedule:
         if self.world.size > 1 and self.world.allows_threads:
             listener.start()
         try:
-            self._work_all(work, leave)
+            try:
+                while self._run_queue(work):
+                    pass
+            except Stopped:
+                self._send(0, "halt_all")
+                leave()
+                while self._ask_for_more():
+                    self.queue.clear()
+            poll(lambda: self._serve() and not self._working)
         finally:  # After an error too, since what it would tell is about to be closed.
             is_over.set()
             if listener.is_alive():
                 listener.join()
 
-    def _work_all(
-        self, work: Callable[[Assignment, Task | None], Any], leave: Callable[[], None]
-    ) -> None:
-        try:
-            while self._work_off(work):
-                pass
-        except Stopped:
-            self._send(0, "halt_all")
-            leave()
-            while self._ask_for_more():
-                self.queue.clear()
-        poll(lambda: self._serve() and not self._working)
-
-    def _work_off(self, work: Callable[[Assignment, Task | None], Any]) -> bool:
+    def _run_queue(self, work: Work) -> bool:
+        """Empty this rank's queue, and return whether it was then given more."""
         while True:
             with self._lock:
                 self._serve()
                 if not self.queue:
                     break
-                order, following = self.queue.popleft(), self.queue[0].task if self.queue else None
+                assignment = self.queue.popleft()
+                following = self.queue[0].task if self.queue else None
             check_stop()
-            self._send(0, "done", self.world.rank, order.task.number, work(order, following))
+            result = work(assignment, following)
+            self._send(0, "done", self.world.rank, assignment.task.number, result)
         return self._ask_for_more()
 
     def _ask_for_more(self) -> bool:
         self._is_answered = False
-        self._send(0, "dry", self.world.rank)
+        self._send(0, "idle", self.world.rank)
         poll(lambda: self._serve() and self._is_answered)
         return not self._is_over
 
     def _listen(self, is_over: threading.Event) -> None:
         with self.world.failing_together():
-            while not is_over.wait(PAUSE_S if self.world.rank else ROOT_PAUSE_S):
+            while not is_over.wait(LISTEN_S if self.world.rank else ROOT_LISTEN_S):
                 self._serve()
 
     def _serve(self) -> bool:
-        """Return whether all that this rank has sent has gone."""
+        """Answer the messages that have come. Return whether all that this rank sent has gone."""
         with self._lock:
             for name, *arguments in self.world.messages():
                 getattr(self, f"_on_{name}")(*arguments)
@@ -102,9 +100,9 @@ class Schedule:
             else:
                 self.world.send(rank, (name, *arguments))
 
-    def _on_work(self, orders: list[Assignment]) -> None:
-        self.queue.extend(orders)
-        self._is_over, self._is_answered = not orders, True
+    def _on_work(self, assignments: list[Assignment]) -> None:
+        self.queue.extend(assignments)
+        self._is_over, self._is_answered = not assignments, True
 
     def _on_release(self, thief: int, numbers: set[int]) -> None:
         released = set()
@@ -115,32 +113,32 @@ class Schedule:
     def _on_halt(self) -> None:
         stopping.set()
 
-    # The rest is heard by rank 0 alone.
+    # Only rank 0 receives the rest.
 
     def _on_done(self, rank: int, number: int, result: Any) -> None:
-        assert self._ledger
-        self._ledger.finish(rank, number)
+        assert self._work_queues
+        self._work_queues.finish(rank, number)
         if result is not None:
             self.on_task_done(result)
 
-    def _on_dry(self, thief: int) -> None:
-        assert self._ledger
-        self._ledger.assign(thief, [])
-        victim, orders = (0, []) if stopping.is_set() else self._ledger.take_for(thief)
-        if orders:
-            self._offers[thief] = orders
-            self._send(victim, "release", thief, {order.task.number for order in orders})
+    def _on_idle(self, thief: int) -> None:
+        assert self._work_queues
+        self._work_queues.assign(thief, [])
+        victim, offered = (0, []) if stopping.is_set() else self._work_queues.take_for(thief)
+        if offered:
+            self._offers[thief] = offered
+            self._send(victim, "release", thief, {offer.task.number for offer in offered})
         else:
             self._send(thief, "work", [])
             self._working.remove(thief)
 
     def _on_released(self, thief: int, numbers: set[int]) -> None:
-        assert self._ledger
-        if orders := [own for own in self._offers.pop(thief) if own.task.number in numbers]:
-            self._ledger.assign(thief, orders)
-            self._send(thief, "work", orders)
-        else:
-            self._on_dry(thief)
+        assert self._work_queues
+        if stolen := [offer for offer in self._offers.pop(thief) if offer.task.number in numbers]:
+            self._work_queues.assign(thief, stolen)
+            self._send(thief, "work", stolen)
+        else:  # The victim has started them meanwhile.
+            self._on_idle(thief)
 
     def _on_halt_all(self) -> None:
         for rank in {0, *self._working} - self._halted:

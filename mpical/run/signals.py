@@ -11,13 +11,13 @@ from mpical.run.mpi import World
 from mpical.storage.owner import Process
 
 SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU)
-PAUSE_S, PATIENCE = 1.0, 5
+WATCH_PAUSE_S, MISSES_BEFORE_DEAD = 1.0, 5
 """A rank must be missed this many times, so that a launcher or a normal end can come first."""
 
 
 @contextlib.contextmanager
 def stopping_on_signals() -> Iterator[None]:
-    """Have the signals that end or warn a job ask it to stop at the next safe place."""
+    """Have the signals that end or warn a job ask it to stop at the next safe point."""
     numbers = SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, lambda *_: stopping.set()) for number in numbers}
     try:
@@ -37,9 +37,9 @@ def watching(world: World, rank: int, process: Process) -> Iterator[None]:
     def watch() -> None:
         n_missed = 0
         with world.failing_together():
-            while not is_over.wait(PAUSE_S):
+            while not is_over.wait(WATCH_PAUSE_S):
                 n_missed += not process.is_alive()
-                if n_missed == PATIENCE:
+                if n_missed == MISSES_BEFORE_DEAD:
                     raise MpicalError(
                         f"Rank {rank} has died. If it ran out of memory, lower mpi.memory_limit. "
                         "To go on, run again with output.resume=true."

@@ -10,7 +10,7 @@ from mpical.plan.placement import Assignment
 from mpical.run.mpi import World, poll
 from mpical.timing import Stopwatch
 
-PIECE_BYTES = 4 << 20
+ALLREDUCE_BYTES = 4 << 20
 """MPI's counts are 32-bit, and it takes a buffer as large as what it adds."""
 
 
@@ -20,13 +20,13 @@ class MpiTeam(Team):
     def __init__(self, world: World, comm: Any, clock: Stopwatch) -> None:
         self.mpi, self.comm, self.clock = world.mpi, comm, clock
         self.rank, self.size = comm.rank, comm.size
-        self.has_parted = False
+        self.has_stopped = False
 
     def sum(self, values: Array) -> None:
         self._meet()
         flat = values.reshape(-1)
-        for part in slices(len(flat), PIECE_BYTES // flat.itemsize):
-            self.comm.Allreduce(self.mpi.IN_PLACE, flat[part])
+        for slab in slices(len(flat), ALLREDUCE_BYTES // flat.itemsize):
+            self.comm.Allreduce(self.mpi.IN_PLACE, flat[slab])
 
     def exchange(self, items: list[Any]) -> list[Any]:
         self._meet()
@@ -38,8 +38,8 @@ class MpiTeam(Team):
 
     def leave(self) -> None:
         """Tell the others, wherever they next meet, that the run is stopping."""
-        if not self.has_parted:
-            self._vote(True)
+        if not self.has_stopped:
+            self._vote(to_stop=True)
 
     def _meet(self) -> None:
         if self._vote(stopping.is_set()):
@@ -50,17 +50,16 @@ class MpiTeam(Team):
         votes = np.array([to_stop], np.int32)
         with self.clock.stage("waiting"):
             poll(self.comm.Iallreduce(self.mpi.IN_PLACE, votes).Test)
-        self.has_parted = bool(votes[0])
-        return self.has_parted
+        self.has_stopped = bool(votes[0])
+        return self.has_stopped
 
 
-def form_teams(world: World, orders: list[Assignment], clock: Stopwatch) -> dict[int, MpiTeam]:
+def form_teams(world: World, assignments: list[Assignment], clock: Stopwatch) -> dict[int, MpiTeam]:
     """Return the team of each shared task, by its number. Collective over each of the teams."""
     comms, teams = {}, {}
-    for order in (order for order in orders if len(order.team) > 1):
-        if order.team not in comms:
-            comms[order.team] = world.wrap(
-                world.comm.Create_group(world.comm.group.Incl(order.team))
-            )
-        teams[order.task.number] = MpiTeam(world, comms[order.team], clock)
+    for task, ranks, *_ in assignments:
+        if len(ranks) > 1:
+            if ranks not in comms:
+                comms[ranks] = world.wrap(world.comm.Create_group(world.comm.group.Incl(ranks)))
+            teams[task.number] = MpiTeam(world, comms[ranks], clock)
     return teams

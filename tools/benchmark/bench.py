@@ -64,12 +64,12 @@ class Bench:
         return measure(command, folder, NUMBA_CACHE_DIR=cache, **self.environment)
 
     def race(self, commands: dict) -> dict[object, Cost]:
-        """Run mpical's commands by turns. The first round only warms the caches."""
+        """Run mpical's commands in rounds. The first round only warms the caches."""
         costs = defaultdict(list)
         for _ in range(1 + self.arguments.repeats):
             for name, command in commands.items():
                 costs[name].append(self.measure(command))
-        return {name: typical(own[1:]) for name, own in costs.items()}
+        return {name: typical(runs[1:]) for name, runs in costs.items()}
 
 
 def typical(costs: list[Cost]) -> Cost:

@@ -21,9 +21,9 @@ def draw_scaling(path: Path, seconds: dict[tuple[str, str, int], float]) -> None
     figure, counts = Figure((8, 3.4), layout="constrained"), sorted({key[2] for key in seconds})
     for kind, axes in zip(("strong", "weak"), figure.subplots(1, 2), strict=True):
         for name in sorted({key[1] for key in seconds}):
-            own = [seconds[kind, name, n] for n in counts]
-            (line,) = axes.loglog(counts, own, "o-", label=name, base=2)
-            ideal = [own[0] / (n if kind == "strong" else 1) for n in counts]
+            times_s = [seconds[kind, name, n] for n in counts]
+            (line,) = axes.loglog(counts, times_s, "o-", label=name, base=2)
+            ideal = [times_s[0] / (n if kind == "strong" else 1) for n in counts]
             axes.plot(counts, ideal, ":", color=line.get_color(), label=f"{name}, ideal")
         axes.set(title=f"{kind.title()} scaling", xlabel="Ranks", ylabel="Seconds")
         for axis in (axes.xaxis, axes.yaxis):

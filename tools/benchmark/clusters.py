@@ -13,7 +13,7 @@ from mpical.report.text import size
 
 ONE_INTERVAL = ["input_ms.time_chunk=0", "input_ms.group_by=[FIELD_ID,DATA_DESC_ID]"]
 ONE_INTERVAL += ["B.respect_scan_boundaries=false"]
-SAMPLE_BYTES = 4 * (8 + 8 + 4 + 1)
+VISIBILITY_BYTES = 4 * (8 + 8 + 4 + 1)
 """Of data, model, weight and flag, in four correlations."""
 
 
@@ -23,7 +23,9 @@ def budget(bench: Bench) -> Table:
     for n_scan in (1, 10):
         observation = replace(FULL, n_scan=n_scan, n_time=12)
         path = bench.data(f"{n_scan}-scans/calibrator.zarr", observation)
-        n_bytes = n_scan * 12 * len(observation.baselines[0]) * observation.n_chan * SAMPLE_BYTES
+        n_bytes = (
+            n_scan * 12 * len(observation.baselines[0]) * observation.n_chan * VISIBILITY_BYTES
+        )
         commands[size(n_bytes)] = bench.mpical("B", path, *ONE_INTERVAL, "mpi.memory_limit=500MB")
     costs = bench.race(commands)
     least = min(cost.seconds for cost in costs.values())
@@ -65,7 +67,7 @@ def planning(bench: Bench) -> Table:
     """Planning 10 TB for 4,096 ranks on 64 hosts, given a summary of each integration."""
     rows, script = [], Path(__file__).with_name("planner.py")
     for n_chan, n_time, name in product((256, 1024, 4096), (16, 112), ("K", "B", "J")):
-        shape = [1e13 / SAMPLE_BYTES, n_chan, n_time]
+        shape = [1e13 / VISIBILITY_BYTES, n_chan, n_time]
         cost = bench.measure([sys.executable, script, WORKLOADS[name], *shape])
         found = re.search(r"([\d,]+) tasks\.\n.* has (\S+) more", cost.output).groups()
         idle = re.search(r"([\d,]+) ranks? will be idle|$", cost.output)[1] or 0

@@ -12,29 +12,23 @@ from mpical.report.text import size
 
 def convert(bench: Bench) -> Table:
     """From casacore to zarr, beside dask-ms, and back."""
-    source, out = (
-        bench.data("2-scans/delays.ms", replace(FULL, n_scan=2)),
-        bench.folder / "converted",
-    )
+    original = bench.data("2-scans/delays.ms", replace(FULL, n_scan=2))
+    out = bench.folder / "converted"
     ours = [*bench.mpirun(), "mpical", "convert"]
-    commands = {"mpical": [*ours, source, out / "a.zarr"]}
+    commands = {"mpical": [*ours, original, out / "a.zarr"]}
     commands["mpical, back"] = [*ours, out / "a.zarr", out / "a.ms"]
     if not bench.arguments.no_peers:
         bench.install("quartical")
-        commands["dask-ms"] = peers.daskms_convert(source, out / "b.zarr")
+        commands["dask-ms"] = peers.daskms_convert(original, out / "b.zarr")
     costs = defaultdict(list)
     for _ in range(1 + bench.arguments.repeats):
         out.mkdir(exist_ok=True)
         for name, command in commands.items():
             costs[name].append(bench.measure(command))
         shutil.rmtree(out)
-    found = {name: typical(own[1:]) for name, own in costs.items()}
+    medians = {name: typical(runs[1:]) for name, runs in costs.items()}
+    ours_s = medians["mpical"].seconds
     return ["Program", "Seconds", "Memory", "Time / mpical's"], [
-        [
-            name,
-            f"{own.seconds:.2f}",
-            size(own.peak_bytes),
-            f"{own.seconds / found['mpical'].seconds:.1f}",
-        ]
-        for name, own in found.items()
+        [name, f"{cost.seconds:.2f}", size(cost.peak_bytes), f"{cost.seconds / ours_s:.1f}"]
+        for name, cost in medians.items()
     ]

@@ -19,8 +19,8 @@ import mpical
 from mpical.report.text import table
 
 EXPERIMENTS = {
-    own.__name__: own
-    for own in (
+    experiment.__name__: experiment
+    for experiment in (
         shapes.tiny,
         shapes.windows,
         shapes.samples,

@@ -29,8 +29,8 @@ def quartical(arguments: list[str], n_threads: int) -> list[object]:
     return [ROOT / ".venv-quartical/bin/goquartical", *arguments, f"dask.threads={n_threads}"]
 
 
-def daskms_convert(source: Path, out: Path) -> list[object]:
-    return [ROOT / ".venv-quartical/bin/dask-ms", "convert", source, "-o", out, "-f", "zarr"]
+def daskms_convert(original: Path, out: Path) -> list[object]:
+    return [ROOT / ".venv-quartical/bin/dask-ms", "convert", original, "-o", out, "-f", "zarr"]
 
 
 def dp3(config: Config, data: Path, n_threads: int) -> list[object]:
@@ -91,11 +91,12 @@ def _dp3(options: dict[str, object]) -> list[object]:
 
 
 def dp3_gains(partition: Partition) -> list[Matrix]:
+    """Return DP3's gains for each direction. Elements are (n_time, n_ant, n_chan)."""
     with h5py.File(SOLUTIONS) as file:
         amplitude, phase = (file[f"sol000/{name}000/val"][:] for name in ("amplitude", "phase"))
         order = np.argsort(file["sol000/phase000/dir"][:])
     (term,) = partition.terms
-    gains = (amplitude * np.exp(1j * phase))[run_index(term.time_edges)][
-        :, run_index(term.freq_edges)
-    ]
-    return [dict(zip(DIAGONAL, own, strict=True)) for own in gains.transpose(3, 4, 0, 2, 1)[order]]
+    gains = amplitude * np.exp(1j * phase)  # (n_time, n_freq, n_ant, n_dir, n_hand)
+    gains = gains[run_index(term.time_edges)][:, run_index(term.freq_edges)]
+    by_direction = gains.transpose(3, 4, 0, 2, 1)[order]
+    return [dict(zip(DIAGONAL, hands, strict=True)) for hands in by_direction]

@@ -1,6 +1,6 @@
 """Plans a very large set for 4,096 ranks on 64 hosts.
 
-Usage: python planner.py CONFIG SAMPLES CHANNELS INTEGRATIONS_PER_SCAN
+Usage: python planner.py CONFIG VISIBILITIES CHANNELS INTEGRATIONS_PER_SCAN
 In a real run, all ranks read the index columns and send rank 0 a summary of each integration. Here
 that summary is made up, and the set is hollow: its arrays have a fill value, and so need no chunks.
 """

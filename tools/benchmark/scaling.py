@@ -15,8 +15,8 @@ def threads(bench: Bench) -> Table:
         path = bench.data(load_config([str(WORKLOADS[name])]).input_ms.path, FULL)
         commands = {"ranks": bench.mpical(name, path)}
         commands["threads"] = bench.mpical(name, path, f"mpi.threads={n}", ranks=1)
-        ranks, own = (cost.seconds for cost in bench.race(commands).values())
-        rows.append([name, f"{ranks:.2f}", f"{own:.2f}", f"{ranks / own:.0%}"])
+        ranks_s, threads_s = (cost.seconds for cost in bench.race(commands).values())
+        rows.append([name, f"{ranks_s:.2f}", f"{threads_s:.2f}", f"{ranks_s / threads_s:.0%}"])
         bench.tidy()
     return ["Workload", f"Seconds on {n} ranks", f"On {n} threads", "Of the ranks' speed"], rows
 
@@ -37,7 +37,8 @@ def scaling(bench: Bench) -> Table:
     )
     seconds = {key: cost.seconds for key, cost in sorted(costs.items())}
     charts.draw_scaling(bench.folder / "scaling.svg", seconds)
-    return ["Scaling", "Workload", "Ranks", "Seconds", "Efficiency"], [
-        [*key, n, f"{own:.2f}", f"{seconds[*key, 1] / own / (n if 'strong' in key else 1):.0%}"]
-        for (*key, n), own in seconds.items()
-    ]
+    rows: list[list[object]] = []
+    for (kind, name, n), time_s in seconds.items():
+        efficiency = seconds[kind, name, 1] / time_s / (n if kind == "strong" else 1)
+        rows.append([kind, name, n, f"{time_s:.2f}", f"{efficiency:.0%}"])
+    return ["Scaling", "Workload", "Ranks", "Seconds", "Efficiency"], rows

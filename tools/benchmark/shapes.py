@@ -51,7 +51,7 @@ def directions(bench: Bench) -> Table:
     path, commands = bench.data("directions.zarr", ONE_SCAN), {}
     sky = patches(np.random.default_rng(ONE_SCAN.seed))
     for n in (5, 10, 25):
-        names = [f"patch{at * n // len(sky.lm)}" for at in range(len(sky.lm))]
+        names = [f"patch{source * n // len(sky.lm)}" for source in range(len(sky.lm))]
         write_catalogues(bench.folder / f"in-{n}", sky, names)
         recipe = f"input_model.recipe=in-{n}.lsm.html@dE"
         commands[n] = bench.mpical("DD", path, recipe, "solver.iter_recipe=[5]")
@@ -66,10 +66,10 @@ def _steps(name: str, bench: Bench, commands: dict) -> list[list[object]]:
         [
             name,
             n,
-            f"{own.seconds:.2f}",
-            f"{own.seconds / first.seconds:.1f}",
-            size(own.peak_bytes),
-            f"{own.peak_bytes / first.peak_bytes:.1f}",
+            f"{cost.seconds:.2f}",
+            f"{cost.seconds / first.seconds:.1f}",
+            size(cost.peak_bytes),
+            f"{cost.peak_bytes / first.peak_bytes:.1f}",
         ]
-        for n, own in costs.items()
+        for n, cost in costs.items()
     ]

@@ -14,16 +14,16 @@ N_SOURCES, N_GAUSSIANS, N_JUDGED = 500, 100, 40
 
 
 def crowded() -> tuple[Sky, np.ndarray]:
+    """Return the sources, and their major axes, minor axes and angles, (n_source, 3) radians."""
     rng = np.random.default_rng(0)
-    place = (
-        np.radians(1) * np.sqrt(rng.random(N_SOURCES)) * np.exp(2j * np.pi * rng.random(N_SOURCES))
-    )
+    radius = np.radians(1) * np.sqrt(rng.random(N_SOURCES))
+    lm = radius * np.exp(2j * np.pi * rng.random(N_SOURCES))
     shapes = np.radians(
         rng.uniform([10 / 3600, 2 / 3600, 0], [30 / 3600, 10 / 3600, 180], (N_SOURCES, 3))
     )
     shapes[N_GAUSSIANS:] = 0
     flux_jy = rng.permutation(np.geomspace(1, 1e-3, N_SOURCES))
-    return Sky(np.column_stack([place.real, place.imag]), flux_jy, -0.7), shapes
+    return Sky(np.column_stack([lm.real, lm.imag]), flux_jy, -0.7), shapes
 
 
 def write_crowded(folder: Path) -> None:

@@ -28,14 +28,20 @@ placement = [
 done = [[] for _ in placement]
 
 
-def work(order, _following):
+def work(assignment, _following):
     time.sleep(TASK_S * (SLOWER if world.rank == 1 else 1))
-    return world.rank, order.task.number
+    return world.rank, assignment.task.number
+
+
+def on_task_done(result):
+    rank, number = result
+    done[rank].append(number)
 
 
 world.comm.Barrier()
-started, ledger = time.monotonic(), None if world.rank else WorkQueues(placement, hosts, True)
-schedule = Schedule(world, placement[world.rank], ledger, lambda own: done[own[0]].append(own[1]))
+started = time.monotonic()
+work_queues = None if world.rank else WorkQueues(placement, hosts, prefers_same_host=True)
+schedule = Schedule(world, placement[world.rank], work_queues, on_task_done)
 schedule.run(work, lambda: None)
 if world.rank == 0:
     ideal_s = TASK_S * n_each * world.size / (world.size - 1 + 1 / SLOWER)

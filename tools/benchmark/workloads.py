@@ -51,7 +51,10 @@ class Workload:
         ours, theirs = self.commands()
         observation, repeats = self.shape.observation, self.arguments.repeats
         small = replace(observation, n_ant=7, n_scan=1, n_window=1)
-        for path in [self.data, *[self.data.with_suffix(".ms")] * ("mpical, casacore" in ours)]:
+        paths = [self.data]
+        if "mpical, casacore" in ours:
+            paths.append(self.data.with_suffix(".ms"))
+        for path in paths:
             self.bench.data(f"{self.shape.folder}/{path.name}", observation)
             self.bench.data(f"{self.shape.folder}/small/{path.name}", small)
         if self.arguments.no_peers:
@@ -67,8 +70,9 @@ class Workload:
         # The machine's speed drifts, so the short runs stand on both sides of the peers' long ones.
         self.measure("read floor", self.floor(), self.folder)  # Fills the page cache.
         for repeat in range(repeats):
-            for program, command in theirs.items() if repeat == repeats // 2 else ():
-                self.time(program, command)
+            if repeat == repeats // 2:
+                for program, command in theirs.items():
+                    self.time(program, command)
             for program, command in {"read floor": self.floor(), **ours}.items():
                 self.time(program, command)
         return self.rows()
@@ -92,15 +96,10 @@ class Workload:
         return ours, theirs
 
     def floor(self) -> list[object]:
-        models = {
-            own.name for parts in parse_recipe(self.config.input_model.recipe) for own in parts
-        }
-        columns = [
-            "DATA",
-            "FLAG",
-            self.config.input_ms.weight_column or "WEIGHT_SPECTRUM",
-            *([] if self.has_catalogue else models),
-        ]
+        columns = ["DATA", "FLAG", self.config.input_ms.weight_column or "WEIGHT_SPECTRUM"]
+        if not self.has_catalogue:
+            recipe = parse_recipe(self.config.input_model.recipe)
+            columns += {part.name for parts in recipe for part in parts}
         script = [sys.executable, Path(__file__).with_name("floor.py")]
         return ["env", "OPENBLAS_NUM_THREADS=1", *self.mpirun, *script, self.data, *columns]
 
@@ -124,14 +123,14 @@ class Workload:
         self.errors[program] = error
 
     def rows(self) -> Table:
-        costs = {name: typical(own) for name, own in self.costs.items()}
+        costs = {name: typical(runs) for name, runs in self.costs.items()}
 
         def over_ours(program: str) -> float:
             kind = "" if program.startswith("mpical") else "".join(program.partition(",")[1:])
             return costs[program].seconds / costs[f"mpical{kind}"].seconds
 
-        for program in costs if self.is_plain else ():
-            if program.startswith("QuartiCal"):
+        for program in costs:
+            if self.is_plain and program.startswith("QuartiCal"):
                 self.bench.ratios[self.name] = over_ours(program)
         return HEADER, [
             [
@@ -150,8 +149,6 @@ class Workload:
 
 def estimate_over_peak(cost: Cost) -> str:
     found = re.search(r"Memory estimate: ([\d.]+) (.)B", cost.output)
-    return (
-        f"{float(found[1]) * {'M': 1e6, 'G': 1e9}[found[2]] / cost.largest_bytes:.2f}"
-        if found
-        else ""
-    )
+    if not found:
+        return ""
+    return f"{float(found[1]) * {'M': 1e6, 'G': 1e9}[found[2]] / cost.largest_bytes:.2f}"
