@@ -4,7 +4,7 @@ import numpy as np
 
 from mpical.ms.zarr import ZarrSet
 from mpical.plan.placement import Placement
-from mpical.plan.types import Plan, Task
+from mpical.plan.types import Plan
 
 
 def bytes_read(plan: Plan, placement: Placement) -> tuple[int, int]:
@@ -19,12 +19,9 @@ def bytes_read(plan: Plan, placement: Placement) -> tuple[int, int]:
         cells = filter(None, (ms.cell(column, row) for column in setup.inputs))
         vis_bytes = sum(cell.dtype.itemsize for cell in cells if len(cell.shape) == 2)
         seam_bytes = sum(ms.buffer_bytes(column, row) for column in setup.inputs) // 4
-
-    def row_bytes(task: Task) -> int:
-        return vis_bytes * int(np.prod(task.partition.cell_shape))
-
+    row_bytes = {part.number: vis_bytes * int(np.prod(part.cell_shape)) for part in plan.partitions}
     for task in plan.tasks:
-        whole = row_bytes(task) * int(task.integrations["n_rows"].sum())
+        whole = row_bytes[task.partition.number] * int(task.integrations["n_rows"].sum())
         if task.chans.start == 0:
             once += whole
         elif isinstance(plan.ms, ZarrSet):
@@ -38,6 +35,7 @@ def bytes_read(plan: Plan, placement: Placement) -> tuple[int, int]:
                 continue
             chunk = edges.searchsorted(task.rows.start, "right") - 1
             if task.rows.start not in (stop, edges[chunk]):
-                again += min(seam_bytes, row_bytes(task) * int(edges[chunk + 1] - edges[chunk]))
+                n_row = int(edges[chunk + 1] - edges[chunk])
+                again += min(seam_bytes, n_row * row_bytes[task.partition.number])
             stop = task.rows.stop
     return once, again

@@ -53,8 +53,7 @@ def shared_cost(setup: Setup, task: Task, n_ranks: int) -> tuple[int, float]:
     A team deals out the subtasks, or if there are too few of those, the rows of each.
     """
     first, *others = subtasks(setup, task)
-    n_subtask, work = 1 + len(others), cost(task) - TASK_OVERHEAD
-    choices = [(cost(task), 1)]
+    n_subtask, work, choices = 1 + len(others), cost(task) - TASK_OVERHEAD, [(cost(task), 1)]
     if n_subtask > 1:
         n_members = min(n_subtask, n_ranks)
         choices.append((work * ceil(n_subtask / n_members) / n_subtask + TASK_OVERHEAD, n_members))

@@ -110,14 +110,12 @@ class World:
         """Do something on rank 0, which may `map` over the others. All raise a user's fault."""
         result = None
         fault: BaseException | None = None
-        verdict: BaseException | None = None
         if self.rank == 0:
             try:
                 result = work()
-            except (MpicalError, OSError) as error:
-                fault, verdict = error, Reported(error)
-            except SystemExit as error:  # From a parser of arguments, which has had its say.
-                fault = verdict = error
+            except (MpicalError, OSError, SystemExit) as error:  # A parser of arguments exits.
+                fault = error
+        verdict = Reported(fault) if isinstance(fault, MpicalError | OSError) else fault
         # Rank 0 announces each function to map, and at last the verdict: a fault, or None.
         while callable(announced := self._announce(verdict)):
             self._map_share(announced, self.comm.scatter(None))

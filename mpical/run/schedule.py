@@ -31,7 +31,7 @@ class Schedule:
     ) -> None:
         """Only rank 0 has work queues. There, `on_task_done` is given the result of each task."""
         self.world, self.queue, self.on_task_done = world, deque(assignments), on_task_done
-        self._work_queues, self._lock = work_queues, threading.RLock()
+        self._work_queues, self._lock = work_queues or WorkQueues([], [], False), threading.RLock()
         self._is_answered = self._is_over = False
         self._working = set(range(world.size if work_queues else 0))
         self._halted: set[int] = set()
@@ -116,13 +116,11 @@ class Schedule:
     # Only rank 0 receives the rest.
 
     def _on_done(self, rank: int, number: int, result: Any) -> None:
-        assert self._work_queues
         self._work_queues.finish(rank, number)
         if result is not None:
             self.on_task_done(result)
 
     def _on_idle(self, thief: int) -> None:
-        assert self._work_queues
         self._work_queues.assign(thief, [])
         victim, offered = (0, []) if stopping.is_set() else self._work_queues.take_for(thief)
         if offered:
@@ -133,7 +131,6 @@ class Schedule:
             self._working.remove(thief)
 
     def _on_released(self, thief: int, numbers: set[int]) -> None:
-        assert self._work_queues
         if stolen := [offer for offer in self._offers.pop(thief) if offer.task.number in numbers]:
             self._work_queues.assign(thief, stolen)
             self._send(thief, "work", stolen)
