@@ -7,13 +7,13 @@ import numpy as np
 from mpical.ms.forms import open_ms
 from mpical.simulate.catalogues import write_catalogues
 from mpical.simulate.observation import BAND_HZ
-from mpical.simulate.scenes import Sky
+from mpical.simulate.scenes import PointSky
 from mpical.sky.coordinates import LIGHT_SPEED
 
 N_SOURCES, N_GAUSSIANS, N_JUDGED = 500, 100, 40
 
 
-def crowded() -> tuple[Sky, np.ndarray]:
+def crowded() -> tuple[PointSky, np.ndarray]:
     """Return the sources, and their major axes, minor axes and angles, (n_source, 3) radians."""
     rng = np.random.default_rng(0)
     radius = np.radians(1) * np.sqrt(rng.random(N_SOURCES))
@@ -23,7 +23,7 @@ def crowded() -> tuple[Sky, np.ndarray]:
     )
     shapes[N_GAUSSIANS:] = 0
     flux_jy = rng.permutation(np.geomspace(1, 1e-3, N_SOURCES))
-    return Sky(np.column_stack([lm.real, lm.imag]), flux_jy, -0.7), shapes
+    return PointSky(np.column_stack([lm.real, lm.imag]), flux_jy, -0.7), shapes
 
 
 def write_crowded(folder: Path) -> None:
