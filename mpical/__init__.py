@@ -41,6 +41,8 @@ def open_gains(path: str | PathLike[str]) -> dict[str, list[xarray.Dataset]]:
     Raises DataError if the store is missing, damaged or unfinished.
     """
     # Imported late: NumPy must not load before a run has limited its threads.
-    from mpical.gains.datasets import read_datasets
+    from mpical.gains.read import open_tables
+    from mpical.storage.files import locate
 
-    return read_datasets(path)
+    tables = open_tables(locate("The gain store", path).resolve(), path)
+    return {table.name: list(table.datasets()) for table in tables}

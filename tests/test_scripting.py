@@ -53,7 +53,7 @@ except mpical.DataError:
     result = mpical.calibrate([*sys.argv[1:], f"output.gain_directory={world.rank // 2}.qc"], half)
 assert half.recv() == "the caller's own"
 letter.wait()
-assert len({own.terms["B"].iterations for own in world.allgather(result)}) == 1
+assert len({each.terms["B"].iterations for each in world.allgather(result)}) == 1
 """
 
 
@@ -65,7 +65,7 @@ def test_communicators_calibrate_side_by_side_and_survive_a_fault():
 
 
 def test_the_manuals_script_runs():
-    page = (Path(__file__).parents[2] / "docs/pipelines.md").read_text()
+    page = (Path(__file__).parents[1] / "docs/pipelines.md").read_text()
     spoilt("data.ms")
     Path("config.yaml").write_text("input_model: {recipe: MODEL_DATA}")
     script = page.partition("```python\n")[2].partition("```")[0] + "print(gains.shape)"

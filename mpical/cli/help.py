@@ -38,7 +38,7 @@ def _summary(type_name: str) -> str:
         return str(error)
 
 
-def main(arguments: list[str]) -> None:
+def show(arguments: list[str]) -> None:
     if arguments in (["--markdown"], ["--stimela"]):
         print(reference() if arguments == ["--markdown"] else cab.as_yaml(), end="")
         return

@@ -8,17 +8,23 @@ import time
 from mpical import __version__
 from mpical.errors import ConfigError, MpicalError, Stopped, explain, suggest
 from mpical.run import process
-from mpical.run.mpi import Reported, launched, leave_interactive_step
+from mpical.run.mpi import Reported, World, launched, leave_interactive_step
 
 STARTED = time.monotonic()
 STOPPED = os.EX_TEMPFAIL
 """The exit status, 75, of a run that a signal stopped and that can be resumed."""
 PARALLEL = ("convert", "summary", "demo")
-COMMANDS = (
-    *("plan", "config", "help", "plot", "report", "export"),
-    *("fluxscale", "backup", "restore", "unlock", "simulate", *PARALLEL),
-)
-"""Each is a module of this package, with a function main(arguments)."""
+COMMANDS = {
+    **dict.fromkeys(["plan", "config"], "run_commands"),
+    "help": "help",
+    **dict.fromkeys(["plot", "report", "export", "fluxscale"], "gain_commands"),
+    **dict.fromkeys(["backup", "restore"], "ms_commands"),
+    "unlock": "run_commands",
+    **dict.fromkeys(["simulate", "convert", "summary"], "ms_commands"),
+    "demo": "run_commands",
+}
+"""The module of each, imported only once NumPy's threads are limited. But for `help`, a command is
+a function of its name there, whose docstring is the description that `--help` prints."""
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -58,13 +64,25 @@ def _dispatch(arguments: list[str]) -> None:
         raise ConfigError(f"There is no command {command}. {suggest(command, COMMANDS)}")
     elif command not in COMMANDS:
         command, rest = "calibrate", arguments
-    _, n_launched, our_number = launched()
+    _, n_launched, rank = launched()
     if n_launched > 1 and command not in ("calibrate", *PARALLEL):
         if command not in ("plan", "help"):
             fault = ConfigError(
                 f"mpical {command} uses one process. Run it without mpirun or srun."
             )
-            raise Reported(fault) if our_number else fault
-        if our_number:
+            raise Reported(fault) if rank else fault
+        if rank:
             return
-    importlib.import_module(f"mpical.cli.{command}").main(rest)
+    if command == "calibrate":
+        from mpical.api import run
+
+        run(World(), rest, STARTED)
+        return
+    module = importlib.import_module(f"mpical.cli.{COMMANDS[command]}")
+    if command == "help":
+        module.show(rest)
+    else:
+        from argparse import ArgumentParser
+
+        function = getattr(module, command)
+        function(ArgumentParser(f"mpical {command}", description=function.__doc__), rest)

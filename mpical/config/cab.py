@@ -9,7 +9,7 @@ from mpical.config.describe import options
 from mpical.config.load import option_types
 from mpical.config.schema import SECTIONS, TermOptions
 
-PLACES: dict[str, dict[str, Any]] = {
+PATH_OPTIONS: dict[str, dict[str, Any]] = {
     "input_ms.path": {"dtype": "URI", "writable": True},
     "output.gain_directory": {"dtype": "URI", "required": False},
 }
@@ -51,9 +51,9 @@ def with_terms(params: dict[str, Any], inputs: dict[str, Any], outputs: Any) -> 
     names = [key.partition(".")[0] for key in params if "." in key]
     names += ["G"] if listed is None or isinstance(listed, str) else listed
     added = {
-        key: Parameter(**own)
+        key: Parameter(**fields)
         for name in set(names) - set(SECTIONS)
-        for key, own in _parameters(name, TermOptions).items()
+        for key, fields in _parameters(name, TermOptions).items()
     }
     return inputs | added, outputs
 
@@ -66,7 +66,7 @@ def _parameters(section: str, schema: type[Struct]) -> dict[str, dict[str, Any]]
             # Stimela would take a dollar or a brace for a substitution.
             "info": f"{meaning} Default: {default or 'empty'}.".replace("$", ""),
         }
-        | PLACES.get(f"{section}.{name}", {})
+        | PATH_OPTIONS.get(f"{section}.{name}", {})
         for name, default, meaning in options(schema)
     }
 
@@ -78,7 +78,7 @@ def _dtype(kind: inspect.Type) -> str:
         case inspect.ListType():
             return f"List[{_dtype(kind.item_type)}]"
         case inspect.UnionType():
-            names = [_dtype(own) for own in kind.types if not isinstance(own, inspect.NoneType)]
+            names = [_dtype(t) for t in kind.types if not isinstance(t, inspect.NoneType)]
             return names[0] if len(names) == 1 else f"Union[{', '.join(names)}]"
     plain = {inspect.BoolType: "bool", inspect.IntType: "int", inspect.FloatType: "float"}
     return plain.get(type(kind), "str")

@@ -2,11 +2,7 @@
 
 import re
 
-from mpical.config.schema import (
-    PARTITION_KEYS,
-    Config,
-    InputMs,
-)
+from mpical.config.schema import PARTITION_KEYS, Config, InputMs
 from mpical.config.values import parse_size
 from mpical.errors import ConfigError, suggest
 
@@ -15,28 +11,22 @@ MODEL_PRODUCTS = ("residual", "corrected_residual", "model_data")
 
 def fixed_terms(config: Config) -> list[str]:
     """Return the terms that are loaded and given no iterations."""
-    caps, terms = config.solver.iter_recipe, config.terms
+    recipe, n_term = config.solver.iter_recipe, len(config.terms)
     return [
         name
-        for at, name in enumerate(terms)
-        if terms[name].load_from and not any(caps[at :: len(terms)])
+        for index, (name, term) in enumerate(config.terms.items())
+        if term.load_from and not any(recipe[index::n_term])
     ]
 
 
 def needs_residuals(config: Config) -> bool:
-    return (
-        config.solver.robust
-        or config.mad_flags.enable
-        or config.output.compute_baseline_corrections
-    )
+    solver, output = config.solver, config.output
+    return solver.robust or config.mad_flags.enable or output.compute_baseline_corrections
 
 
 def needs_model(config: Config) -> bool:
-    unsolved = ("parallactic_angle", "feed_flip")
-    solves = any(
-        name not in fixed_terms(config) and own.type not in unsolved
-        for name, own in config.terms.items()
-    )
+    fixed, unsolved = fixed_terms(config), ("parallactic_angle", "feed_flip")
+    solves = any(name not in fixed and t.type not in unsolved for name, t in config.terms.items())
     return solves or needs_model_twice(config)
 
 
@@ -95,10 +85,8 @@ def _check_output(config: Config) -> None:
             f"{len(columns)}. Give each product one column."
         )
     for column in columns:
-        if not re.fullmatch(r"[A-Za-z_][\w-]*", column, re.ASCII) or column in (
-            "ROWID",
-            *PARTITION_KEYS,
-        ):
+        is_reserved = column in ("ROWID", *PARTITION_KEYS)
+        if is_reserved or not re.fullmatch(r"[A-Za-z_][\w-]*", column, re.ASCII):
             raise ConfigError(
                 f"output.columns: {column!r} cannot name a column. Use A-Z, 0-9 and _."
             )
@@ -118,11 +106,8 @@ def _check_output(config: Config) -> None:
         raise ConfigError(
             "output.apply_baseline_corrections needs output.compute_baseline_corrections. Set it."
         )
-    if (
-        config.mad_flags.enable
-        and config.mad_flags.whitening == "robust"
-        and not config.solver.robust
-    ):
+    mad = config.mad_flags
+    if mad.enable and mad.whitening == "robust" and not config.solver.robust:
         raise ConfigError("mad_flags.whitening=robust needs solver.robust. Set it, or use native.")
 
 

@@ -19,10 +19,9 @@ Tree = dict[str, dict[str, Any]]
 
 OVERRIDE = re.compile(r"([\w+-]+)\.(\w+)\s*=(.*)", re.DOTALL)
 REFERENCE = re.compile(r"\$\{\s*([^{}]*?)\s*\}")
-MAX_RESOLVED = 10_000
-BOOLEANS = dict.fromkeys(["true", "yes", "on", "y", "1"], True) | dict.fromkeys(
-    ["false", "no", "off", "n", "0"], False
-)
+MOST_CHARACTERS = 10_000
+BOOLEANS = dict.fromkeys(["true", "yes", "on", "y", "1"], True)
+BOOLEANS |= dict.fromkeys(["false", "no", "off", "n", "0"], False)
 
 
 def load_config(arguments: Sequence[Any]) -> Config:
@@ -94,7 +93,7 @@ def _merge(arguments: Sequence[Any]) -> Tree:
 def _plain(value: Any) -> Any:
     """Return a script's values as YAML would give them."""
     if isinstance(value, Mapping):
-        return {str(key): _plain(own) for key, own in value.items()}
+        return {str(key): _plain(item) for key, item in value.items()}
     value = value.tolist() if hasattr(value, "tolist") else value
     return list(map(_plain, value)) if isinstance(value, list | tuple | range) else value
 
@@ -167,8 +166,8 @@ def _resolve(value: Any, tree: Tree, trail: tuple[str, ...]) -> Any:
         value = look_up(whole[1])
     elif isinstance(value, str):
         value = REFERENCE.sub(lambda match: str(look_up(match[1])), value)
-    if len(str(value)) > MAX_RESOLVED:
-        raise ConfigError(f"{trail[-1]} is over {MAX_RESOLVED} characters long. Shorten it.")
+    if len(str(value)) > MOST_CHARACTERS:
+        raise ConfigError(f"{trail[-1]} is over {MOST_CHARACTERS} characters long. Shorten it.")
     return value
 
 

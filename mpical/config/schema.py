@@ -70,8 +70,7 @@ class InputMs(Struct):
         ),
     ] = field(default_factory=lambda: [0.0, 0.0])
     is_bda: Annotated[
-        bool,
-        doc("The data are baseline-dependent averaged: solve their windows on one fine grid."),
+        bool, doc("The data are baseline-dependent averaged: solve their windows on one fine grid.")
     ] = False
 
 

@@ -12,9 +12,9 @@ import yaml
 
 from mpical.errors import ConfigError
 
-MAX_BYTES = 1 << 20
-MAX_NODES = 20_000
-MAX_DEPTH = 8
+MAX_YAML_BYTES = 1 << 20
+MAX_YAML_NODES = 20_000
+MAX_YAML_DEPTH = 8
 UNDECODABLE = "\ufffd"
 
 
@@ -43,43 +43,43 @@ def decode(raw: bytes, fallback: str | None = None) -> str:
 def read_yaml(path: Path) -> Any:
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_BYTES + 1)
+            raw = file.read(MAX_YAML_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"Cannot read {path}: {error.strerror}. Check the name.") from error
-    if len(raw) > MAX_BYTES:
+    if len(raw) > MAX_YAML_BYTES:
         raise ConfigError(f"{path} is over 1 MiB, too large for a configuration. Check the name.")
     return parse_yaml(decode(raw), str(path))
 
 
-def parse_yaml(text: str, source: str) -> Any:
+def parse_yaml(text: str, origin: str) -> Any:
     text = "\n".join(line.rstrip() for line in text.splitlines())
     try:
-        return _Walker(source).value(yaml.compose(text, yaml.SafeLoader), depth=0)
+        return _Walker(origin).value(yaml.compose(text, yaml.SafeLoader), depth=0)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         line = mark.line if mark else 0
         has_tab = "\t" in text.split("\n")[line]
         problem = "YAML allows no tab here; use spaces" if has_tab else error.problem
-        raise ConfigError(f"{source}, line {line + 1}: {problem}.") from error
+        raise ConfigError(f"{origin}, line {line + 1}: {problem}.") from error
     except (yaml.YAMLError, RecursionError) as error:
-        raise ConfigError(f"{source} is not YAML text. Check the name.") from error
+        raise ConfigError(f"{origin} is not YAML text. Check the name.") from error
 
 
 class _Walker:
     """Turns YAML nodes into plain values, and stops aliases that multiply without end."""
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, origin: str) -> None:
+        self.origin = origin
         self.n_nodes = 0
 
     def fault(self, node: yaml.Node, problem: str) -> ConfigError:
-        return ConfigError(f"{self.source}, line {node.start_mark.line + 1}: {problem}")
+        return ConfigError(f"{self.origin}, line {node.start_mark.line + 1}: {problem}")
 
     def value(self, node: yaml.Node | None, depth: int) -> Any:
         if node is None or node.tag.endswith(":null"):
             return None
         self.n_nodes += 1
-        if self.n_nodes > MAX_NODES or depth > MAX_DEPTH:
+        if self.n_nodes > MAX_YAML_NODES or depth > MAX_YAML_DEPTH:
             raise self.fault(node, "too large or too deeply nested. Check its aliases.")
         if isinstance(node, yaml.SequenceNode):
             return [self.value(item, depth + 1) for item in node.value]
@@ -93,18 +93,18 @@ class _Walker:
 
     def mapping(self, node: yaml.MappingNode, depth: int) -> dict[str, Any]:
         inherited: dict[str, Any] = {}
-        own: dict[str, Any] = {}
+        explicit: dict[str, Any] = {}
         for key_node, value_node in node.value:
             key, value = self.value(key_node, depth), self.value(value_node, depth)
             if not isinstance(key, str):
                 raise self.fault(key_node, "expected the name of an option.")
-            if key in own:
+            if key in explicit:
                 raise self.fault(key_node, f"{key} is given twice. Remove one of them.")
             if key != "<<":
-                own[key] = value
+                explicit[key] = value
                 continue
             for parent in value if isinstance(value, list) else [value]:
                 if not isinstance(parent, dict):
                     raise self.fault(key_node, "<< must be given a section to copy.")
                 inherited = parent | inherited
-        return inherited | own
+        return inherited | explicit

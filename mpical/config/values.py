@@ -21,7 +21,7 @@ def local_path(option: str, text: str | None) -> Path:
 
 
 class Length(NamedTuple):
-    """An extent along time or frequency: a count of samples, or seconds or hertz. 0 is all."""
+    """An extent along time or frequency: integrations or channels, or else s or Hz. 0 is all."""
 
     amount: float
     has_units: bool
@@ -88,6 +88,11 @@ Recipe = list[list[Ingredient]]
 RECIPE_WORD = r"""(?:'[^']*+'|"[^"]*+"|[^:+~@,'"])++"""
 
 
+def _unquote(word: str) -> str:
+    pieces = re.findall(r"""'([^']*)'|"([^"]*)"|(.)""", word)
+    return "".join(single or double or bare.strip() for single, double, bare in pieces)
+
+
 def parse_recipe(text: str | None) -> Recipe:
     """Return no directions for an empty recipe, which stands for the unit model.
 
@@ -95,11 +100,9 @@ def parse_recipe(text: str | None) -> Recipe:
     """
     if text is None:
         return []
-    names = [
-        "".join(a or b or c.strip() for a, b, c in re.findall(r"""'([^']*)'|"([^"]*)"|(.)""", word))
-        for word in re.findall(RECIPE_WORD, text)
-    ]
+    names = [_unquote(word) for word in re.findall(RECIPE_WORD, text)]
     has_text = iter(names)
+    # The grammar is checked on an outline, with a "w" for each name: A~B@dE:C is w~w@w:w.
     outline = re.sub(RECIPE_WORD, lambda _: "w" if next(has_text) else "", text)
     ingredient = r"w(@w(,w)*)?"
     direction = rf"~?{ingredient}([+~]{ingredient})*"

@@ -1,31 +1,26 @@
 """A stored term as other formats need it: matrices, at points of which the nearest is right."""
 
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.errors import ConfigError
-from mpical.gains.read import StoredWindow
-from mpical.storage.zarr_groups import Group
+from mpical.errors import ConfigError, choose
+from mpical.gains.read import StoredTerm, StoredWindow
 
 
 class ExportAxis(NamedTuple):
-    """The solutions along time or frequency, in any order."""
+    """The solution intervals along time (MJD seconds) or frequency (Hz), in any order."""
 
     centres: Array
     spans: Array
-    """(n, 2): the lowest and the highest sample of each."""
+    """(n_interval, 2): the lowest and the highest integration or channel of each."""
 
     @classmethod
-    def of(cls, source: StoredWindow, name: str) -> "ExportAxis":
-        """QuartiCal's stores have no spans, so there each solution is a point."""
-        group, rows = Group(source.groups[0]), np.arange(len(source.time_s))
-        centres = source.time_s if name == "time" else source.freq_hz
-        if (array := f"gain_{name}_span") not in group:
-            return cls(centres, np.column_stack([centres, centres]))
-        return cls(centres, source.read(array, rows) if name == "time" else group[array].read())
+    def of(cls, window: StoredWindow, axis: str) -> "ExportAxis":
+        """Where a store has no spans, each solution is a point."""
+        centres, spans = window.time_s if axis == "time" else window.freq_hz, window.spans(axis)
+        return cls(centres, np.column_stack([centres, centres]) if spans is None else spans)
 
     @classmethod
     def joined(cls, axes: list["ExportAxis"]) -> "ExportAxis":
@@ -36,50 +31,55 @@ class ExportAxis(NamedTuple):
         return bool((spans[1:, 0] <= spans[:-1, 1]).any())
 
     def points(self) -> Array:
-        """Return the centres, unless a sample lies nearer to another solution's: then the ends."""
-        centres, spans = (own[np.argsort(self.centres)] for own in self)
+        """Return the centres, unless data lie nearer to another interval's: then the ends."""
+        centres, spans = (array[np.argsort(self.centres)] for array in self)
         between = (centres[1:] + centres[:-1]) / 2
         margin = 1e-3 * (spans[1:, 0] - spans[:-1, 1])
         is_clear = (spans[:-1, 1] + margin < between) & (between < spans[1:, 0] - margin)
         return centres if is_clear.all() else np.unique(spans)
 
     def nearest(self, points: Array) -> Array:
+        """Return the index of the interval nearest to each of (n,) points."""
         order = np.argsort(self.centres)
         spans = self.spans[order]
         return order[np.searchsorted((spans[1:, 0] + spans[:-1, 1]) / 2, points)]
 
 
-def require_one_at_a_time(path: Path, source: StoredWindow) -> None:
-    n_stored = sum(Group(own)["gain_time"].shape[0] for own in source.groups)
-    if n_stored > len(source.time_s) or ExportAxis.of(source, "time").overlaps():
-        raise ConfigError(
-            f"{path} has solutions that overlap in time, which neither format can tell apart. "
-            "Export one field at a time, with --field."
-        )
+def select(term: StoredTerm, field: str | None, ddid: str | None) -> StoredTerm:
+    """Return the part to export, which must have only one solution at each time."""
+    if field:
+        term = term.select("FIELD_ID", [choose(field, term.fields, term.path, "field")])
+    if ddid:
+        by_ddid = term.split(lambda group: str(group.attrs["DATA_DESC_ID"]))
+        term = choose(ddid, by_ddid, term.path, "DATA_DESC_ID")
+    for window in term.gain_windows:
+        if window.has_repeated_times() or ExportAxis.of(window, "time").overlaps():
+            raise ConfigError(
+                f"{term.path} has solutions that overlap in time, which neither format can tell "
+                "apart. Export one field at a time, with --field."
+            )
+    return term
 
 
-def entries(source: StoredWindow) -> list[int]:
-    """Return the place of each stored correlation among the four of a matrix."""
-    return [2 * (name[0] in "YL") + (name[-1] in "YL") for name in source.names]
+def elements(window: StoredWindow) -> list[int]:
+    """Return the index of each stored correlation in a flattened Jones matrix, XX XY YX YY."""
+    return [2 * (name[0] in "YL") + (name[-1] in "YL") for name in window.names]
 
 
-def is_full(source: StoredWindow) -> bool:
-    return len(source.names) == 4 and any(
-        source.read("gains", rows)[..., 1:3].any() for rows in source.slabs()
-    )
+def is_full(window: StoredWindow) -> bool:
+    """Whether any gain has an off-diagonal element."""
+    return len(window.names) == 4 and any(window.values(r)[..., 1:3].any() for r in window.slabs())
 
 
-def read_matrices(source: StoredWindow, rows: Array) -> tuple[Array, Array]:
-    """Return gains, and which are flagged, each (n_time, n_freq, n_ant, n_dir, 4).
+def read_matrices(window: StoredWindow, rows: Array) -> tuple[Array, Array]:
+    """Return gains, and which are flagged, each (n_row, n_freq, n_ant, n_dir, 4).
 
     A hand that was not solved is flagged. Whatever is flagged is as in the identity.
     """
-    stored = source.read("gains", rows)
-    gains, flags = (
-        np.zeros((*stored.shape[:-1], 4), complex),
-        np.zeros((*stored.shape[:-1], 4), bool),
-    )
-    gains[..., entries(source)] = stored
-    flags[..., [hand for hand in (0, 3) if hand not in entries(source)]] = True
-    flags[(source.read("gain_flags", rows) != 0) | ~np.isfinite(stored).all(axis=-1)] = True
+    stored = window.values(rows)
+    gains = np.zeros((*stored.shape[:-1], 4), complex)
+    gains[..., elements(window)] = stored
+    flags = np.zeros(gains.shape, bool)
+    flags[..., [hand for hand in (0, 3) if hand not in elements(window)]] = True
+    flags[window.flags(rows) | ~np.isfinite(stored).all(axis=-1)] = True
     return np.where(flags, np.eye(2).ravel(), gains), flags

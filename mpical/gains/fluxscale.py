@@ -1,7 +1,7 @@
 """Finds a secondary calibrator's flux from its gains, and scales them to the primary's.
 
-Solved against a 1 Jy model, the secondary's gains are too large by the root of its flux. Each
-antenna measures that on its own, so the errors are taken from the scatter between antennas.
+Solved against a 1 Jy model, the secondary's gains are too large by the root of its flux. So each
+antenna measures ln S = 2 (ln |g_secondary| − ln |g_primary|), and their scatter gives the errors.
 """
 
 import warnings
@@ -13,7 +13,7 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.errors import ConfigError, DataError, choose
 from mpical.gains.format import foreign_item
-from mpical.gains.read import field_choices, match_antennas, open_term
+from mpical.gains.read import StoredTerm, match_antennas, open_term
 from mpical.gains.write import begin_store
 from mpical.storage import files, seal
 from mpical.storage.publish import making
@@ -22,7 +22,7 @@ from mpical.storage.zarr_groups import Group, group_path, make_folder, note, our
 TYPES = ("diag_complex", "complex", "amplitude")
 POWERS = {"gains": 1, "gain_errors": 1, "params": 1, "param_errors": 1, "jhj": -2}
 """How each array goes with the amplitude of the gains."""
-OUTLYING = 5.0
+OUTLYING_SIGMAS = 5.0
 """An antenna this many standard deviations from the others is left out."""
 
 
@@ -52,24 +52,20 @@ def scale_fluxes(
     reference = _pick(known, primary_field, primary) if primary_field else next(iter(known))
     is_same = primary.resolve() == secondary.resolve()
     fields = [_pick(unknown, name, secondary) for name in secondary_fields]
-    fields = list(dict.fromkeys(fields)) or [
-        own for own in unknown if not (is_same and own == reference)
-    ]
+    others = [field for field in unknown if not (is_same and field == reference)]
+    fields = list(dict.fromkeys(fields)) or others
     if not fields:
         raise ConfigError(
             f"{secondary} holds only the primary. Solve the term on both calibrators."
         )
-    measured = [_measure(known[reference], unknown[field]) for field in fields]
+    measured = {field: _measure(known[reference], unknown[field]) for field in fields}
+    spectra = [flux for flux, _ in measured.values()]
 
-    attrs = {
-        key: value for key, value in our_attrs(secondary.resolve().parent).items() if key == "ms"
-    }
-    attrs["fluxes"] = [{k: v for k, v in flux._asdict().items() if v == v} for flux, _ in measured]
-    scaled = [
-        (group, fluxes)
-        for field, (_, fluxes) in zip(fields, measured, strict=True)
-        for group in unknown[field]
-    ]
+    recorded = our_attrs(secondary.resolve().parent)
+    attrs = {"ms": recorded["ms"]} if "ms" in recorded else {}
+    # JSON has no NaN, which is the one value that differs from itself.
+    attrs["fluxes"] = [{k: v for k, v in flux._asdict().items() if v == v} for flux in spectra]
+    scaled = [(group, measured[field][1]) for field in fields for group in unknown[field].groups]
     if not files.is_remote(out) and out.is_dir() and not any(out.iterdir()):
         overwrite = True
     with making(out, overwrite, lambda path: not foreign_item(path), [primary, secondary]) as store:
@@ -78,15 +74,13 @@ def scale_fluxes(
         for number, (group, fluxes) in enumerate(scaled):
             store.written |= _copy_scaled(group, group_path(table, number), fluxes)
         note(store.partial, complete=True)
-    return [flux for flux, _ in measured]
+    return spectra
 
 
 def _copy_scaled(group: Group, path: Path, fluxes: dict[float, float]) -> seal.Receipts:
     """Copy a group, with its gains divided by the root of the flux at each frequency."""
-    written = seal.merged(
-        seal.put(path / name, (group.path / name).read_bytes())
-        for name in files.listing(group.path)
-    )
+    names = files.listing(group.path)
+    written = seal.merged(seal.put(path / n, (group.path / n).read_bytes()) for n in names)
     copy = Group(path)
     factor = np.array([fluxes[freq] for freq in copy["gain_freq"].read()])[:, None, None] ** -0.5
     factor = np.where(copy["gain_flags"].read(), 1, factor)[..., None]
@@ -95,43 +89,39 @@ def _copy_scaled(group: Group, path: Path, fluxes: dict[float, float]) -> seal.R
     return written
 
 
-def _by_field(path: Path) -> dict[int, list[Group]]:
-    fields: dict[int, list[Group]] = {}
-    for group in open_term(path):
+def _by_field(path: Path) -> dict[int, StoredTerm]:
+    term = open_term(path)
+    for group in term.groups:
         if group.attrs["TYPE"] not in TYPES or group["gains"].shape[3] > 1:
             raise ConfigError(
                 f"{path} is of type {group.attrs['TYPE']} with {group['gains'].shape[3]} "
                 f"direction(s). A flux needs one direction, and one of {', '.join(TYPES)}."
             )
-        fields.setdefault(group.attrs["FIELD_ID"], []).append(group)
-    return fields
+    return term.split(lambda group: group.attrs["FIELD_ID"])
 
 
-def _pick(fields: dict[int, list[Group]], text: str, path: Path) -> int:
-    groups = [own[0] for own in fields.values()]
-    return choose(text, field_choices(groups), path, "field")
+def _pick(fields: dict[int, StoredTerm], text: str, path: Path) -> int:
+    one_of_each = StoredTerm([term.groups[0] for term in fields.values()])
+    return choose(text, one_of_each.fields, path, "field")
 
 
-def _log_amplitudes(groups: list[Group]) -> dict[float, Array]:
-    """Return, by frequency, each antenna's median ln |g| over time, as a mean over its hands."""
+def _log_amplitudes(term: StoredTerm) -> dict[float, Array]:
+    """Return, by frequency, the median over time of ln |g| as a mean over hands, (n_ant,)."""
     series: dict[float, list[Array]] = {}
-    for group in groups:
-        gains = group["gains"].read()[:, :, :, 0]
+    for gains, flags, freq_hz in term.arrays("gains", "gain_flags", "gain_freq"):
         # Each row of a matrix keeps its norm under the unitary factor that data leave open.
-        rows = gains.reshape(*gains.shape[:3], min(2, gains.shape[3]), -1)
+        rows = gains[:, :, :, 0].reshape(*gains.shape[:3], min(2, gains.shape[-1]), -1)
         logs = np.log(np.linalg.norm(rows, axis=-1)).mean(axis=-1)
-        logs[(group["gain_flags"].read()[..., 0] > 0) | ~np.isfinite(logs)] = np.nan
-        for freq, own in zip(group["gain_freq"].read(), logs.swapaxes(0, 1), strict=True):
-            series.setdefault(freq, []).append(own)
-    return {freq: np.nanmedian(np.concatenate(own), axis=0) for freq, own in series.items()}
+        logs[(flags[..., 0] > 0) | ~np.isfinite(logs)] = np.nan
+        for freq, in_time in zip(freq_hz, logs.swapaxes(0, 1), strict=True):
+            series.setdefault(freq, []).append(in_time)
+    return {freq: np.nanmedian(np.concatenate(parts), axis=0) for freq, parts in series.items()}
 
 
-def _measure(primary: list[Group], secondary: list[Group]) -> tuple[Flux, dict[float, float]]:
-    """Return the spectrum, and the flux at each of the secondary's frequencies."""
-    field = str(secondary[0].attrs["FIELD_NAME"])
-    theirs = match_antennas(
-        *([str(n) for n in own[0]["antenna"].read()] for own in (secondary, primary))
-    )
+def _measure(primary: StoredTerm, secondary: StoredTerm) -> tuple[Flux, dict[float, float]]:
+    """Return the spectrum, and the flux in Jy at each of the secondary's frequencies."""
+    field = str(secondary.attrs["FIELD_NAME"])
+    theirs = match_antennas(secondary.antennas, primary.antennas)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of no values.
         known, unknown = _log_amplitudes(primary), _log_amplitudes(secondary)
         if absent := [freq for freq in unknown if freq not in known]:
@@ -144,7 +134,8 @@ def _measure(primary: list[Group], secondary: list[Group]) -> tuple[Flux, dict[f
         log_flux[:, theirs < 0] = np.nan
         offset = np.nanmean(log_flux - np.nanmedian(log_flux, axis=1, keepdims=True), axis=0)
         deviation = abs(offset - np.nanmedian(offset))
-        log_flux = log_flux[:, deviation <= OUTLYING * 1.4826 * np.nanmedian(deviation) + 1e-9]
+        limit = OUTLYING_SIGMAS * 1.4826 * np.nanmedian(deviation) + 1e-9  # σ = 1.4826 MAD
+        log_flux = log_flux[:, deviation <= limit]
         mean = np.nanmean(log_flux, axis=1)
     if log_flux.shape[1] < 2:
         raise DataError(
@@ -155,20 +146,16 @@ def _measure(primary: list[Group], secondary: list[Group]) -> tuple[Flux, dict[f
     x = np.log(freq_hz / centre_hz)
 
     def line(values: Array) -> Array:
-        """Return ln flux at the centre, and the spectral index."""
+        """Fit ln S = ln S₀ + α x to (n_freq,) values, and return [ln S₀, α]."""
         good = np.isfinite(values)
-        return (
-            np.polyfit(x[good], values[good], 1)[::-1]
-            if good.sum() > 1
-            else np.array([values[good][0], np.nan])
-        )
+        if good.sum() > 1:
+            return np.polyfit(x[good], values[good], 1)[::-1]
+        return np.array([values[good][0], np.nan])
 
     (level, index), n = line(mean), log_flux.shape[1]
     # A jackknife, since an antenna's error is much the same at all frequencies.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        without = np.array(
-            [line(np.nanmean(np.delete(log_flux, at, 1), axis=1)) for at in range(n)]
-        )
+        without = np.array([line(np.nanmean(np.delete(log_flux, a, 1), axis=1)) for a in range(n)])
     level_error, index_error = np.sqrt(n - 1) * without.std(axis=0)
     flux = Flux(field, centre_hz, np.exp(level), np.exp(level) * level_error, index, index_error, n)
     fluxes = np.exp(np.where(np.isfinite(mean), mean, level + np.nan_to_num(index) * x))

@@ -1,4 +1,4 @@
-"""Why a gain is flagged."""
+"""What marks a gain store as ours and as finished, and the reasons that it gives for flags."""
 
 from enum import IntEnum
 from pathlib import Path
@@ -8,8 +8,15 @@ from mpical.storage.durable import UNFINISHED
 from mpical.storage.publish import contents, partial_path
 from mpical.storage.zarr_groups import group_paths, our_attrs
 
+GAIN_STORE_VERSION = 1
+JOURNAL, RECORD = ".mpical-journal", ".mpical-run.json"
+HOUSEKEEPING = {".zgroup", ".zattrs", ".zmetadata", ".DS_Store", JOURNAL, RECORD}
+HOUSEKEEPING |= {name + UNFINISHED for name in (".zgroup", ".zattrs", RECORD)}
+
 
 class Reason(IntEnum):
+    """Why a gain is flagged, as `gain_flag_reasons` stores it."""
+
     NONE = 0
     NO_DATA = 1
     TOO_FEW_DATA = 2
@@ -23,24 +30,6 @@ class Reason(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-# Tells a finished gain store from an unfinished one, and from anything else.
-
-
-FORMAT_VERSION = 1
-JOURNAL, RECORD = ".mpical-journal", ".mpical-run.json"
-HOUSEKEEPING = {
-    ".zgroup",
-    ".zgroup" + UNFINISHED,
-    ".zattrs",
-    ".zattrs" + UNFINISHED,
-    ".zmetadata",
-    ".DS_Store",
-    JOURNAL,
-    RECORD,
-    RECORD + UNFINISHED,
-}
-
-
 def check_readable(store: Path) -> None:
     attrs = our_attrs(store)
     if not attrs.get("complete", True) or (not contents(store) and partial_path(store).exists()):
@@ -49,7 +38,7 @@ def check_readable(store: Path) -> None:
         )
     if not store.is_dir():
         raise DataError(f"There is no gain store at {store}. Check the name.")
-    if attrs.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+    if attrs.get("format_version", GAIN_STORE_VERSION) > GAIN_STORE_VERSION:
         raise DataError(f"{store} was written by mpical {attrs['version']}. Upgrade to read it.")
 
 
@@ -64,8 +53,7 @@ def foreign_item(store: Path) -> Path | None:
             return table
         for child in table.iterdir():
             holds_gains = any((child / name).is_dir() for name in ("gains", "bl_correction"))
-            if child.name not in HOUSEKEEPING and not (
-                child in groups and (holds_gains or unfinished)
-            ):
+            is_ours = child in groups and (holds_gains or unfinished)
+            if child.name not in HOUSEKEEPING and not is_ours:
                 return child
     return None

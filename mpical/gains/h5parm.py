@@ -1,4 +1,7 @@
-"""Reads an H5parm as the stored solutions of one term."""
+"""Reads an H5parm as the stored solutions of one term.
+
+Its tables give g = amplitude exp(i (phase + 2π ν clock + 2π TECU_HZ tec / ν)), with ν in hertz.
+"""
 
 import contextlib
 import re
@@ -52,52 +55,53 @@ def _axes(table: Any) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class H5parmWindow(StoredWindow):
-    """`groups` holds the file, and `places` the row in it of each time."""
+    """`groups` holds the file, and `stored_rows` is (n_time,): the row in it of each time."""
 
     type_name: str
     tables: dict[str, str]
-    """By kind, their places in the file."""
+    """By kind, their paths in the file."""
     directions: slice
     n_pol: int
 
-    def read(self, name: str, rows: Array) -> Array:
-        shape = (len(rows), *self.is_ever_solved.shape, self.n_pol)
-        values = {
-            kind: np.full(shape, float(kind == "amplitude")) for kind in TABLES[self.type_name]
-        }
-        is_bad = np.zeros(shape, bool)
-        with _opened(self.groups[0]) as file:
-            for kind, place in self.tables.items():
-                values[kind][:] = self._take(file[place], "val", rows)
-                is_bad |= ~(self._take(file[place], "weight", rows) > 0) | ~np.isfinite(
-                    values[kind]
-                )
-        if name == self.flags:
-            return np.asarray(is_bad.any(axis=-1))
-        values = {kind: np.where(is_bad, 0, own) for kind, own in values.items()}
-        if self.variable == "gains":
-            return values["amplitude"] * np.exp(1j * values["phase"])
+    def values(self, rows: Array) -> Array:
+        tables, is_bad = self._read_tables(rows)
+        tables = {kind: np.where(is_bad, 0, table) for kind, table in tables.items()}
+        if self.kind == "gain":
+            return tables["amplitude"] * np.exp(1j * tables["phase"])
         if self.type_name == "delay_and_offset":  # Its offset is at the middle of the band.
-            values["phase"] += np.pi * sum(self.band_hz) * values["clock"]
-        scaled = [own * (TECU_HZ if kind == "tec" else 1) for kind, own in values.items()]
+            tables["phase"] += np.pi * sum(self.band_hz) * tables["clock"]
+        scaled = [table * (TECU_HZ if kind == "tec" else 1) for kind, table in tables.items()]
         return np.concatenate(scaled, axis=-1)
 
+    def flags(self, rows: Array) -> Array:
+        return np.asarray(self._read_tables(rows)[1].any(axis=-1))
+
+    def _read_tables(self, rows: Array) -> tuple[dict[str, Array], Array]:
+        """Return values by kind, and which are bad, each (n_row, n_freq, n_ant, n_dir, n_pol)."""
+        shape = (len(rows), *self.is_ever_solved.shape, self.n_pol)
+        kinds, is_bad = TABLES[self.type_name], np.zeros(shape, bool)
+        values = {kind: np.full(shape, float(kind == "amplitude")) for kind in kinds}
+        with _opened(self.groups[0]) as file:
+            for kind, path in self.tables.items():
+                values[kind][:] = self._take(file[path], "val", rows)
+                is_bad |= ~(self._take(file[path], "weight", rows) > 0) | ~np.isfinite(values[kind])
+        return values, is_bad
+
     def _take(self, table: Any, name: str, rows: Array) -> Array:
-        """Return values on all five axes. One that the table lacks has length 1."""
+        """Return `val` or `weight` on all five AXES. One that the table lacks has length 1."""
         axes = _axes(table)
-        stored, order = np.unique(self.places[rows], return_inverse=True)
+        stored, order = np.unique(self.stored_rows[rows], return_inverse=True)
         wanted = {"time": stored, "dir": self.directions}
         varies = dict(zip(axes, np.array(table[name].shape) > 1, strict=True))
-        values = table[name][
-            tuple(wanted.get(a, slice(None)) if varies[a] else slice(None) for a in axes)
-        ]
+        index = [wanted.get(axis, slice(None)) if varies[axis] else slice(None) for axis in axes]
+        values = table[name][tuple(index)]
         axes += [axis for axis in AXES if axis not in axes]
         values = values.reshape(values.shape + (1,) * (len(AXES) - values.ndim))
         values = values.transpose([axes.index(axis) for axis in AXES])
         return values[order] if varies.get("time") else values
 
 
-class Address(NamedTuple):
+class H5parmAddress(NamedTuple):
     """FILE.h5[/SOLSET[/TABLE,TABLE]][@DIRECTION]"""
 
     path: Path
@@ -106,7 +110,7 @@ class Address(NamedTuple):
     direction: str | None
 
     @classmethod
-    def parse(cls, path: Path) -> "Address | None":
+    def parse(cls, path: Path) -> "H5parmAddress | None":
         ending, part = "|".join(map(re.escape, ENDINGS)), "(?:/([^/@]+))?"
         match = re.fullmatch(rf"(?i)(.*(?:{ending})){part}{part}(?:@(.+))?", str(path))
         if match and is_remote(path):
@@ -117,46 +121,44 @@ class Address(NamedTuple):
             return None
         return cls(Path(match[1]), match[2], match[3], match[4])
 
-    def source(self, type_name: str, hand: str, band_hz: tuple[float, float]) -> H5parmWindow:
+    def window(self, type_name: str, hand: str, band_hz: tuple[float, float]) -> H5parmWindow:
         """`hand` and `band_hz` are the data's, for a file that does not give its own."""
         with _opened(self.path) as file:
             tables = self._choose_tables(file, type_name)
-            axes = self._shared_axes([file[place] for place in tables.values()])
-        time_s, places = np.unique(axes.get("time", [0.0]), return_index=True)
+            axes = self._shared_axes([file[path] for path in tables.values()])
+        time_s, stored_rows = np.unique(axes.get("time", [0.0]), return_index=True)
         freq_hz = np.array(axes.get("freq", [sum(band_hz) / 2]), float)
         band_hz = (float(freq_hz.min()), float(freq_hz.max())) if "freq" in axes else band_hz
         directions = [name.strip("[]") for name in axes.get("dir", [""])]
         chosen = slice(None)
         if self.direction:
-            named = {name: at for at, name in enumerate(directions)}
-            at = choose(self.direction.strip("[]"), named, self.path, "direction")
-            chosen = slice(at, at + 1)
+            named = {name: slice(index, index + 1) for index, name in enumerate(directions)}
+            chosen = choose(self.direction.strip("[]"), named, self.path, "direction")
         pols = self._correlations(axes.get("pol", []), hand, type_name, tables)
         has_params = all(TABLES[type_name].values())
         names = [f"{stem}_{pol}" for stem in TABLES[type_name].values() for pol in pols]
-        source = H5parmWindow(
+        shape = len(freq_hz), len(axes["ant"]), len(directions[chosen])
+        window = H5parmWindow(
             groups=[self.path.resolve()],
             ddid=0,
-            variable="params" if has_params else "gains",
+            kind="param" if has_params else "gain",
             names=names if has_params else pols,
             time_s=time_s,
-            places=places,
+            stored_rows=stored_rows,
             freq_hz=freq_hz,
             covered_hz=band_hz,
             band_hz=band_hz,
             antennas=axes["ant"],
-            is_ever_solved=np.zeros(
-                (len(freq_hz), len(axes["ant"]), len(directions[chosen])), bool
-            ),
+            is_ever_solved=np.zeros(shape, bool),
             direction_names=directions[chosen],
             type_name=type_name,
             tables=tables,
             directions=chosen,
             n_pol=len(pols),
         )
-        for rows in source.slabs():
-            source.is_ever_solved[:] |= ~source.read(source.flags, rows).all(axis=0)
-        return source
+        for rows in window.slabs():
+            window.is_ever_solved[:] |= ~window.flags(rows).all(axis=0)
+        return window
 
     def _choose_tables(self, file: Any, type_name: str) -> dict[str, str]:
         if not self.solset and len(file) != 1:
@@ -165,43 +167,35 @@ class Address(NamedTuple):
                 f"{self.path}/sol000."
             )
         solset = choose(self.solset or next(iter(file)), dict(file), self.path, "solution set")
-        held = (
-            {name: solset[name] for name in solset if f"{name}/val" in solset}
-            if hasattr(solset, "keys")
-            else {}
-        )
-        names = self.tables.split(",") if self.tables else list(held)
-        tables = [choose(name, held, self.path, "table") for name in names]
-        kinds = [_text(own.attrs["TITLE"]).removeprefix("scalar") for own in tables]
-        fitting = [
-            own for own, taken in TABLES.items() if 0 < len(kinds) == len(taken.keys() & kinds)
-        ]
+        members = solset if hasattr(solset, "keys") else []
+        present = {name: solset[name] for name in members if f"{name}/val" in solset}
+        names = self.tables.split(",") if self.tables else list(present)
+        tables = [choose(name, present, self.path, "table") for name in names]
+        kinds = [_text(table.attrs["TITLE"]).removeprefix("scalar") for table in tables]
+        fitting = [t for t, taken in TABLES.items() if 0 < len(kinds) == len(taken.keys() & kinds)]
         if type_name not in fitting:
+            advice = f"Set its type to one of {fitting}, or give" if fitting else "Give"
             raise ConfigError(
                 f"A term of type {type_name} cannot take the tables [{', '.join(names)}] of "
-                f"{self.path}. {f'Set its type to one of {fitting}, or g' if fitting else 'G'}ive "
-                f"each table a term, as in {self.path}{solset.name}/{(names or ['phase000'])[0]}."
+                f"{self.path}. {advice} each table a term, as in "
+                f"{self.path}{solset.name}/{(names or ['phase000'])[0]}."
             )
-        return {kind: own.name for kind, own in zip(kinds, tables, strict=True)}
+        return {kind: table.name for kind, table in zip(kinds, tables, strict=True)}
 
     def _shared_axes(self, tables: list[Any]) -> dict[str, list[Any]]:
         shared: dict[str, list[Any]] = {}
         for table in tables:
             axes = _axes(table)
             shapes = {table["val"].shape, table["weight"].shape, tuple(len(table[a]) for a in axes)}
-            if (
-                "ant" not in axes
-                or set(axes) - set(AXES)
-                or len(shapes) > 1
-                or not table["val"].size
-            ):
+            has_our_axes = "ant" in axes and set(axes) <= set(AXES)
+            if not has_our_axes or len(shapes) > 1 or not table["val"].size:
                 raise DataError(
                     f"{self.path}{table.name} must have ant, no axis but {', '.join(AXES)}, and a "
                     "value and a weight at each point. Write it again."
                 )
             for axis in axes:
-                own = [v if axis in AXES[:2] else _text(v) for v in table[axis][:].tolist()]
-                fewer, shared[axis] = sorted([own, shared.get(axis, own)], key=len)
+                points = [v if axis in AXES[:2] else _text(v) for v in table[axis][:].tolist()]
+                fewer, shared[axis] = sorted([points, shared.get(axis, points)], key=len)
                 if fewer != shared[axis] and (len(fewer) > 1 or axis not in AXES[:2]):
                     raise ConfigError(
                         f"The tables of {self.path} differ in their {axis} axes. Give each a term, "
@@ -212,12 +206,10 @@ class Address(NamedTuple):
     def _correlations(
         self, pols: list[str], hand: str, type_name: str, tables: dict[str, str]
     ) -> list[str]:
-        """DP3 writes X and Y whatever the feeds are, so hands are matched by their place."""
+        """DP3 writes X and Y whatever the feeds are, so hands are matched by their order."""
         first, second = "RL" if hand[0] in "RL" else "XY"
         as_ours = str.maketrans("XRYL", 2 * first + 2 * second)
-        names = (
-            [2 * first, 2 * second] if pols in ([], ["I"]) else [p.translate(as_ours) for p in pols]
-        )
+        names = [pol.translate(as_ours) for pol in (["XX", "YY"] if pols in ([], ["I"]) else pols)]
         if len(names) > 2 and (type_name != "complex" or len(tables) < 2):
             raise ConfigError(
                 f"{self.path} holds full Jones matrices. Load both their amplitudes and their "

@@ -6,7 +6,7 @@ from typing import Any
 from mpical import __version__
 from mpical.arrays import Array
 from mpical.errors import ConfigError
-from mpical.gains.format import FORMAT_VERSION, foreign_item
+from mpical.gains.format import GAIN_STORE_VERSION, foreign_item
 from mpical.parallel import Spread, alone
 from mpical.storage import files, seal
 from mpical.storage.publish import Output, contents, empty, is_within
@@ -53,9 +53,9 @@ class GainStore(Output):
         begin_store(self.partial, **attrs)
 
     def write_convergence(self, item: tuple[str, int, Array, Array]) -> seal.Receipts:
-        """Takes a term's name, a partition's number, and iterations and fractions by chunk."""
-        name, number, iterations, fraction = item
-        group = Group.of_our_own(group_path(self.partial / name, number))
+        """Store a term's iterations and converged fractions, (n_time_chunk, n_freq_chunk)."""
+        term, partition, iterations, fraction = item
+        group = Group.of_our_own(group_path(self.partial / term, partition))
         return group["conv_iter"].write(iterations) | group["conv_perc"].write(fraction)
 
     def complete(self, spread: Spread = alone) -> None:
@@ -69,5 +69,5 @@ class GainStore(Output):
 
 
 def begin_store(folder: Path, **attrs: Any) -> None:
-    note(folder, complete=False, format_version=FORMAT_VERSION, version=__version__, **attrs)
+    note(folder, complete=False, format_version=GAIN_STORE_VERSION, version=__version__, **attrs)
     make_folder(folder)

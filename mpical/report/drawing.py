@@ -57,7 +57,7 @@ def colour_of(name: str) -> str:
 def panels(
     names: list[str], title: str, x_label: str, y_label: str, inches: tuple[float, float] | None
 ) -> tuple[Any, list[Any]]:
-    """Return a figure with a panel for each name. Placed by hand, which is many times as fast."""
+    """Return a figure with a panel for each name. Fixed margins are many times as fast."""
     n_across = math.ceil(math.sqrt(len(names)))
     n_down = math.ceil(len(names) / n_across)
     scale = max(1, 4 / n_across)
@@ -66,23 +66,15 @@ def panels(
         scale * PANEL_INCHES[1] * n_down + 1.3,
     )
     figure = new_figure((width, height), layout=None)
-    left, right = (min(0.3, own / width) for own in (0.9, 1.1))
-    bottom, top = (min(0.3, own / height) for own in (0.65, 0.65))
-    grid = figure.add_gridspec(
-        n_down,
-        n_across,
-        left=left,
-        right=1 - right,
-        bottom=bottom,
-        top=1 - top,
-        wspace=0.1,
-        hspace=0.3,
-    )
-    axes = [figure.add_subplot(grid[at]) for at in range(len(names))]
-    for at, (own, name) in enumerate(zip(axes, names, strict=True)):
-        own.set_title(name, fontsize=9, y=1, pad=2)
-        own.locator_params(nbins=3)
-        own.tick_params(labelleft=at % n_across == 0, labelbottom=at + n_across >= len(names))
+    left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.1 / width)
+    margin = min(0.3, 0.65 / height)
+    edges = {"left": left, "right": right, "bottom": margin, "top": 1 - margin}
+    grid = figure.add_gridspec(n_down, n_across, wspace=0.1, hspace=0.3, **edges)
+    axes = [figure.add_subplot(grid[index]) for index in range(len(names))]
+    for n, panel in enumerate(axes):
+        panel.set_title(names[n], fontsize=9, y=1, pad=2)
+        panel.locator_params(nbins=3)
+        panel.tick_params(labelleft=n % n_across == 0, labelbottom=n + n_across >= len(names))
     figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
     figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
     figure.supylabel(y_label, x=0.1 / width, fontsize=10)
@@ -90,27 +82,27 @@ def panels(
 
 
 def limits(values: list[Array]) -> tuple[float, float]:
-    """Return a range that holds all the finite values, and is never empty."""
-    finite = np.concatenate([own[np.isfinite(own)] for own in values])
+    """Return a range that holds the finite values of arrays of any shape, and is never empty."""
+    finite = np.concatenate([array[np.isfinite(array)] for array in values])
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
     margin = max(0.05 * (high - low), 1e-9 * abs(high)) if high > low else 0.05 * abs(high) or 1
     return low - margin, high + margin
 
 
 def label_antennas(axis: Any, names: list[str], **style: Any) -> None:
-    step = -(-len(names) // 80)
+    step = math.ceil(len(names) / 80)
     axis.set_ticks(range(0, len(names), step), names[::step], fontsize=7, **style)
 
 
 def draw_cells(axes: Any, x: Array, y: Array, values: Array, **style: Any) -> Any:
-    """Colour a cell about each (x, y), and leave the gaps between scans and windows empty."""
-    (x_edges, x_at), (y_edges, y_at) = _cells(x), _cells(y)
+    """Colour cells by (len(x), len(y)) values. Gaps between scans and windows stay empty."""
+    (x_edges, across), (y_edges, up) = _cells(x), _cells(y)
     padded = np.pad(values.astype(float), (0, 1), constant_values=np.nan)
-    return axes.pcolorfast(x_edges, y_edges, np.ma.masked_invalid(padded[x_at][:, y_at].T), **style)
+    return axes.pcolorfast(x_edges, y_edges, np.ma.masked_invalid(padded[across][:, up].T), **style)
 
 
 def _cells(centres: Array) -> tuple[Array, Array]:
-    """Return ascending edges, and the centre that each cell shows, or -1."""
+    """Return (n + 1,) ascending edges, and (n,) the index of the centre between them, or -1."""
     points, order = np.unique(centres, return_index=True)
     reach = np.median(np.diff(points)) if len(points) > 1 else 1.0
     between = (points[1:] + points[:-1]) / 2

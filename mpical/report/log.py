@@ -17,14 +17,12 @@ def is_terminal() -> bool:
     """mpirun stands between a rank and its output, so under one, ask what mpirun writes to."""
     pid = os.getppid()
     with contextlib.suppress(OSError):
-        for _generation in range(
-            2
-        ):  # A launcher is the parent of a rank, or of the proxy that started it.
+        # A launcher is the parent of a rank, or of the proxy that started it.
+        for _generation in range(2):
             name, _, rest = Path(f"/proc/{pid}/stat").read_text().partition("(")[2].rpartition(")")
             if name.startswith(("mpirun", "mpiexec", "prterun", "orterun")):
-                return str(Path(f"/proc/{pid}/fd/1").readlink()).startswith(
-                    ("/dev/pts", "/dev/tty")
-                )
+                output = Path(f"/proc/{pid}/fd/1").readlink()
+                return str(output).startswith(("/dev/pts", "/dev/tty"))
             pid = int(rest.split()[1])
     return sys.stdout.isatty()
 

@@ -7,8 +7,7 @@ import numpy as np
 
 from mpical.arrays import Array, ratio, slices
 from mpical.gains.h5parm import TECU_HZ
-from mpical.gains.read import StoredWindow, by_window
-from mpical.storage.zarr_groups import Group
+from mpical.gains.read import StoredTerm
 
 DEGREES = 180 / np.pi
 UNITS = {
@@ -19,7 +18,7 @@ UNITS = {
     "delay": ("ns", 1e9),
     "rotation_measure": ("rad/m²", 1.0),
 }
-MOST_CELLS = 1 << 19
+MOST_DRAWN_CELLS = 1 << 19
 Range = tuple[float, float]
 EVERYTHING: Range = (-np.inf, np.inf)
 
@@ -42,46 +41,38 @@ class Quantity(NamedTuple):
     is_thinned: bool
 
 
-def read_quantities(
-    groups: list[Group], direction: int, times: Range, freqs: Range
-) -> list[Quantity]:
+def read_quantities(term: StoredTerm, direction: int, times: Range, freqs: Range) -> list[Quantity]:
     """Return each parameter, if the type has them, or else the amplitudes and phases."""
-    prefix = "param" if "params" in groups[0] else "gain"
-    sources, is_thinned = by_window(groups, prefix), False
+    windows, is_thinned = term.solved_windows, False
     found: dict[tuple[str, str], list[Series]] = defaultdict(list)
-    for source in sources:
-        rows, columns = (
-            np.flatnonzero((low <= own) & (own <= high))
-            for own, (low, high) in ((source.time_s, times), (source.freq_hz, freqs))
-        )
-        while len(rows) * len(columns) > max(1, MOST_CELLS / len(source.antennas) / len(sources)):
+    for window in windows:
+        rows = np.flatnonzero((times[0] <= window.time_s) & (window.time_s <= times[1]))
+        columns = np.flatnonzero((freqs[0] <= window.freq_hz) & (window.freq_hz <= freqs[1]))
+        most = max(1, MOST_DRAWN_CELLS / len(window.antennas) / len(windows))
+        while len(rows) * len(columns) > most:
             is_thinned = True
-            rows, columns = (
-                (rows[::2], columns) if len(rows) > len(columns) else (rows, columns[::2])
-            )
+            if len(rows) > len(columns):
+                rows = rows[::2]
+            else:
+                columns = columns[::2]
         if not (len(rows) and len(columns)):
             continue
+        slabs = [rows[slab] for slab in slices(len(rows), len(window.slabs()[0]))]
         values, flags, errors = (
-            _read(source, name, rows, columns, direction) if name in groups[0] else np.zeros(1)
-            for name in (source.variable, source.flags, f"{prefix}_errors")
+            np.concatenate([read(slab)[:, columns][:, :, :, direction] for slab in slabs])
+            for read in (window.values, window.flags, window.errors)
         )
-        values, errors = np.broadcast_arrays(np.where(flags[..., None], np.nan, values), errors)
-        split = _parameter if prefix == "param" else _entry
-        for at, name in enumerate(source.names):
-            for key, label, own, error in split(name, values[..., at], errors[..., at]):
-                axes = source.time_s[rows], source.freq_hz[columns]
-                found[key].append(Series(label, *axes, own, error))
+        values = np.where(flags[..., None], np.nan, values)
+        axes = window.time_s[rows], window.freq_hz[columns]
+        split = _parameter if window.kind == "param" else _element
+        for index, name in enumerate(window.names):
+            for key, label, real, error in split(name, values[..., index], errors[..., index]):
+                found[key].append(Series(label, *axes, real, error))
     return [Quantity(*key, series, is_thinned) for key, series in found.items()]
 
 
-def _read(source: StoredWindow, name: str, rows: Array, columns: Array, direction: int) -> Array:
-    slabs = slices(len(rows), len(source.slabs()[0]))
-    return np.concatenate(
-        [source.read(name, rows[own])[:, columns][:, :, :, direction] for own in slabs]
-    )
-
-
 Part = tuple[tuple[str, str], str, Array, Array]
+"""A Quantity's name and unit, and a Series' label, values and errors."""
 
 
 def _parameter(name: str, values: Array, errors: Array) -> list[Part]:
@@ -91,8 +82,8 @@ def _parameter(name: str, values: Array, errors: Array) -> list[Part]:
     return [((stem, unit), hand, values * scale, errors * abs(scale))]
 
 
-def _entry(name: str, values: Array, errors: Array) -> list[Part]:
-    """An entry's error is complex, so half its variance goes to each of the two."""
+def _element(name: str, values: Array, errors: Array) -> list[Part]:
+    """The error of a gain is complex, so half its variance goes to amplitude and half to phase."""
     kind, errors = "" if name[0] == name[-1] else "off_diagonal_", errors / np.sqrt(2)
     if kind and not np.nan_to_num(values).any():
         return []

@@ -49,11 +49,11 @@ def terms_table(terms: dict[str, TermResult]) -> Table:
     return [*header, "Gains flagged"], [
         (
             name,
-            own.type,
-            own.iterations,
-            "-" if own.converged is None else percent(own.converged),
-            *("-" if chi2 is None else f"{chi2:.5g}" for chi2 in (own.chi2_before, own.chi2_after)),
-            causes(own) or "none",
+            term.type,
+            term.iterations,
+            "-" if term.converged is None else percent(term.converged),
+            *("-" if x is None else f"{x:.5g}" for x in (term.chi2_before, term.chi2_after)),
+            causes(term) or "none",
         )
-        for name, own in terms.items()
+        for name, term in terms.items()
     ]

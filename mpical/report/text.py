@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
-Table = tuple[list[str], list[Sequence[object]]]
+Table = tuple[list[str], Sequence[Sequence[object]]]
 """A header, and rows."""
 
 

@@ -13,7 +13,7 @@ def write_trace(path: Path, ranks: list[RankRecord], hosts: list[str]) -> None:
     with creating(path) as file:
         file.write(b'{"traceEvents": [')
         for number, event in enumerate(_events(ranks, hosts)):
-            file.write(f"{',' * (number > 0)}\n{json.dumps(event)}".encode())
+            file.write(f"{',' if number else ''}\n{json.dumps(event)}".encode())
         file.write(b"\n]}\n")
 
 
@@ -23,10 +23,9 @@ def _events(ranks: list[RankRecord], hosts: list[str]) -> Iterator[dict[str, Any
     for rank, record in enumerate(ranks):
         process = {"ph": "M", "pid": rank + 1}
         yield process | {"name": "process_name", "args": {"name": f"rank {rank} on {hosts[rank]}"}}
-        for at, (name, spans) in enumerate(
-            {"tasks": record.tasks, "stages": record.stages}.items()
-        ):
-            track = process | {"tid": len(ranks) + 1 + 2 * rank + at}
+        tracks = {"tasks": record.tasks, "stages": record.stages}
+        for number, (name, spans) in enumerate(tracks.items()):
+            track = process | {"tid": len(ranks) + 1 + 2 * rank + number}
             yield track | {"name": "thread_name", "args": {"name": name}}
             for span in spans:
                 start, stop = (round((time - zero) * 1e6) for time in (span.start, span.stop))

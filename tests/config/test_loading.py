@@ -215,7 +215,9 @@ def test_recipes_survive_being_written_and_read():
         recipe = [
             [ingredient() for _ in range(rng.randint(1, 3))] for _ in range(rng.randint(1, 3))
         ]
-        parts = ("".join(written(sign, name, *rest) for sign, name, rest in own) for own in recipe)
+        parts = (
+            "".join(written(sign, name, *rest) for sign, name, rest in part) for part in recipe
+        )
         assert parse_recipe(" : ".join(part.removeprefix(" + ") for part in parts)) == recipe
 
 

@@ -12,7 +12,7 @@ from outcomes import spoilt
 from planting import World, stored
 from running import CORRECTED, in_process, options, refusal, solve, term
 
-from mpical.export.solutions import Axis
+from mpical.export.solutions import ExportAxis
 
 
 def export(*arguments):
@@ -21,14 +21,14 @@ def export(*arguments):
     return run.out
 
 
-def test_the_nearest_point_to_every_sample_holds_that_samples_solution():
+def test_the_nearest_point_to_every_integration_holds_its_solution():
     rng = np.random.default_rng(0)
     for _ in range(300):
-        samples = np.cumsum(rng.choice([1, 1, 1, 9], 20)) * rng.choice([-1.0, 1.0])
-        parts = np.split(samples, np.unique(rng.integers(1, 20, rng.integers(6))))
-        axis = Axis(np.array([p.mean() for p in parts]), np.sort([p[[0, -1]] for p in parts]))
+        times = np.cumsum(rng.choice([1, 1, 1, 9], 20)) * rng.choice([-1.0, 1.0])
+        parts = np.split(times, np.unique(rng.integers(1, 20, rng.integers(6))))
+        axis = ExportAxis(np.array([p.mean() for p in parts]), np.sort([p[[0, -1]] for p in parts]))
         points = axis.points()
-        found = axis.nearest(points)[abs(samples[:, None] - points).argmin(axis=1)]
+        found = axis.nearest(points)[abs(times[:, None] - points).argmin(axis=1)]
         assert_array_equal(found, np.repeat(range(len(parts)), list(map(len, parts))))
 
 
@@ -134,15 +134,15 @@ def test_no_table_of_an_h5parm_is_passed_over_in_silence():
     Path("junk.h5").write_text("junk")
     path = world.write()
 
-    def loading(kind, source):
-        return options(path, {"G": term(kind, load_from=source)}, iterations=0)
+    def loading(kind, address):
+        return options(path, {"G": term(kind, load_from=address)}, iterations=0)
 
     assert "each table a term" in refusal(*loading("diag_complex", "a.h5"))
     assert "Did you mean sol001" in refusal(*loading("phase", "a.h5/sol000"))
     assert "as an H5parm" in refusal(*loading("phase", "junk.h5"))
     assert "no such file" in refusal(*loading("phase", "absent.h5"))
-    source = "a.h5/sol001/amplitude000,phase000"
-    store, _ = solve(path, {"G": term("complex", load_from=source)}, iterations=0)
+    address = "a.h5/sol001/amplitude000,phase000"
+    store, _ = solve(path, {"G": term("complex", load_from=address)}, iterations=0)
     assert_allclose(store["G"][0].gains[0, 0, 3, 0], 2 * np.exp(0.5j) * np.eye(2).ravel())
 
 
@@ -154,8 +154,10 @@ def test_a_real_h5parm_loads_and_applies(real_ms, real_data):
     _, log = solve(path, terms, *CORRECTED, "output.flags=true", iterations=0, recipe=None)
     with h5py.File(h5parm) as file:
         phase = file["sol000/phase000/val"][:, 0, :, 3].repeat(3, axis=0)
-    at = np.unique(stored(path, "TIME"), return_inverse=True)[1]
-    turn = phase[at, stored(path, "ANTENNA2")] - phase[at, stored(path, "ANTENNA1")]
-    expected, flags = stored(path, "DATA") * np.exp(1j * turn)[:, None, None], stored(path, "FLAG")
-    assert "RS307HBA" in log and flags[np.isnan(turn)].all() and flags.mean() < 0.5
+    integration = np.unique(stored(path, "TIME"), return_inverse=True)[1]
+    angle = (
+        phase[integration, stored(path, "ANTENNA2")] - phase[integration, stored(path, "ANTENNA1")]
+    )
+    expected, flags = stored(path, "DATA") * np.exp(1j * angle)[:, None, None], stored(path, "FLAG")
+    assert "RS307HBA" in log and flags[np.isnan(angle)].all() and flags.mean() < 0.5
     assert_allclose(stored(path, "CORRECTED_DATA")[~flags], expected[~flags], 1e-5, 1e-10)

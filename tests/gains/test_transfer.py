@@ -20,20 +20,20 @@ CORRECTED = [
 ]
 
 
-def calibrator(world, gain, own, *more):
+def calibrator(world, gain, settings, *more):
     """Solve a term T on exact data, into cal.qc."""
     flags = world.flags
     world.observe(gain, snr=1e7).flags = flags
-    return solve(world.write("cal.zarr"), {"T": own}, *more, store="cal.qc")[0]["T"]
+    return solve(world.write("cal.zarr"), {"T": settings}, *more, store="cal.qc")[0]["T"]
 
 
-def transfer(target, own, *more, subtables=None):
+def transfer(target, settings, *more, subtables=None):
     shutil.rmtree("target.zarr", ignore_errors=True)
     path = target.observe(target.plant("phase"), flagged=0).write(
         "target.zarr", subtables=subtables
     )
     store, log = solve(
-        path, {"T": own | {"load_from": "cal.qc/T"}}, *more, iterations=0, recipe="ABSENT"
+        path, {"T": settings | {"load_from": "cal.qc/T"}}, *more, iterations=0, recipe="ABSENT"
     )
     return store["T"], log
 
@@ -194,10 +194,10 @@ def test_a_loaded_term_is_a_start_or_is_held_while_others_are_solved():
 def test_directions_are_loaded_with_or_without_their_model():
     world = World(seed=7, n_dir=2)
     gain = world.plant("diag_complex", n_dir=2, phase=0.5)
-    own = term("diag_complex", direction_dependent=True, pinned_directions=[])
+    settings = term("diag_complex", direction_dependent=True, pinned_directions=[])
     path = world.observe(gain, snr=1e4, flagged=0).write()
-    solve(path, {"T": own}, recipe=world.recipe, store="cal.qc")
-    loading = {"T": own | {"load_from": "cal.qc/T"}}
+    solve(path, {"T": settings}, recipe=world.recipe, store="cal.qc")
+    loading = {"T": settings | {"load_from": "cal.qc/T"}}
     solve(
         path,
         loading,

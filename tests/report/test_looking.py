@@ -18,7 +18,7 @@ from tables import REAL
 from mpical.gains.read import open_term
 from mpical.report import drawing
 from mpical.report.figures import Painter
-from mpical.report.survey import Survey
+from mpical.report.survey import survey_term
 
 HOSTILE = ["<script>alert(1)</script>", "../../$x^$", "Ünï&cödé", "", ""]
 
@@ -30,7 +30,7 @@ def succeed(*arguments):
 
 
 def drawn(folder):
-    return {str(own.relative_to(folder).with_suffix("")) for own in Path(folder).rglob("*.png")}
+    return {str(path.relative_to(folder).with_suffix("")) for path in Path(folder).rglob("*.png")}
 
 
 @pytest.fixture
@@ -83,18 +83,19 @@ def test_plots_need_no_options(troubled):
 
 def test_a_delay_is_drawn_in_nanoseconds_with_its_errors_and_without_what_is_flagged(troubled):
     with drawing.drawing():
-        figure = dict(Painter(Survey("K", open_term(Path("gains.qc/K")))).figures(0))[
-            "delay-time"
-        ]()
-    assert [own.get_title() for own in figure.axes[:3]] == HOSTILE[:3]
-    bars, points = (own.get_ydata() for own in figure.axes[6].lines[:2])
+        painter = Painter(survey_term(open_term(Path("gains.qc/K"))))
+        figure = dict(painter.figures(0))["delay-time"]()
+    assert [panel.get_title() for panel in figure.axes[:3]] == HOSTILE[:3]
+    bars, points = (line.get_ydata() for line in figure.axes[6].lines[:2])
     values, errors = (
-        np.concatenate([own[name].sel(param_name="delay_XX")[:, 0, 6, 0] for own in troubled["K"]])
+        np.concatenate(
+            [part[name].sel(param_name="delay_XX")[:, 0, 6, 0] for part in troubled["K"]]
+        )
         for name in ("params", "param_errors")
     )
     assert_allclose(points, values * 1e9)
     assert_allclose(bars[1::3] - bars[::3], 2e9 * errors)
-    assert all(np.isnan(own.get_ydata()).all() for own in figure.axes[0].lines)
+    assert all(np.isnan(line.get_ydata()).all() for line in figure.axes[0].lines)
 
 
 def test_quarticals_options_select_figures_and_names_stay_within_the_folder(troubled):
@@ -102,7 +103,7 @@ def test_quarticals_options_select_figures_and_names_stay_within_the_folder(trou
     selection += ["--iter-axes", "antenna", "--iter-attrs", "FIELD_NAME"]
     succeed("plot", "gains.qc/G", "a/b", *selection, "--colourize-axis", "correlation")
     assert len(drawn("a/b/G")) == len(drawn(".")) == 14
-    assert all(re.fullmatch(r"[\w=,-]+/[\w=,.-]+", own) for own in drawn("a/b/G"))
+    assert all(re.fullmatch(r"[\w=,-]+/[\w=,.-]+", name) for name in drawn("a/b/G"))
     succeed("plot", "gains.qc/K", "c", "--plot-var", "params", "--iter-axes", "param_name")
     assert len(drawn("c")) == 2 * 4
     assert "Did you mean gain_freq" in refusal("plot", "gains.qc/G", "--xaxis", "gainfreq")
@@ -130,7 +131,7 @@ def rendered(path):
     flags = ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync", "dump-dom"]
     flags += ["disable-background-networking", "disable-component-update", "user-data-dir=profile"]
     flags += ["no-sandbox"] * (os.geteuid() == 0)
-    command = [chromium, *(f"--{own}" for own in flags), Path(path).resolve().as_uri()]
+    command = [chromium, *(f"--{flag}" for flag in flags), Path(path).resolve().as_uri()]
     return subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
 
 
@@ -147,7 +148,7 @@ def test_the_report_leads_with_what_is_wrong_and_stands_alone(troubled):
     assert not {"script", "b", "link"} & {tag for tag, _ in page.tags}
     images = {attrs["alt"]: attrs["src"] for tag, attrs in page.tags if tag == "img"}
     assert {"K delay-time", "G chi2", "timeline"} < images.keys()
-    assert all(own.startswith("data:image/png;base64,iVBOR") for own in images.values())
+    assert all(url.startswith("data:image/png;base64,iVBOR") for url in images.values())
 
 
 def test_a_report_replaces_only_a_report_and_needs_no_record_of_the_run():

@@ -1,0 +1,168 @@
+"""mpical plot, report, export and fluxscale."""
+
+import contextlib
+import math
+from argparse import ArgumentParser
+from functools import partial
+from pathlib import Path
+
+from mpical.errors import ConfigError, choose, optional
+from mpical.gains.fluxscale import scale_fluxes
+from mpical.gains.h5parm import ENDINGS
+from mpical.gains.read import open_term, open_terms
+from mpical.report import drawing, figures, html, selected
+from mpical.report.quantities import EVERYTHING
+from mpical.report.survey import survey_term
+from mpical.report.text import count
+from mpical.storage import files
+from mpical.storage.files import is_remote, locate
+from mpical.storage.publish import is_within, making
+from mpical.storage.zarr_groups import our_attrs
+
+
+def plot(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Draw a gain store, or one term."""
+    add, pair = parser.add_argument, partial(parser.add_argument, type=float, nargs=2)
+    add("store", type=partial(locate, "STORE"), metavar="STORE[/TERM]")
+    add("folder", nargs="?", type=Path, help="default: STORE.plots, in this folder")
+    pair("--time-range", default=EVERYTHING, metavar=("FROM", "TO"), help="as TIME: MJD seconds")
+    pair("--freq-range", default=EVERYTHING, metavar=("FROM", "TO"), help="in hertz")
+    pair("--fig-size", metavar=("WIDTH", "HEIGHT"), help="in inches")
+    add("--colourmap", help="one of matplotlib's")
+    add("--nworker", type=int, help="accepted for QuartiCal's sake, and ignored")
+    title = "QuartiCal's selection; any of these replaces the usual set"
+    add = parser.add_argument_group(title).add_argument
+    selecting = [
+        add("--plot-var", help="the array to draw (default: gains)"),
+        add("--flag-var", help="the array that masks it (default: its own flags)"),
+        add("--xaxis", help="an axis, such as gain_freq (default: time)"),
+        add("--transform", choices=selected.TRANSFORMS, help="(default: raw, the real part)"),
+        add("--iter-attrs", nargs="*", help="a folder for each (default: field, DDID and scan)"),
+        add(
+            "--iter-axes", nargs="*", help="a figure for each (default: all but time and frequency)"
+        ),
+        add("--mean-axis", help="an axis to average over"),
+        add("--colourize-axis", help="an axis to show by colour"),
+    ]
+    asked = parser.parse_args(arguments)
+    terms = open_terms(asked.store)
+    store = terms[0].store
+    folder = asked.folder or Path(f"{store.name}.plots")
+    if is_within(folder, store):
+        raise ConfigError(f"{folder} is inside the gain store. Name another folder.")
+    if asked.fig_size and not all(1 <= inches <= 100 for inches in asked.fig_size):
+        raise ConfigError("--fig-size is in inches. Give two numbers from 1 to 100.")
+    if asked.colourmap:
+        maps = optional("matplotlib", "Figures").colormaps
+        choose(asked.colourmap, maps, "matplotlib", "colour map")
+    is_selected = any(getattr(asked, option.dest) is not None for option in selecting)
+    n_drawn = 0
+    with drawing.drawing():
+        for term in terms:
+            if is_selected:
+                wanted = selected.figures(term, asked)
+            else:
+                ranges, style = (
+                    (asked.time_range, asked.freq_range),
+                    (asked.colourmap, asked.fig_size),
+                )
+                wanted = figures.Painter(survey_term(term), *ranges, *style).every_figure()
+            for name, draw in wanted:
+                path = folder / drawing.file_name(term.name) / f"{name}.png"
+                files.write(path, drawing.as_png(draw()))
+                n_drawn += 1
+    if not n_drawn:
+        raise ConfigError("No solution lies within --time-range and --freq-range. Widen them.")
+    print(f"Drew {count(n_drawn, 'figure')} in {folder}")
+
+
+def report(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Write one HTML page on a run, with what needs attention first."""
+    parser.add_argument("store", type=partial(locate, "STORE"), metavar="STORE")
+    parser.add_argument("page", nargs="?", type=Path, help="default: STORE.html, in this folder")
+    parsed = parser.parse_args(arguments)
+    path = parsed.page or Path(f"{parsed.store.resolve().name}.html")
+    with making(path, True, html.is_report, [parsed.store]) as output:
+        output.partial.write_text(html.page(parsed.store), "utf-8", errors="xmlcharrefreplace")
+    print(f"Wrote {path}")
+
+
+def export(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Write a term as an H5parm, if OUT ends in .h5, or else as a CASA table."""
+    import h5py
+
+    from mpical.export import caltable, h5parm, solutions
+    from mpical.ms.base import is_ms
+    from mpical.ms.forms import open_ms
+
+    parser.add_argument("term", type=partial(locate, "STORE/TERM"), metavar="STORE/TERM")
+    parser.add_argument("out", type=partial(locate, "OUT"), metavar="OUT")
+    parser.add_argument(
+        "--ms", type=partial(locate, "--ms"), help="the Measurement Set, if it has moved"
+    )
+    parser.add_argument("--field", help="only this field: a name or an id")
+    parser.add_argument("--ddid", help="only this DATA_DESC_ID")
+    parser.add_argument("--direction", help="only this direction: a name or a number")
+    parser.add_argument("--overwrite", action="store_true", help="replace such a file at OUT")
+    parsed = parser.parse_args(arguments)
+    path, out, overwrite = parsed.term.resolve(), parsed.out, parsed.overwrite
+    if is_remote(out):
+        raise ConfigError(f"Neither format can be written to S3. Give a path on a disk for {out}.")
+    term = solutions.select(open_term(path), parsed.field, parsed.ddid)
+    directions = list(range(term.gain_windows[0].n_dir))
+    if parsed.direction:
+        named = dict(zip(term.gain_windows[0].direction_names, directions, strict=False))
+        named |= {str(number): number for number in directions}
+        directions = [choose(parsed.direction, named, path, "direction")]
+    ms = open_ms(parsed.ms) if parsed.ms else None
+    if not ms and (recorded := our_attrs(term.store).get("ms")):
+        ms = open_ms(ms_path) if is_ms(ms_path := locate("--ms", recorded)) else None
+    inputs = [term.store, ms.path / "ANTENNA"] if ms else [term.store]
+    with ms or contextlib.nullcontext(), contextlib.ExitStack() as outputs:
+        if out.suffix.lower() in ENDINGS:
+            output = outputs.enter_context(making(out, overwrite, h5py.is_hdf5, inputs))
+            h5parm.write(output.partial, term, directions, ms)
+            news = f"Wrote {out}, with amplitude000 and phase000 in sol000."
+            news += "" if ms else " It lacks the antennas' positions, which --ms would give."
+        else:
+            if not ms:
+                raise ConfigError("A CASA table needs its Measurement Set. Name that with --ms.")
+            if len(directions) > 1:
+                raise ConfigError(
+                    f"A CASA table holds one direction, and {path} has {len(directions)}. Choose "
+                    "one with --direction, or export an H5parm."
+                )
+            tables = dict(zip(caltable.kinds_of(term), [out, Path(f"{out}.D")], strict=False))
+            staged = {
+                kind: outputs.enter_context(making(table, overwrite, caltable.is_caltable, inputs))
+                for kind, table in tables.items()
+            }
+            for kind, output in staged.items():
+                caltable.write(output.partial, kind, term, directions[0], ms)
+            news = "Wrote " + " and ".join(f"{tables[kind]} ({kind} Jones)" for kind in tables)
+            news += ". Apply both." if len(tables) > 1 else "."
+    print(news)
+
+
+def fluxscale(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Measure a secondary calibrator's flux, and scale its gains to the primary's."""
+    store = partial(locate, "A gain store")
+    add = parser.add_argument
+    add("primary", type=store, help="STORE/TERM, solved against the true flux")
+    add("secondary", type=store, help="STORE/TERM, solved against 1 Jy; may be the same")
+    add("out", type=store, help="a new gain store, for the secondary's scaled gains")
+    add("--primary-field", help="a name or an id, if the term holds several fields")
+    add("--secondary-field", action="append", default=[], help="default: all others")
+    add("--overwrite", action="store_true", help="replace a gain store at out")
+    parsed = parser.parse_args(arguments)
+    paths = parsed.primary, parsed.secondary, parsed.out
+    fields = parsed.primary_field, parsed.secondary_field
+    for flux in scale_fluxes(*paths, *fields, parsed.overwrite):
+        index = f"spectral index {flux.alpha:.3f} ± {flux.alpha_error:.3f}"
+        print(
+            f"{flux.field}: {flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy "
+            f"at {flux.freq_hz / 1e6:.1f} MHz, "
+            f"{'no spectral index from one frequency' if math.isnan(flux.alpha) else index} "
+            f"({flux.n_antennas} antennas)"
+        )
+    print(f"The scaled gains are in {parsed.out / parsed.secondary.resolve().name}")

@@ -1,0 +1,145 @@
+"""mpical config, plan, unlock and demo. Each imports the stages that it alone needs."""
+
+import tempfile
+from argparse import ArgumentParser
+from functools import partial
+from pathlib import Path
+
+import yaml
+
+from mpical.cli.main import STARTED
+from mpical.config.describe import template
+from mpical.config.load import load_config
+from mpical.config.values import parse_pins
+from mpical.errors import ConfigError, MpicalError
+from mpical.run.mpi import World
+
+WORST_DEMO_ERROR = 1.2
+"""In units of the noise limit."""
+
+
+def config(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Write a configuration that holds and explains every default."""
+    parser.add_argument("file", nargs="?", type=Path, default="user_config.yaml")
+    path = parser.parse_args(arguments).file
+    if path.exists():
+        raise ConfigError(f"{path} exists. Remove it, or give another name.")
+    path.write_text(template(), encoding="utf-8")
+    print(f"Wrote {path}. Set input_ms.path in it, then run: mpical {path}")
+
+
+def plan(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Check a configuration and print its tasks. Nothing is written."""
+    from mpical.plan.memory import fit_budget
+    from mpical.plan.placement import place
+    from mpical.report.plan import in_full
+    from mpical.run.destinations import claim_destinations, claimed_paths
+    from mpical.run.limits import memory_limits
+    from mpical.run.resume import find_progress
+    from mpical.storage.claim import Claims
+
+    parser.add_argument("config", nargs="+", help="YAML files and section.key=value overrides")
+    parser.add_argument("--ranks", type=int, default=1, help="the ranks to plan for (default: 1)")
+    parser.add_argument(
+        "--hosts", help="a count, or names with commas between (default: those pinned, or 1)"
+    )
+    parsed = parser.parse_intermixed_args(arguments)
+    if parsed.ranks < 1:
+        raise ConfigError(f"--ranks cannot be {parsed.ranks}. Give 1 or more.")
+    config = load_config(parsed.config)
+    names = list(dict.fromkeys(host for host, _ in parse_pins(config.mpi.pins))) or ["host0"]
+    if parsed.hosts and parsed.hosts.isdecimal():
+        names = [f"host{n}" for n in range(min(int(parsed.hosts), parsed.ranks + 1))]
+    elif parsed.hosts:
+        names = parsed.hosts.replace(",", " ").split()
+    if not 0 < len(names) <= parsed.ranks:
+        raise ConfigError("There must be a host, and a rank for each. Check --hosts and --ranks.")
+    hosts = [names[rank * len(names) // parsed.ranks] for rank in range(parsed.ranks)]
+    with Claims(claimed_paths(config), is_trial=True) as claims:
+        found = claim_destinations(config, claims, hosts)
+        if found.journal and not found.pinned:
+            find_progress(found, found.journal)
+    placement = place(found.plan.setup, found.plan.tasks, hosts, found.pinned)
+    # The job's hosts are unknown, so a rank is allowed all that this one has.
+    budget = fit_budget(found.plan, placement, min(memory_limits().values()), base=0)
+    print(in_full(found.plan, placement, hosts, budget))
+
+
+def unlock(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Clear the claims of a run that has died on another host, so that it can be resumed. Should
+    that run live after all, it stops before it replaces anything more.
+    """
+    from mpical.run.recovery import clear_claims, give_up
+    from mpical.storage.files import locate
+
+    add = parser.add_argument
+    add("path", type=partial(locate, "PATH"), metavar="PATH", help="a set or store that it claimed")
+    add(
+        "--discard",
+        action="store_true",
+        help="instead, delete the results that a stopped run has staged in this Measurement Set",
+    )
+    parsed = parser.parse_args(arguments)
+    if parsed.discard:
+        begun = give_up(parsed.path)
+        print(f"Discarded what was staged in {parsed.path}.")
+        if begun:
+            print(f"WARNING: {' and '.join(begun)} may be part old and part new.")
+        return
+    cleared = {str(output.resolve()): holder for output, holder in clear_claims(parsed.path)}
+    for output, holder in cleared.items():
+        print(f"Cleared the claim on {output} of {holder}.")
+    if not cleared:
+        print(f"Nothing has claimed {parsed.path}.")
+
+
+def demo(parser: ArgumentParser, arguments: list[str]) -> None:
+    """Simulate a calibrator, solve it, and compare with the planted gains."""
+    from mpical.api import run
+
+    parser.add_argument("folder", nargs="?", type=Path, help="default: a new temporary folder")
+    folder = parser.parse_args(arguments).folder
+    world = World()
+    with world.failing_together():
+        config_path = world.share(world.on_root(lambda: _set_up_demo(folder)))
+        run(world, [config_path], STARTED)
+        world.on_root(lambda: _score_demo(config_path))
+
+
+def _set_up_demo(folder: Path | None) -> str:
+    from mpical.simulate.make import simulate
+    from mpical.simulate.observation import Observation
+
+    folder = (folder or Path(tempfile.mkdtemp(prefix="mpical-demo-"))).resolve()
+    ms_path, config_path = folder / "calibrator.ms", folder / "demo.yaml"
+    print(f"Simulating a 5 Jy calibrator, seen by 16 antennas, in {ms_path}", flush=True)
+    simulate(ms_path, "calibrator", Observation(n_scan=4), as_zarr=False)
+    per_scan = {"time_interval": 0, "freq_interval": 0}
+    config = {
+        "input_ms": {"path": str(ms_path), "weight_column": "WEIGHT_SPECTRUM"},
+        "input_model": {"recipe": "MODEL_DATA"},
+        "output": {
+            "gain_directory": str(folder / "gains.qc"),
+            "log_directory": str(folder / "logs.qc"),
+            "flags": False,
+        },
+        "solver": {"terms": ["G", "K", "B"], "iter_recipe": [25] * 6},
+        "G": {"type": "diag_complex", **per_scan},
+        "K": {"type": "delay", **per_scan},
+        "B": {"type": "diag_complex", "time_interval": 0, "freq_interval": 1},
+    }
+    config_path.write_text(yaml.safe_dump(config, sort_keys=False))
+    return str(config_path)
+
+
+def _score_demo(config_path: str) -> None:
+    from mpical.simulate.score import score
+
+    result = score(load_config([config_path]))
+    print(
+        f"\nThe solved gains reproduce the noiseless visibilities to {result.relative_rms:.1%} rms."
+        f"\nThat error is {result.error:.2f} times the noise limit; the best possible is "
+        f"1 ± {(2 / result.n_unknowns) ** 0.5:.2f}.\nThe configuration is {config_path}"
+    )
+    if result.error > WORST_DEMO_ERROR:
+        raise MpicalError("That is too far from the planted gains. Please report this as a bug.")
