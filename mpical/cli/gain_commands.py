@@ -10,7 +10,7 @@ from mpical.errors import ConfigError, choose, optional
 from mpical.gains.fluxscale import scale_fluxes
 from mpical.gains.h5parm import ENDINGS
 from mpical.gains.read import open_term, open_terms
-from mpical.report import drawing, figures, html, selected
+from mpical.report import figures, html, selected
 from mpical.report.quantities import EVERYTHING
 from mpical.report.survey import survey_term
 from mpical.report.text import count
@@ -57,19 +57,16 @@ def plot(parser: ArgumentParser, arguments: list[str]) -> None:
         choose(asked.colourmap, maps, "matplotlib", "colour map")
     is_selected = any(getattr(asked, option.dest) is not None for option in selecting)
     n_drawn = 0
-    with drawing.drawing():
+    with figures.drawing():
         for term in terms:
             if is_selected:
                 wanted = selected.figures(term, asked)
             else:
-                ranges, style = (
-                    (asked.time_range, asked.freq_range),
-                    (asked.colourmap, asked.fig_size),
-                )
-                wanted = figures.Painter(survey_term(term), *ranges, *style).every_figure()
+                style = asked.time_range, asked.freq_range, asked.colourmap, asked.fig_size
+                wanted = figures.Painter(survey_term(term), *style).every_figure()
             for name, draw in wanted:
-                path = folder / drawing.file_name(term.name) / f"{name}.png"
-                files.write(path, drawing.as_png(draw()))
+                path = folder / figures.file_name(term.name) / f"{name}.png"
+                files.write(path, figures.as_png(draw()))
                 n_drawn += 1
     if not n_drawn:
         raise ConfigError("No solution lies within --time-range and --freq-range. Widen them.")
@@ -95,15 +92,14 @@ def export(parser: ArgumentParser, arguments: list[str]) -> None:
     from mpical.ms.base import is_ms
     from mpical.ms.forms import open_ms
 
-    parser.add_argument("term", type=partial(locate, "STORE/TERM"), metavar="STORE/TERM")
-    parser.add_argument("out", type=partial(locate, "OUT"), metavar="OUT")
-    parser.add_argument(
-        "--ms", type=partial(locate, "--ms"), help="the Measurement Set, if it has moved"
-    )
-    parser.add_argument("--field", help="only this field: a name or an id")
-    parser.add_argument("--ddid", help="only this DATA_DESC_ID")
-    parser.add_argument("--direction", help="only this direction: a name or a number")
-    parser.add_argument("--overwrite", action="store_true", help="replace such a file at OUT")
+    add = parser.add_argument
+    add("term", type=partial(locate, "STORE/TERM"), metavar="STORE/TERM")
+    add("out", type=partial(locate, "OUT"), metavar="OUT")
+    add("--ms", type=partial(locate, "--ms"), help="the Measurement Set, if it has moved")
+    add("--field", help="only this field: a name or an id")
+    add("--ddid", help="only this DATA_DESC_ID")
+    add("--direction", help="only this direction: a name or a number")
+    add("--overwrite", action="store_true", help="replace such a file at OUT")
     parsed = parser.parse_args(arguments)
     path, out, overwrite = parsed.term.resolve(), parsed.out, parsed.overwrite
     if is_remote(out):
@@ -159,10 +155,8 @@ def fluxscale(parser: ArgumentParser, arguments: list[str]) -> None:
     fields = parsed.primary_field, parsed.secondary_field
     for flux in scale_fluxes(*paths, *fields, parsed.overwrite):
         index = f"spectral index {flux.alpha:.3f} ± {flux.alpha_error:.3f}"
-        print(
-            f"{flux.field}: {flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy "
-            f"at {flux.freq_hz / 1e6:.1f} MHz, "
-            f"{'no spectral index from one frequency' if math.isnan(flux.alpha) else index} "
-            f"({flux.n_antennas} antennas)"
-        )
+        if math.isnan(flux.alpha):
+            index = "no spectral index from one frequency"
+        level = f"{flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy at {flux.freq_hz / 1e6:.1f} MHz"
+        print(f"{flux.field}: {level}, {index} ({flux.n_antennas} antennas)")
     print(f"The scaled gains are in {parsed.out / parsed.secondary.resolve().name}")

@@ -41,16 +41,12 @@ SIMULATED = {
 
 def convert(parser: ArgumentParser, arguments: list[str]) -> None:
     """Copy a Measurement Set from casacore to zarr, or back. Runs under mpirun too."""
-    parser.add_argument("path", type=partial(locate, "IN"), metavar="IN")
-    parser.add_argument("out", type=partial(locate, "OUT"), metavar="OUT")
-    parser.add_argument("--overwrite", action="store_true", help="replace a set at OUT")
-    parser.add_argument(
-        "--exclude",
-        action="append",
-        default=[],
-        metavar="COLUMN",
-        help="leave out; may be repeated",
-    )
+    add = parser.add_argument
+    add("path", type=partial(locate, "IN"), metavar="IN")
+    add("out", type=partial(locate, "OUT"), metavar="OUT")
+    add("--overwrite", action="store_true", help="replace a set at OUT")
+    meaning = "leave out; may be repeated"
+    add("--exclude", action="append", default=[], metavar="COLUMN", help=meaning)
     reuse_memory()
     World().lead(lambda world: _convert(world, **vars(parser.parse_args(arguments))))
 
@@ -154,8 +150,7 @@ def restore(parser: ArgumentParser, arguments: list[str]) -> None:
 
 def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
     """Make a Measurement Set with planted gains, which go to OUT.planted.npz."""
-    from mpical.simulate.make import planted_path
-    from mpical.simulate.make import simulate as simulate_set
+    from mpical.simulate import make
     from mpical.simulate.observation import Observation
     from mpical.simulate.scenes import SCENES
 
@@ -179,10 +174,8 @@ def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
             raise ConfigError(f"--{option} cannot be {numbers[name]}. Give {least} to {most}.")
     observation = Observation(circular=parsed.circular, row_weights=parsed.row_weights, **numbers)
     as_zarr = parsed.format == "zarr" if parsed.format else parsed.out.suffix == ".zarr"
-    simulate_set(parsed.out, parsed.scene, observation, as_zarr)
+    make.simulate(parsed.out, parsed.scene, observation, as_zarr)
     scene = SCENES[parsed.scene]
     recipe = f"{parsed.out}.sky.lsm.html@dE" if scene.patch_size else scene.recipe
-    print(
-        f"Wrote {parsed.out} and {planted_path(parsed.out)}. "
-        f"Its model is input_model.recipe={recipe}"
-    )
+    planted = make.planted_path(parsed.out)
+    print(f"Wrote {parsed.out} and {planted}. Its model is input_model.recipe={recipe}")

@@ -38,11 +38,10 @@ def plan(parser: ArgumentParser, arguments: list[str]) -> None:
     from mpical.run.resume import find_progress
     from mpical.storage.claim import Claims
 
-    parser.add_argument("config", nargs="+", help="YAML files and section.key=value overrides")
-    parser.add_argument("--ranks", type=int, default=1, help="the ranks to plan for (default: 1)")
-    parser.add_argument(
-        "--hosts", help="a count, or names with commas between (default: those pinned, or 1)"
-    )
+    add = parser.add_argument
+    add("config", nargs="+", help="YAML files and section.key=value overrides")
+    add("--ranks", type=int, default=1, help="the ranks to plan for (default: 1)")
+    add("--hosts", help="a count, or names with commas between (default: those pinned, or 1)")
     parsed = parser.parse_intermixed_args(arguments)
     if parsed.ranks < 1:
         raise ConfigError(f"--ranks cannot be {parsed.ranks}. Give 1 or more.")

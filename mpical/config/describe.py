@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import yaml
 from msgspec import Struct, inspect
@@ -14,19 +14,14 @@ TERM_SECTION = "G"
 DESCRIBED: dict[str, type[Struct]] = {**SECTIONS, TERM_SECTION: TermOptions}
 
 
-class Option(NamedTuple):
-    name: str
-    default: str
-    meaning: str
-
-
 def as_yaml(value: Any) -> str:
     """Return a value as one line of YAML."""
     text = yaml.safe_dump([value], default_flow_style=True, width=1 << 20, allow_unicode=True)
     return text.strip()[1:-1]
 
 
-def options(schema: type[Struct]) -> Iterator[Option]:
+def options(schema: type[Struct]) -> Iterator[tuple[str, str, str]]:
+    """Yield each option's name, default and meaning."""
     defaults = schema()
     for name, kind in option_types(schema).items():
         assert isinstance(kind, inspect.Metadata) and kind.extra_json_schema
@@ -34,7 +29,7 @@ def options(schema: type[Struct]) -> Iterator[Option]:
         if choices := _choices(kind.type):
             meaning += f" Choices: {', '.join(choices)}."
         default = getattr(defaults, name)
-        yield Option(name, "" if default is None else as_yaml(default), meaning)
+        yield name, "" if default is None else as_yaml(default), meaning
 
 
 def _choices(kind: inspect.Type) -> list[str]:

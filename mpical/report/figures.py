@@ -1,6 +1,11 @@
-"""The figures that a term gets when nothing else is asked for."""
+"""The usual figures of a term, and what all figures share. None needs a screen."""
 
+import contextlib
+import hashlib
+import io
 import math
+import re
+import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -9,15 +14,50 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, slices
+from mpical.errors import optional
 from mpical.gains.read import StoredWindow
-from mpical.report import drawing
 from mpical.report.quantities import EVERYTHING, Quantity, Range, Series, read_quantities
 from mpical.report.survey import Survey
 from mpical.report.text import utc
 
+COLOURS = {"XX": "#0072b2", "YY": "#d55e00", "XY": "#009e73", "YX": "#cc79a7"}
+STYLE = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.formatter.useoffset": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+PANEL_INCHES = 1.9, 1.4
 MOST_PANELS, MOST_TRACES, MOST_BARS = 64, 8, 300
 Figures = Iterator[tuple[str, Callable[[], Any]]]
 """Names, and functions that draw."""
+
+
+@contextlib.contextmanager
+def drawing() -> Iterator[None]:
+    """Set the style, in which no name is read as mathematics."""
+    with optional("matplotlib", "Figures").rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def new_figure(inches: tuple[float, float], layout: str | None = "constrained") -> Any:
+    return optional("matplotlib.figure", "Figures").Figure(inches, dpi=100, layout=layout)
+
+
+def as_png(figure: Any) -> bytes:
+    file = io.BytesIO()
+    figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
+    return file.getvalue()
+
+
+def file_name(text: str) -> str:
+    """Return a name that is safe in a folder and a shell. Texts that differ get names that do."""
+    safe = re.sub(r"[^\w+=.,-]|^[.-]", "_", text)[:60]
+    mark = hashlib.sha1(text.encode(errors="replace"), usedforsecurity=False).hexdigest()[:6]
+    return safe if safe == text and safe else f"{safe}_{mark}"
 
 
 @dataclass
@@ -38,10 +78,10 @@ class Painter:
         """Yield those of each direction, in a folder if there are several, then flags and χ²."""
         directions, has_any = self.survey.directions, False
         for index, direction in enumerate(directions):
-            folder = f"{index}-{drawing.file_name(direction)}/" if len(directions) > 1 else ""
+            folder = f"{index}-{file_name(direction)}/" if len(directions) > 1 else ""
             for name, draw in self.figures(index):
                 has_any = True
-                yield folder + drawing.file_name(name), draw
+                yield folder + file_name(name), draw
         if has_any:
             yield "flags", self.flags
             if self.survey.chi2.any():
@@ -77,12 +117,11 @@ class Painter:
         return np.concatenate([part.freq_hz for part in parts]) / 1e6
 
     def _against(self, quantity: Quantity, title: str, axis: str, page: slice) -> Any:
-        figure, panels = drawing.panels(
-            self.survey.antennas[page], title, self.labels[axis], _label(quantity), self.inches
-        )
+        names = self.survey.antennas[page]
+        figure, panels = _panels(names, title, self.labels[axis], _label(quantity), self.inches)
         points = [self._points(series, axis, len(quantity.series)) for series in quantity.series]
-        x_limits = drawing.limits([x for x, _, _ in points])
-        y_limits = drawing.limits([values for _, values, _ in points])
+        x_limits = _limits([x for x, _, _ in points])
+        y_limits = _limits([values for _, values, _ in points])
         for antenna, axes in enumerate(panels, page.start):
             for series, (x, values, errors) in zip(quantity.series, points, strict=True):
                 _draw_points(axes, series.label, x, values[:, antenna], errors[:, antenna])
@@ -104,30 +143,30 @@ class Painter:
         return np.tile(x, len(kept)), values, errors
 
     def _by_antenna(self, quantity: Quantity, title: str) -> Any:
-        figure = drawing.new_figure(self.inches or (10, 4))
+        figure = new_figure(self.inches or (10, 4))
         axes = figure.add_subplot(title=title, ylabel=_label(quantity))
         for series in quantity.series:
             x = np.broadcast_to(np.arange(series.values.shape[-1]), series.values.shape)
             _draw_points(
                 axes, series.label, x.ravel(), series.values.ravel(), series.errors.ravel()
             )
-        drawing.label_antennas(axes.xaxis, self.survey.antennas, rotation=90)
+        _label_antennas(axes.xaxis, self.survey.antennas, rotation=90)
         _add_legend(figure, axes, "outside right upper")
         return figure
 
     def _waterfall(self, quantity: Quantity, title: str, label: str, page: slice) -> Any:
         names, series = self.survey.antennas[page], [s for s in quantity.series if s.label == label]
-        figure, panels = drawing.panels(
+        figure, panels = _panels(
             names, title, self.labels["time"], self.labels["freq"], self.inches
         )
-        low, high = drawing.limits([part.values for part in series])
+        low, high = _limits([part.values for part in series])
         is_round = quantity.unit == "deg" and high - low > 270
         low, high = (-180, 180) if is_round else (low, high)
         cmap = self.colourmap or ("twilight" if is_round else "viridis")
         for antenna, axes in enumerate(panels, page.start):
             for part in series:
                 x, y, z = self._x("time", part), self._x("freq", part), part.values[..., antenna]
-                image = drawing.draw_cells(axes, x, y, z, vmin=low, vmax=high, cmap=cmap)
+                image = _draw_cells(axes, x, y, z, vmin=low, vmax=high, cmap=cmap)
             axes.set(facecolor="#bbbbbb")
             left, right, bottom, top = np.transpose([shown.get_extent() for shown in axes.images])
             axes.axis([left.min(), right.max(), bottom.min(), top.max()])
@@ -138,7 +177,7 @@ class Painter:
 
     def flags(self) -> Any:
         survey, n_ant = self.survey, len(self.survey.antennas)
-        figure = drawing.new_figure(self.inches or (11, min(10, 2 + 0.12 * n_ant)))
+        figure = new_figure(self.inches or (11, min(10, 2 + 0.12 * n_ant)))
         figure.suptitle(f"{survey.term.name}: gains flagged", fontweight="bold")
         for axes, axis in zip(figure.subplots(1, 2, sharey=True), self.labels, strict=True):
             # Windows that share a time or a frequency are averaged.
@@ -146,19 +185,19 @@ class Painter:
             shares, mean = np.concatenate(survey.flagged_along[axis]), np.zeros((len(x), n_ant))
             np.add.at(mean, index, shares / np.bincount(index)[index, None])
             y = np.arange(n_ant)
-            image = drawing.draw_cells(axes, x, y, 100 * mean, cmap="Reds", vmin=0, vmax=100)
+            image = _draw_cells(axes, x, y, 100 * mean, cmap="Reds", vmin=0, vmax=100)
             axes.set(xlabel=self.labels[axis], facecolor="#bbbbbb")
-        drawing.label_antennas(axes.yaxis, survey.antennas)
+        _label_antennas(axes.yaxis, survey.antennas)
         axes.invert_yaxis()
         figure.colorbar(image, label="Flagged (%)")
         return figure
 
     def chi2(self) -> Any:
-        survey, figure = self.survey, drawing.new_figure(self.inches or (11, 3))
+        survey, figure = self.survey, new_figure(self.inches or (11, 3))
         axes = figure.add_subplot(title=f"{survey.term.name}: χ² on each antenna's baselines")
-        axes.bar(range(len(survey.antennas)), survey.chi2, color=drawing.COLOURS["XX"])
+        axes.bar(range(len(survey.antennas)), survey.chi2, color=COLOURS["XX"])
         axes.set(ylabel="Mean of w·|residual|²", xmargin=0.01)
-        drawing.label_antennas(axes.xaxis, survey.antennas, rotation=90)
+        _label_antennas(axes.xaxis, survey.antennas, rotation=90)
         return figure
 
 
@@ -169,7 +208,8 @@ def _label(quantity: Quantity) -> str:
 
 def _draw_points(axes: Any, label: str, x: Array, values: Array, errors: Array) -> None:
     """All three arrays are (n,). The error bars are one line, broken by NaNs, which is fast."""
-    colour, is_few = drawing.colour_of(label), len(x) <= MOST_BARS
+    colour = COLOURS.get(label.translate(str.maketrans("RL", "XY")), COLOURS["XX"])
+    is_few = len(x) <= MOST_BARS
     if is_few and errors.any():
         bars = np.column_stack([values - errors, values + errors, np.full(len(x), np.nan)])
         axes.plot(x.repeat(3), bars.ravel(), color=colour, linewidth=0.7, alpha=0.6)
@@ -182,3 +222,62 @@ def _add_legend(figure: Any, axes: Any, loc: str = "center right") -> None:
         legend = figure.legend(marks.values(), marks, loc=loc, frameon=False)
         for handle in legend.legend_handles:
             handle.set_markersize(6)
+
+
+def _panels(
+    names: list[str], title: str, x_label: str, y_label: str, inches: tuple[float, float] | None
+) -> tuple[Any, list[Any]]:
+    """Return a figure with a panel for each name. Fixed margins are many times as fast."""
+    n_across = math.ceil(math.sqrt(len(names)))
+    n_down = math.ceil(len(names) / n_across)
+    scale = max(1, 4 / n_across)
+    natural = scale * PANEL_INCHES[0] * n_across + 2, scale * PANEL_INCHES[1] * n_down + 1.3
+    width, height = inches or natural
+    figure = new_figure((width, height), layout=None)
+    left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.1 / width)
+    margin = min(0.3, 0.65 / height)
+    edges = {"left": left, "right": right, "bottom": margin, "top": 1 - margin}
+    grid = figure.add_gridspec(n_down, n_across, wspace=0.1, hspace=0.3, **edges)
+    axes = [figure.add_subplot(grid[index]) for index in range(len(names))]
+    for n, panel in enumerate(axes):
+        panel.set_title(names[n], fontsize=9, y=1, pad=2)
+        panel.locator_params(nbins=3)
+        panel.tick_params(labelleft=n % n_across == 0, labelbottom=n + n_across >= len(names))
+    figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
+    figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
+    figure.supylabel(y_label, x=0.1 / width, fontsize=10)
+    return figure, axes
+
+
+def _limits(values: list[Array]) -> tuple[float, float]:
+    """Return a range that holds the finite values of arrays of any shape, and is never empty."""
+    finite = np.concatenate([array[np.isfinite(array)] for array in values])
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
+    margin = max(0.05 * (high - low), 1e-9 * abs(high)) if high > low else 0.05 * abs(high) or 1
+    return low - margin, high + margin
+
+
+def _label_antennas(axis: Any, names: list[str], **style: Any) -> None:
+    step = math.ceil(len(names) / 80)
+    axis.set_ticks(range(0, len(names), step), names[::step], fontsize=7, **style)
+
+
+def _draw_cells(axes: Any, x: Array, y: Array, values: Array, **style: Any) -> Any:
+    """Colour cells by (len(x), len(y)) values. Gaps between scans and windows stay empty."""
+    (x_edges, across), (y_edges, up) = _cells(x), _cells(y)
+    padded = np.pad(values.astype(float), (0, 1), constant_values=np.nan)
+    return axes.pcolorfast(x_edges, y_edges, np.ma.masked_invalid(padded[across][:, up].T), **style)
+
+
+def _cells(centres: Array) -> tuple[Array, Array]:
+    """Return (n + 1,) ascending edges, and (n,) the index of the centre between them, or -1."""
+    points, order = np.unique(centres, return_index=True)
+    reach = np.median(np.diff(points)) if len(points) > 1 else 1.0
+    between = (points[1:] + points[:-1]) / 2
+    is_gap = np.diff(points) > 2 * reach
+    lows = np.append(points[0] - reach / 2, np.where(is_gap, points[1:] - reach / 2, between))
+    highs = np.append(np.where(is_gap, points[:-1] + reach / 2, between), points[-1] + reach / 2)
+    edges = np.unique([lows, highs])
+    shown = np.full(len(edges) - 1, -1)
+    shown[edges.searchsorted(lows)] = order
+    return edges, shown

@@ -12,8 +12,7 @@ import numpy as np
 import yaml
 
 from mpical.gains.read import StoredTerm, open_terms
-from mpical.report import drawing
-from mpical.report.figures import Painter
+from mpical.report.figures import Painter, as_png, drawing, new_figure
 from mpical.report.record import Record, load_record, terms_table
 from mpical.report.survey import Survey, survey_term
 from mpical.report.text import count, percent, size
@@ -46,7 +45,7 @@ def page(path: Path) -> str:
     record, config = load_record(store), our_attrs(store).get("config", {})
     attention = list(_attention(surveys, record, config))
     options = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
-    with drawing.drawing():
+    with drawing():
         sections = {
             "Needs attention": attention or ["<p>Nothing stands out.</p>"],
             "Gains": [part for survey in surveys for part in _gains(survey)],
@@ -121,7 +120,7 @@ def _chi2(surveys: list[Survey], record: Record | None) -> Iterator[str]:
 
 def _timeline(record: Record) -> Iterator[str]:
     ranks, result = record.ranks, record.result
-    figure = drawing.new_figure((11, min(8, 1.6 + 0.15 * len(ranks))))
+    figure = new_figure((11, min(8, 1.6 + 0.15 * len(ranks))))
     tasks, stages = figure.subplots(1, 2, sharey=True)
     starts = [rank.tasks[0].start - rank.seconds["start-up"] for rank in ranks if rank.tasks]
     names = list(dict.fromkeys(name for rank in ranks for name in rank.seconds))
@@ -162,5 +161,5 @@ def _table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 
 def _image(name: str, figure: Any) -> str:
-    encoded = base64.b64encode(drawing.as_png(figure)).decode()
+    encoded = base64.b64encode(as_png(figure)).decode()
     return f'<img alt="{escape(name)}" src="data:image/png;base64,{encoded}">'

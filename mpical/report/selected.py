@@ -11,8 +11,7 @@ import numpy as np
 from mpical.errors import ConfigError, choose
 from mpical.gains.read import StoredTerm
 from mpical.ms.dims import GROUP_KEYS
-from mpical.report import drawing
-from mpical.report.figures import Figures
+from mpical.report.figures import Figures, file_name, new_figure
 
 TRANSFORMS: dict[str, Any]
 TRANSFORMS = {"raw": np.real, "amplitude": abs, "phase": np.angle, "real": np.real, "imag": np.imag}
@@ -51,8 +50,8 @@ def figures(term: StoredTerm, asked: Namespace) -> Figures:
             chosen = [part[dict(zip(iterated, indices, strict=True))] for part in parts]
             labels = [f"{axis}={chosen[0][axis].item()}" for axis in iterated]
             numbered = [f"{index}-{label}" for index, label in zip(indices, labels, strict=True)]
-            folder = [drawing.file_name(",".join(words))] if words else []
-            name = "/".join([*folder, ",".join(map(drawing.file_name, numbered or [variable]))])
+            folder = [file_name(",".join(words))] if words else []
+            name = "/".join([*folder, ",".join(map(file_name, numbered or [variable]))])
             title = f"{', '.join(words)}\n{', '.join(labels)}".strip()
             yield name, partial(_draw, chosen, x, colour, title, asked)
 
@@ -73,7 +72,7 @@ def _read(term: StoredTerm, variable: str, flags: str, asked: Namespace) -> Iter
 def _draw(parts: list[Any], x: str, colour: str | None, title: str, asked: Namespace) -> Any:
     from matplotlib import colormaps
 
-    figure, transform = drawing.new_figure(asked.fig_size or (5, 5)), asked.transform or "raw"
+    figure, transform = new_figure(asked.fig_size or (5, 5)), asked.transform or "raw"
     axes = figure.add_subplot(title=title, xlabel=x, ylabel=f"{transform}({parts[0].name})")
     shades = list(dict.fromkeys(v for part in parts for v in part[colour].values)) if colour else []
     for part in parts:

@@ -16,8 +16,7 @@ from running import in_process, launch, refusal, solve, term
 from tables import REAL
 
 from mpical.gains.read import open_term
-from mpical.report import drawing
-from mpical.report.figures import Painter
+from mpical.report.figures import Painter, drawing
 from mpical.report.survey import survey_term
 
 HOSTILE = ["<script>alert(1)</script>", "../../$x^$", "Ünï&cödé", "", ""]
@@ -82,7 +81,7 @@ def test_plots_need_no_options(troubled):
 
 
 def test_a_delay_is_drawn_in_nanoseconds_with_its_errors_and_without_what_is_flagged(troubled):
-    with drawing.drawing():
+    with drawing():
         painter = Painter(survey_term(open_term(Path("gains.qc/K"))))
         figure = dict(painter.figures(0))["delay-time"]()
     assert [panel.get_title() for panel in figure.axes[:3]] == HOSTILE[:3]
