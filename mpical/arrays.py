@@ -1,4 +1,7 @@
-"""Array types and index helpers that every stage shares."""
+"""Array types and index helpers that every stage shares.
+
+*Edges* cut n items into runs: they rise from 0 to n, and run i is edges[i] up to edges[i + 1].
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
@@ -21,7 +24,7 @@ def aligned(make: Callable[..., Array], shape: tuple[int, ...], dtype: Any = np.
 
 
 def run_index(edges: Array) -> Array:
-    """Return the run that each item lies in. Run i holds items edges[i] to edges[i+1] - 1."""
+    """Return the (n_item,) run that each item lies in."""
     return np.repeat(np.arange(len(edges) - 1), np.diff(edges))
 
 
@@ -43,8 +46,27 @@ def runs(edges: Array) -> list[slice]:
 
 
 def consecutive_runs(numbers: Array) -> list[slice]:
-    """Return the stretches in which each number is one more than the one before."""
+    """Return the runs in which each of (n,) numbers is one more than the one before."""
     return runs(np.concatenate([[0], np.flatnonzero(np.diff(numbers) != 1) + 1, [len(numbers)]]))
+
+
+def changes(labels: Array) -> Array:
+    """Return the edges between runs of equal (n,) labels."""
+    return np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+
+
+def fill_runs(widths: Array, amount: float) -> Array:
+    """Return the edges that close each run as soon as its (n,) widths add up to an amount."""
+    before = np.append(0, np.cumsum(widths))
+    closes, edges = np.searchsorted(before, before + amount), [0]
+    while edges[-1] < len(widths):
+        edges.append(min(max(closes[edges[-1]], edges[-1] + 1), len(widths)))
+    return np.array(edges)
+
+
+def coarsen(edges: Array, sizes: Array, target: float) -> Array:
+    """Drop edges until each run but the last holds `target` of the (n_item,) sizes."""
+    return edges[fill_runs(np.add.reduceat(sizes, edges[:-1]), target)]
 
 
 def within(edges: Array, span: slice) -> Array:
@@ -60,7 +82,7 @@ def summed(values: Iterable[Any]) -> Any:
 
 
 def ratio(top: Array, bottom: Array) -> Array:
-    """Return top / bottom, and 0 wherever bottom is not positive."""
+    """Return top / bottom as they broadcast, and 0 wherever bottom is not positive."""
     positive = bottom > 0
     return np.where(positive, top, 0) / np.where(positive, bottom, 1)
 

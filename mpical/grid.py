@@ -1,67 +1,165 @@
-"""Cuts an axis into chunks and solution intervals, by QuartiCal's rules.
+"""The map from data to unknowns: which solution serves each integration, channel and antenna.
 
-An axis of n samples is cut at `edges`, which ascend from 0 to n.
+`Grid` alone holds that map. The solver, the store and the planner ask it, so another way of sharing
+unknowns, such as intervals by the clock or tied antennas, is only another way of making one.
 """
 
-from functools import reduce
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from mpical.arrays import Array, runs
-from mpical.config.values import Length
-
-SLACK = 1e-9
-"""Ten integrations of 0.1 s make a second, although their floating-point sum is less."""
+from mpical.arrays import Array, run_index, run_means, within
 
 
-def time_chunks(durations_s: Array, length: Length) -> Array:
-    if not (length.has_units and length.amount):
-        return _count(len(durations_s), length)
-    elapsed = np.cumsum(durations_s) - durations_s[0]
-    return changes(np.floor(elapsed / length.amount + SLACK))
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Items, which are integrations or channels, in runs. Run i is edges[i] up to edges[i + 1]."""
+
+    edges: Array
+
+    @classmethod
+    def singles(cls, n_items: int) -> Axis:
+        return cls(np.arange(n_items + 1))
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    @property
+    def starts(self) -> Array:
+        return self.edges[:-1]
+
+    @property
+    def lengths(self) -> Array:
+        return np.diff(self.edges)
+
+    @property
+    def items(self) -> slice:
+        return slice(int(self.edges[0]), int(self.edges[-1]))
+
+    @cached_property
+    def index(self) -> Array:
+        """(n_item,): the run that each item lies in."""
+        return run_index(self.edges)
+
+    def n_before(self, items: Array | list[int] | int) -> Array:
+        """Return how many runs start before each of some items."""
+        return np.asarray(np.searchsorted(self.edges, items))
+
+    def within(self, items: slice) -> Axis:
+        """Return the runs that some items consist of, with those items counted from 0."""
+        return Axis(within(self.edges, items))
+
+    def select(self, runs: slice) -> Axis:
+        """Return some of the runs, whose items keep their numbers."""
+        return Axis(self.edges[runs.start : runs.stop + 1])
+
+    def means(self, values: Array) -> Array:
+        """Return the (n_run,) means of (n_item,) values."""
+        return run_means(values, self.edges)
+
+    def ends(self, values: Array) -> Array:
+        """Return (n_run, 2): the first and last of (n_item,) values in each run, in rising order."""
+        return np.sort(np.column_stack([values[self.starts], values[self.edges[1:] - 1]]))
 
 
-def freq_chunks(widths_hz: Array, length: Length) -> Array:
-    """A chunk in hertz closes once it is wider than the length."""
-    if not (length.has_units and length.amount):
-        return _count(len(widths_hz), length)
-    return _fill(widths_hz, length.amount * (1 + SLACK))
+def finest(axes: Iterable[Axis]) -> Axis:
+    """Return the axis that is cut wherever any of some axes is."""
+    return Axis(reduce(np.union1d, (axis.edges for axis in axes)))
 
 
-def intervals(widths: Array, length: Length, restarts: Array) -> Array:
-    """An interval with units closes once it is as long as the length. All close at `restarts`."""
-    parts = [
-        span.start + _fill(widths[span], length.amount * (1 - SLACK))
-        if length.has_units and length.amount
-        else span.start + _count(span.stop - span.start, length)
-        for span in runs(restarts)
-    ]
-    return np.unique(np.concatenate(parts))
+def common_edges(axes: Iterable[Axis]) -> Array:
+    """Return the edges that all of some axes have. Work that is cut there divides no run."""
+    return reduce(np.intersect1d, (axis.edges for axis in axes))
 
 
-def changes(labels: Array) -> Array:
-    """Return the edges between runs of equal labels."""
-    return np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+class Batch(NamedTuple):
+    """Some of a grid's solution intervals, which are solved side by side."""
+
+    directions: tuple[int, ...]
+    times: slice
+    freqs: slice
+    freq_cells: slice
+
+    def take(self, values: Array, in_cells: bool = False) -> Array:
+        """From (..., n_dir, n_time, n_freq) values, return (..., n_dir, n_interval or n_cell)."""
+        part = values[..., self.directions, self.times, self.freq_cells if in_cells else self.freqs]
+        return part.reshape(*part.shape[:-2], -1)
+
+    def put(self, values: Array, new: Array, in_cells: bool = False) -> None:
+        """The reverse of `take`: overwrite the batch's part of the values."""
+        shape = (*new.shape[:-1], self.times.stop - self.times.start, -1)
+        freqs = self.freq_cells if in_cells else self.freqs
+        values[..., self.directions, self.times, freqs] = new.reshape(shape)
 
 
-def shared_edges(all_edges: list[Array]) -> Array:
-    return reduce(np.intersect1d, all_edges)
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """One term's unknowns, on a partition or on a part of one."""
 
+    time: Axis
+    freq: Axis
+    """The solution intervals. Each has one set of parameters."""
+    time_cells: Axis
+    freq_cells: Axis
+    """Where the gain is constant. A delay has a cell for each channel of its intervals."""
+    antenna_sets: Array
+    """(n_ant,): the set of parameters that each antenna uses."""
+    n_dir: int = 1
+    free_directions: tuple[int, ...] = (0,)
+    """The others are pinned: they keep the gains that they start with."""
 
-def coarsen(edges: Array, sizes: Array, target: float) -> Array:
-    """Drop edges until each run but the last holds `target` of the samples' sizes."""
-    return edges[_fill(np.add.reduceat(sizes, edges[:-1]), target)]
+    @property
+    def n_ant(self) -> int:
+        return len(self.antenna_sets)
 
+    @property
+    def n_chan(self) -> int:
+        return self.freq.items.stop
 
-def _count(n: int, length: Length) -> Array:
-    return np.append(np.arange(0, n, int(min(length.amount, n)) or n), n)
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        """(n_set, n_dir, n_time, n_freq), of each parameter."""
+        return int(self.antenna_sets.max()) + 1, self.n_dir, len(self.time), len(self.freq)
 
+    @property
+    def cell_shape(self) -> tuple[int, int, int, int]:
+        """(n_ant, n_dir, n_time, n_freq_cell), of the gains as they are stored."""
+        return self.n_ant, self.n_dir, len(self.time), len(self.freq_cells)
 
-def _fill(widths: Array, amount: float) -> Array:
-    """Close each run as soon as its widths add up to `amount`."""
-    before = np.append(0, np.cumsum(widths))
-    closes = np.searchsorted(before, before + amount)
-    edges = [0]
-    while edges[-1] < len(widths):
-        edges.append(min(max(closes[edges[-1]], edges[-1] + 1), len(widths)))
-    return np.array(edges)
+    @cached_property
+    def cells_by_freq(self) -> Axis:
+        """The cells in frequency, as the items of each interval."""
+        return Axis(self.freq_cells.n_before(self.freq.edges))
+
+    def within(self, times: slice, chans: slice) -> Grid:
+        """Return the grid of some integrations and channels, which are whole intervals."""
+        time, time_cells = self.time.within(times), self.time_cells.within(times)
+        freq, freq_cells = self.freq.within(chans), self.freq_cells.within(chans)
+        return replace(self, time=time, freq=freq, time_cells=time_cells, freq_cells=freq_cells)
+
+    def batch(
+        self, times: slice, freqs: slice | None = None, directions: tuple[int, ...] = ()
+    ) -> Batch:
+        """Return some intervals; by default, at every frequency and in every direction."""
+        freqs = freqs or slice(0, len(self.freq))
+        cells = self.cells_by_freq.select(freqs).items
+        return Batch(directions or tuple(range(self.n_dir)), times, freqs, cells)
+
+    def pick(self, values: Array, times: Array, chans: Array, n_skipped: int = 0) -> Array:
+        """From (..., n_time, n_freq_cell) values, return those of some integrations and channels.
+
+        An axis on which one cell serves them all has length 1. The values may lack the first
+        `n_skipped` intervals in time.
+        """
+        indices = {-2: self.time.index[times] - n_skipped, -1: self.freq_cells.index[chans]}
+        for axis, index in indices.items():
+            first, n_cells = index[0], index[-1] - index[0] + 1
+            is_view = n_cells == 1 or np.array_equal(index, first + np.arange(len(index)))
+            values = values.swapaxes(axis, 0)[slice(first, first + n_cells) if is_view else index]
+            values = values.swapaxes(axis, 0)
+        return values

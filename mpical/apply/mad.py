@@ -5,19 +5,20 @@ for a few baselines at a time, and that of the whole chunk by counting.
 """
 
 from collections.abc import Callable, Iterable
+from pathlib import Path
 
 import numpy as np
 
 from mpical.apply.products import Evaluator
 from mpical.apply.spill import SpillArray
-from mpical.arrays import Array, runs
+from mpical.arrays import Array, changes, runs
 from mpical.config.schema import MadFlags
-from mpical.data.block import Block
-from mpical.grid import changes
-from mpical.parallel import Team
+from mpical.data.block import VisBlock
+from mpical.data.subtask import RankData
 from mpical.plan.memory import MAD_BYTES
 
 TO_SIGMA = 1.4826
+"""σ of a Gaussian, over its median absolute deviation."""
 N_BINS = 1 << 16
 
 
@@ -25,119 +26,116 @@ class Outliers:
     """Residuals are (n_row, n_corr, 2, n_chan) real and imaginary parts, and NaN where not used."""
 
     def __init__(
-        self,
-        options: MadFlags,
-        evaluate: Evaluator,
-        blocks: Iterable[Block],
-        make_shelf: Callable[[tuple[int, ...]], SpillArray],
-        antennas: Array,
-        team: Team,
+        self, options: MadFlags, evaluate: Evaluator, data: RankData, spill: Path | None
     ) -> None:
-        """The blocks give no weight to samples that were not fitted."""
-        self.options, self.team, entries = options, team, evaluate.layout.elements
-        tested = [at for at, (a, b) in enumerate(entries) if a == b or options.use_off_diagonals]
-        transposed = [tested.index(entries.index(entries[at][::-1])) for at in tested]
-        pairs, unordered = np.unique(np.sort(antennas), axis=0, return_inverse=True)
-        self.shelf = make_shelf((len(tested), 2, int(evaluate.chans[-1])))
-        self.baseline = np.empty(self.shelf.shape[0], np.int32)
-        name = "misfit" if options.whitening == "disabled" else "whitened_misfit"
-        for block in blocks:
-            residuals, rows = evaluate(block, name)[:, 0, tested], block.rows
-            is_swapped = rows.ant1 > rows.ant2
-            residuals[is_swapped] = residuals[is_swapped][:, transposed] * np.array(
-                [[1], [-1]], "f4"
-            )
-            is_unused = block.planes[:, evaluate.layout.weight(entries[0])] == 0
-            is_unused |= evaluate.under_flagged_gains(rows)
-            self.shelf[block.places] = np.where(is_unused[:, None, None], np.nan, residuals)
-            self.baseline[block.places] = unordered.ravel()[rows.baseline]
-
-        self.overall = self._overall() if options.threshold_global else None
-        self.own = np.zeros((2, len(pairs), len(tested), 2, 1))
-        """The median and σ of each baseline."""
+        self.options, self.evaluate, self.team = options, evaluate, data.team
+        elements = data.layout.elements
+        tested = [(a, b) for a, b in elements if a == b or options.use_off_diagonals]
+        self.tested = list(map(elements.index, tested))
+        self.transposed = [tested.index((b, a)) for a, b in tested]
+        pairs, self.unordered = np.unique(np.sort(data.antennas), axis=0, return_inverse=True)
+        self.residuals = SpillArray(spill, data.n_fitted, (len(tested), 2, data.subtask.n_chan))
+        self.baseline = np.empty(data.n_fitted, np.int32)
+        self.overall = np.empty(0)
+        self.by_baseline = np.zeros((2, len(pairs), len(tested), 2, 1))
+        """The median and σ: of the whole chunk, and of each baseline."""
         self.is_noisy = np.zeros(len(pairs), bool)
-        if options.threshold_bl or options.max_deviation:
-            has_data = self._by_baseline()
-            if options.max_deviation and has_data.any():
-                sigmas = self.own[1, has_data]
-                far = _distances(sigmas, _spread(sigmas, axis=0)) > options.max_deviation
-                self.is_noisy[has_data] = far.any(axis=(1, 2))
 
-    def among(self, places: Array) -> Array:
-        """Return which samples of some fitted rows are outliers in any correlation."""
-        residuals, baseline, options = self.shelf[places], self.baseline[places], self.options
+    def measure(self, blocks: Iterable[VisBlock]) -> None:
+        """The blocks hold every fitted row, with no weight on what was not fitted."""
+        options, evaluate = self.options, self.evaluate
+        name = "fit_residual" if options.whitening == "disabled" else "whitened_residual"
+        conjugate = np.array([[1], [-1]], "f4")
+        for block in blocks:
+            residuals, rows = evaluate(block, name)[:, 0, self.tested], block.rows
+            is_swapped = rows.ant1 > rows.ant2
+            residuals[is_swapped] = residuals[is_swapped][:, self.transposed] * conjugate
+            is_unused = block.planes[:, evaluate.layout.weight((0, 0))] == 0
+            is_unused |= evaluate.under_flagged_gains(rows)
+            self.residuals[rows.fit_index] = np.where(is_unused[:, None, None], np.nan, residuals)
+            self.baseline[rows.fit_index] = self.unordered.ravel()[rows.baseline]
+
+        if options.threshold_global:
+            median = self._median(lambda values: values)
+            deviation = self._median(lambda values: abs(values - median))
+            self.overall = np.array([median, TO_SIGMA * deviation])
+        if options.threshold_bl or options.max_deviation:
+            has_data = self._measure_baselines()
+            if options.max_deviation and has_data.any():
+                sigmas = self.by_baseline[1, has_data]
+                is_far = _distances(sigmas, _median_and_sigma(sigmas, 0)) > options.max_deviation
+                self.is_noisy[has_data] = is_far.any(axis=(1, 2))
+
+    def among(self, fit_index: Array) -> Array:
+        """Return (n_row, n_chan): which visibilities of some fitted rows are outliers."""
+        residuals, baseline = self.residuals[fit_index], self.baseline[fit_index]
         found = self.is_noisy[baseline, None] & ~np.isnan(residuals[:, 0, 0])
-        if self.overall is not None:
-            found |= (_distances(residuals, self.overall) > options.threshold_global).any(axis=1)
-        if options.threshold_bl:
-            found |= (_distances(residuals, self.own[:, baseline]) > options.threshold_bl).any(
-                axis=1
-            )
+        if threshold := self.options.threshold_global:
+            found |= (_distances(residuals, self.overall) > threshold).any(axis=1)
+        if threshold := self.options.threshold_bl:
+            found |= (_distances(residuals, self.by_baseline[:, baseline]) > threshold).any(axis=1)
         return found
 
-    def _by_baseline(self) -> Array:
+    def _measure_baselines(self) -> Array:
         """Each round gives every member all the rows of a few baselines. Return which have data."""
         team, n_baselines = self.team, len(self.is_noisy)
         n_rows = np.bincount(self.baseline, minlength=n_baselines)
         team.sum(n_rows)
-        n_bytes = np.cumsum(n_rows) * self.shelf.row_bytes
+        n_bytes = np.cumsum(n_rows) * self.residuals.row_bytes
         size = min(MAD_BYTES, n_bytes.max(initial=0) // team.size + 1)
         group, has_data = (n_bytes - 1) // size, np.zeros(n_baselines, int)
         for first in range(0, group.max(initial=-1) + 1, team.size):
             wanted = (np.flatnonzero(group[self.baseline] == first + n) for n in range(team.size))
-            parts = team.exchange([(self.baseline[rows], self.shelf[rows]) for rows in wanted])
-            baseline, residuals = (np.concatenate(own) for own in zip(*parts, strict=True))
-            order, parts = np.argsort(baseline), []
-            for span in runs(changes(baseline[order])) if len(order) else ():
-                own, number = np.moveaxis(residuals[order[span]], 0, 2), baseline[order[span.start]]
-                if (is_used := ~np.isnan(own[0, 0])).any():
-                    self.own[:, number], has_data[number] = _spread(own[:, :, is_used], axis=2), 1
-        team.sum(self.own)
+            parts = team.exchange([(self.baseline[rows], self.residuals[rows]) for rows in wanted])
+            baseline, residuals = map(np.concatenate, zip(*parts, strict=True))
+            del parts
+            order = np.argsort(baseline)
+            for rows in filter(len, (order[span] for span in runs(changes(baseline[order])))):
+                values, number = np.moveaxis(residuals[rows], 0, 2), baseline[rows[0]]
+                if (is_used := ~np.isnan(values[0, 0])).any():
+                    self.by_baseline[:, number] = _median_and_sigma(values[:, :, is_used], axis=2)
+                    has_data[number] = 1
+        team.sum(self.by_baseline)
         team.sum(has_data)
         return has_data > 0
 
-    def _overall(self) -> Array:
-        median = self._median(lambda residuals: residuals)
-        return np.array(
-            [median, TO_SIGMA * self._median(lambda residuals: abs(residuals - median))]
-        )
-
     def _median(self, transform: Callable[[Array], Array]) -> Array:
-        """Count the high half of each value's bits, and then the low half of the middle values'."""
-        shape = self.shelf.shape[1:3]
+        """Return the (n_corr, 2, 1) medians, each the mean of a lower and an upper middle value.
+
+        One pass counts the high half of each value's bits, and another the middle values' low half.
+        """
+        shape = self.residuals.shape[1:3]
         n_series = int(np.prod(shape))
-        prefix, rank = np.zeros((2, 2, n_series), np.int64)
+        prefix, n_below = np.zeros((2, 2, n_series), np.int64)
         for is_low in (False, True):
             counts = np.zeros((2, n_series, N_BINS), np.int64)
-            for _, residuals in self.shelf.slabs():
-                values = np.moveaxis(transform(residuals), 0, 2)[
-                    :, :, ~np.isnan(residuals[:, 0, 0])
-                ]
-                for at, keys in enumerate(_in_order(values.view(np.int32).reshape(n_series, -1))):
+            for residuals in self.residuals.slabs():
+                is_used = ~np.isnan(residuals[:, 0, 0])
+                values = np.moveaxis(transform(residuals), 0, 2)[:, :, is_used]
+                for i, keys in enumerate(_in_order(values.view(np.int32).reshape(n_series, -1))):
                     high = (keys >> 16) + N_BINS // 2
-                    for middle in (0, 1) if is_low else (0,):
-                        bins = keys[high == prefix[middle, at]] & (N_BINS - 1) if is_low else high
-                        np.add.at(counts[middle, at], bins, 1)
+                    for middle in range(1 + is_low):
+                        bins = keys[high == prefix[middle, i]] & (N_BINS - 1) if is_low else high
+                        np.add.at(counts[middle, i], bins, 1)
             self.team.sum(counts)
-            before = np.cumsum(counts if is_low else counts[[0, 0]], axis=2)
+            cumulative = np.cumsum(counts if is_low else counts[[0, 0]], axis=2)
             if not is_low:
-                rank = (before[..., -1] - np.array([[1], [0]])) // 2
-            found = (before <= rank[..., None]).sum(axis=2).clip(max=N_BINS - 1)
-            rank = rank - np.take_along_axis(before, (found - 1).clip(0)[..., None], 2)[..., 0] * (
-                found > 0
-            )
+                n_below = (cumulative[..., -1] - np.array([[1], [0]])) // 2
+            found = (cumulative <= n_below[..., None]).sum(axis=2).clip(max=N_BINS - 1)
+            in_lower_bins = np.take_along_axis(cumulative, (found - 1).clip(0)[..., None], 2)
+            n_below = n_below - in_lower_bins[..., 0] * (found > 0)
             prefix = (prefix - N_BINS // 2) * N_BINS + found if is_low else found
         middles = np.nan_to_num(_in_order(prefix.astype(np.int32)).view(np.float32))
         return middles.mean(axis=0).reshape(*shape, 1)
 
 
 def _in_order(bits: Array) -> Array:
-    """Turn the bits of floats into integers that have the floats' order, or back."""
+    """From the bits of floats to integers that have the floats' order, or back."""
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
-def _spread(values: Array, axis: int) -> Array:
-    """Return the median and σ."""
+def _median_and_sigma(values: Array, axis: int) -> Array:
+    """Return both on a new first axis. The axis that they are taken along keeps a length of 1."""
     median = np.median(values, axis, keepdims=True)
     return np.array([median, TO_SIGMA * np.median(abs(values - median), axis, keepdims=True)])
 

@@ -9,12 +9,12 @@ import numpy as np
 from mpical.arrays import Array, consecutive_runs, slices
 from mpical.parallel import check_stop
 
-SLAB_BYTES = 2 << 20
+SPILL_SLAB_BYTES = 2 << 20
 
 
 class SpillArray:
     def __init__(self, folder: Path | None, n_rows: int, row_shape: tuple[int, ...]) -> None:
-        """Holds float32. With a folder, it holds them there."""
+        """Holds (n_rows, *row_shape) float32, indexed by arrays of rows; in the folder, if given."""
         self.shape, self.row_bytes = (n_rows, *row_shape), 4 * int(np.prod(row_shape))
         self.file = tempfile.TemporaryFile(dir=folder) if folder else None  # noqa: SIM115
         self.values = np.empty(0 if folder else self.shape, np.float32)
@@ -31,15 +31,16 @@ class SpillArray:
         if not self.file:
             return self.values[rows]
         values = np.empty((len(rows), *self.shape[1:]), np.float32)
-        for span in consecutive_runs(rows) if len(rows) else ():
-            self.file.seek(int(rows[span.start]) * self.row_bytes)
-            self.file.readinto(values[span].data)
+        if len(rows):
+            for span in consecutive_runs(rows):
+                self.file.seek(int(rows[span.start]) * self.row_bytes)
+                self.file.readinto(values[span].data)
         return values
 
-    def slabs(self) -> Iterator[tuple[slice, Array]]:
-        for span in slices(self.shape[0], max(1, SLAB_BYTES // self.row_bytes)):
+    def slabs(self) -> Iterator[Array]:
+        for span in slices(self.shape[0], max(1, SPILL_SLAB_BYTES // self.row_bytes)):
             check_stop()
-            yield span, self[np.arange(span.start, span.stop)]
+            yield self[np.arange(span.start, span.stop)]
 
     def __del__(self) -> None:
         if getattr(self, "file", None):

@@ -8,15 +8,14 @@ from functools import partial
 
 import numpy as np
 
-from mpical.arrays import Array, runs
+from mpical.arrays import Array, changes, coarsen, runs
 from mpical.config.check import needs_model_twice
 from mpical.data.block import PlaneLayout
-from mpical.grid import changes, coarsen
 from mpical.kernels.dft import mix
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import UpsampledSet
 from mpical.ms.rows import find_rows, read_in_any_order
-from mpical.plan.memory import LISTED_ROWS, TRANSFORM_BYTES, TRANSFORM_SAMPLES, slab_bytes
+from mpical.plan.memory import DFT_BYTES, DFT_VIS, LISTED_ROWS, slab_bytes
 from mpical.plan.types import Setup, Task
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.degrid import Degridder
@@ -24,74 +23,78 @@ from mpical.sky.dft import DftPredictor
 from mpical.sky.geometry import FieldGeometry, RowGeometry
 
 Predictor = tuple[DftPredictor | Degridder, Array]
-"""With its moves."""
+"""With its `_moves`."""
 
 
-def view_of(setup: Setup, task: Task) -> FieldGeometry:
+def geometry_of(setup: Setup, task: Task) -> FieldGeometry:
     partition, feeds = task.partition, setup.feeds
-    field, turns = partition.keys["FIELD_ID"], setup.config.input_model.apply_p_jones
+    field, rotates = partition.keys["FIELD_ID"], setup.config.input_model.apply_p_jones
     return FieldGeometry(
         setup.centres[field],
         partition.freq_hz[task.chans],
         partition.corr_names,
         setup.beam,
         partial(feeds.parallactic, field) if feeds else None,
-        feeds.receptor_angles[partition.spw] if feeds and turns else None,
+        feeds.receptor_angles[partition.spw] if feeds and rotates else None,
         partition.applies_p_jones,
     )
 
 
 class Predictions:
     def __init__(
-        self, ms: MeasurementSet, setup: Setup, subtasks: list[list[Task]], layout: PlaneLayout
+        self, ms: MeasurementSet, setup: Setup, parts: list[list[Task]], layout: PlaneLayout
     ) -> None:
-        """`subtasks` holds the stretches that will be read. Short ones are listed together."""
-        self.ms, self.setup = ms, setup
-        self.stretches = [own for subtask in subtasks for own in subtask]
-        self.piece_times = [subtask[0].times.start for subtask in subtasks]
-        view, self.listed = view_of(setup, subtasks[0][0]), range(0)
-        self.kinds: tuple[list[Predictor], list[Predictor]] = [], []
+        """`parts` has each subtask's time ranges. Short ones are listed together."""
+        self.ms, self.setup, self.listed = ms, setup, range(0)
+        self.parts = [part for some in parts for part in some]
+        self.subtask_times = [some[0].times.start for some in parts]
+        geometry = geometry_of(setup, parts[0][0])
+        self.catalogues: list[Predictor] = []
+        self.images: list[Predictor] = []
         for number, direction in enumerate(setup.directions):
             for sign, sky in direction.skies:
-                own = (
-                    DftPredictor(sky, view) if isinstance(sky, Catalogue) else Degridder(sky, view)
-                )
-                self.kinds[isinstance(own, Degridder)].append(
-                    (own, _moves(own, layout, number, sign))
-                )
+                if isinstance(sky, Catalogue):
+                    dft = DftPredictor(sky, geometry)
+                    self.catalogues.append((dft, _moves(dft, layout, number, sign)))
+                else:
+                    degridder = Degridder(sky, geometry)
+                    self.images.append((degridder, _moves(degridder, layout, number, sign)))
 
-    def aim(self, stretch: Task) -> None:
-        if stretch.times.start in self.listed:
+    def aim(self, part: Task) -> None:
+        """List the rows of a time range, and of those after it up to LISTED_ROWS."""
+        if part.times.start in self.listed:
             return
-        later = [own for own in self.stretches if own.times.start >= stretch.times.start]
-        n_rows = np.cumsum([own.integrations["n_rows"].sum() for own in later])
+        later = [other for other in self.parts if other.times.start >= part.times.start]
+        n_rows = np.cumsum([other.integrations["n_rows"].sum() for other in later])
         later = later[: max(1, int(n_rows.searchsorted(LISTED_ROWS, "right")))]
-        self.listed = range(stretch.times.start, later[-1].times.stop)
-        integrations = stretch.partition.integrations[self.listed.start : self.listed.stop]
-        self.numbers, time = find_rows(self.ms, stretch.partition.keys, integrations)
+        self.listed = range(part.times.start, later[-1].times.stop)
+        integrations = part.partition.integrations[self.listed.start : self.listed.stop]
+        self.numbers, time = find_rows(self.ms, part.partition.keys, integrations)
         time += self.listed.start
-        order = np.argsort(
-            np.searchsorted([own.times.start for own in later], time, "right"), kind="stable"
-        )
+        part_of_row = np.searchsorted([other.times.start for other in later], time, "right")
+        order = np.argsort(part_of_row, kind="stable")
         self.position = np.argsort(order)
         """Of each row, in the order in which they will be read."""
-        self.piece_starts = changes(np.searchsorted(self.piece_times, time[order], "right"))
-        n_chan = stretch.chans.stop - stretch.chans.start
+        self.subtask_starts = changes(np.searchsorted(self.subtask_times, time[order], "right"))
         self.slabs = [
-            Slabs(self.ms, self.setup, own, self.numbers[order], time[order], n_chan)
-            for own in filter(None, self.kinds)
+            Slabs(self.ms, self.setup, predictors, self.numbers[order], time[order], part.n_chan)
+            for predictors in filter(None, (self.catalogues, self.images))
         ]
 
     def add_to(self, planes: Array, numbers: Array) -> None:
-        positions = self.position[np.searchsorted(self.numbers, numbers)]
-        piece_start = self.piece_starts[
-            np.searchsorted(self.piece_starts, positions[0], "right") - 1
-        ]
+        """Add the models of (n_row,) rows to their (n_row, n_plane, n_chan) planes."""
+        positions, starts = (
+            self.position[np.searchsorted(self.numbers, numbers)],
+            self.subtask_starts,
+        )
+        subtask_start = starts[np.searchsorted(starts, positions[0], "right") - 1]
         for slabs in self.slabs:
-            slabs.add_to(planes, positions, piece_start)
+            slabs.add_to(planes, positions, subtask_start)
 
 
 class Slabs:
+    """Predicts some (n_row,) rows, which come with their integrations, a slab at a time."""
+
     def __init__(
         self,
         ms: MeasurementSet,
@@ -103,10 +106,8 @@ class Slabs:
     ) -> None:
         self.ms, self.predictors, self.numbers = ms, predictors, numbers
         self.sign = 1 if setup.config.input_model.invert_uvw else -1
-        self.row_bytes = 8 * n_chan * sum(own.n_outputs for own, _ in predictors)
-        n_rows = min(
-            TRANSFORM_SAMPLES // n_chan, min(TRANSFORM_BYTES, slab_bytes(setup)) // self.row_bytes
-        )
+        self.row_bytes = 8 * n_chan * sum(predictor.n_outputs for predictor, _ in predictors)
+        n_rows = min(DFT_VIS // n_chan, min(DFT_BYTES, slab_bytes(setup)) // self.row_bytes)
         least = n_rows / 4
         if isinstance(predictors[0][0], Degridder):
             least, n_rows = len(time), slab_bytes(setup) // (self.row_bytes + 16 * n_chan)
@@ -115,29 +116,32 @@ class Slabs:
         self.edges = np.concatenate([*starts, [len(time)]])
         self.n_kept = slab_bytes(setup) // self.row_bytes * needs_model_twice(setup.config)
         """These rows are kept from the solve for the products. The rest are predicted again."""
-        self.held: dict[int, list[Array]] = {}
+        self.predicted_slabs: dict[int, list[Array]] = {}
 
-    def add_to(self, planes: Array, positions: Array, piece_start: int) -> None:
+    def add_to(self, planes: Array, positions: Array, subtask_start: int) -> None:
         slabs = np.searchsorted(self.edges, positions, "right") - 1
         for span in runs(changes(slabs)):
             slab = int(slabs[span.start])
-            if slab not in self.held:
-                for old in list(self.held):
-                    if not piece_start < self.edges[old + 1] <= piece_start + self.n_kept:
-                        del self.held[old]
-                self.held[slab] = self._predict(self.numbers[slice(*self.edges[slab : slab + 2])])
+            if slab not in self.predicted_slabs:
+                for old in list(self.predicted_slabs):
+                    if not subtask_start < self.edges[old + 1] <= subtask_start + self.n_kept:
+                        del self.predicted_slabs[old]
+                self.predicted_slabs[slab] = self._predict(
+                    self.numbers[slice(*self.edges[slab : slab + 2])]
+                )
             rows = np.stack([positions[span] - self.edges[slab], np.arange(len(planes))[span]], 1)
-            for values, (_, moves) in zip(self.held[slab], self.predictors, strict=True):
+            for values, (_, moves) in zip(self.predicted_slabs[slab], self.predictors, strict=True):
                 mix(values, rows, moves, planes)
 
     def _predict(self, numbers: Array) -> list[Array]:
+        """Return (n_row, 2 n_output, n_chan) from each predictor; NaN where UVW is."""
         uvw, *others = (
             read_in_any_order(self.ms, name, numbers)
             for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME")
         )
         is_lost = ~np.isfinite(abs(uvw).sum(axis=1))
         rows = RowGeometry(np.where(is_lost[:, None], 0, self.sign * uvw.astype(float)), *others)
-        predicted = [own.predict(rows) for own, _ in self.predictors]
+        predicted = [predictor.predict(rows) for predictor, _ in self.predictors]
         for values in predicted:
             values[is_lost] = np.nan
             if isinstance(self.ms, UpsampledSet):
@@ -148,10 +152,10 @@ class Slabs:
 def _moves(
     predictor: DftPredictor | Degridder, layout: PlaneLayout, direction: int, sign: int
 ) -> Array:
-    """Return the moves of `mix` that take a predictor's outputs to a direction's model."""
+    """Return the (n, 3) moves of `mix` that take a predictor's outputs to a direction's model."""
     moves = []
-    for entry, factors in zip(layout.model_entries, predictor.mixes, strict=False):
-        real = layout.real(direction, entry)
+    for element, factors in zip(layout.model_elements, predictor.mixes, strict=False):
+        real = layout.real(direction, element)
         for output, factor in factors.items():
             a, b = sign * factor.real, sign * factor.imag
             moves += [(2 * output, real, a), (2 * output + 1, real + 1, a)]

@@ -1,23 +1,26 @@
-"""One rank's share of a piece. However long it is, only a stretch of it is listed at a time."""
+"""One rank's data for one subtask: kept in memory, or else read again whenever they are needed."""
 
 import math
-from collections.abc import Iterator
-from typing import Any as Reweighter
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from mpical.arrays import Array, aligned, slices
-from mpical.data.block import Block, TaskRows
+from mpical.data.block import Rows, VisBlock
 from mpical.data.reader import BlockReader
 from mpical.kernels.planes import INVALID
+from mpical.ms.rows import find_rows
 from mpical.parallel import Team
 from mpical.plan.types import Task
 
 
 class Buffer:
-    """Where a rank keeps samples. Fresh memory for each piece would cost a fault for each page."""
+    """Where a rank keeps visibilities. Fresh memory for each subtask would cost page faults."""
 
     def __init__(self) -> None:
+        self.free()
+
+    def free(self) -> None:
         self._values: Array = np.empty(0, np.float32)
 
     def take(self, shape: tuple[int, ...]) -> Array:
@@ -27,98 +30,129 @@ class Buffer:
             self._values = aligned(np.empty, (size,))
         return self._values[:size].reshape(shape)
 
-    def free(self) -> None:
-        self._values = np.empty(0, np.float32)
+
+def open_subtask(reader: BlockReader, subtask: Task, team: Team, buffer: Buffer) -> "RankData":
+    """Go through the rows once, to number the baselines. Collective over the team."""
+    data, n_ant = RankData(reader, subtask, team, buffer), reader.setup.n_ant
+    is_present = np.zeros(n_ant * n_ant, np.int32)
+    for times in data.time_ranges:
+        fitted = data.list_rows(times).fitted()
+        is_present[fitted.baseline] = 1
+        data.first_fitted.append(data.n_fitted + len(fitted.number))
+    team.sum(is_present)
+    data.antennas = np.stack(np.divmod(np.flatnonzero(is_present), n_ant), axis=1)
+    data.baseline_of_pair = (is_present > 0).cumsum() - 1
+    return data
 
 
 class RankData:
-    """These are the `Samples` that a chain takes."""
+    """However many rows there are, only those of one range of integrations are listed at a time."""
 
-    def __init__(self, reader: BlockReader, subtask: Task, team: Team, room: Buffer) -> None:
-        self.room = room
-        self.reader, self.subtask, n_ant = reader, subtask, len(reader.setup.antennas)
+    antennas: Array
+    """(n_baseline, 2): the pair of each baseline that any rank of the team fits."""
+    baseline_of_pair: Array
+    """By p × n_ant + q."""
+
+    def __init__(self, reader: BlockReader, subtask: Task, team: Team, buffer: Buffer) -> None:
+        self.reader, self.subtask, self.team, self.buffer = reader, subtask, team, buffer
+        self.setup, self.layout = reader.setup, reader.layout
         shares = subtask.shares(team.size)
-        self.own, self.shares = shares[team.rank], list(map(subtask.times_of, shares))
-        self.stretches = subtask.stretches(self.own)
-        self.reweighter: Reweighter | None = None
+        self.share, self.member_times = shares[team.rank], list(map(subtask.times_of, shares))
+        self.time_ranges, self.first_fitted = subtask.time_ranges(self.share), [0]
+        self.reweight: Callable[[VisBlock], None] = lambda block: None
+        """Overwrites a block's weights with the robust ones, once there are any."""
         self.counts = np.zeros(INVALID + 1, np.int64)
-        """The samples that the solve has read, by their state."""
+        """The visibilities that the solve has read, by their state."""
         self._is_counted = np.zeros(len(subtask.integrations), bool)
-        self._kept: list[tuple[slice, Block]] | None = None
-        self._latest: tuple[int, TaskRows] | None = None
+        self._kept: list[VisBlock] | None = None
+        self._latest: tuple[slice, Rows] | None = None
 
-        is_present, self._first_places = np.zeros(n_ant * n_ant, np.int32), [0]
-        for number in range(len(self.stretches)):
-            fitted = self._listed(number).fitted()
-            is_present[fitted.rows.baseline] = 1
-            self._first_places.append(self._first_places[-1] + len(fitted.numbers))
-        team.sum(is_present)
-        self.antennas = np.stack(np.divmod(np.flatnonzero(is_present), n_ant), axis=1)
-        self._baselines, self.n_fitted = (is_present > 0).cumsum() - 1, self._first_places[-1]
+    @property
+    def n_fitted(self) -> int:
+        return self.first_fitted[-1]
 
-    def rows(self, times: slice = slice(0, 1 << 62)) -> Iterator[TaskRows]:
-        """Yield the rows of each stretch that has any of some integrations."""
-        for number, stretch in enumerate(self.stretches):
-            if stretch.start < times.stop and stretch.stop > times.start:
-                self.reader.aim(self.subtask.during(stretch))
-                own = self._listed(number)
-                rows = own.rows._replace(baseline=self._baselines[own.rows.baseline])
-                place = np.where(own.place < 0, -1, own.place + self._first_places[number])
-                yield own._replace(rows=rows, place=place)
+    def rows(self, wanted: slice | None = None) -> Iterator[Rows]:
+        """Yield the rows of each time range, or of those that have any of some integrations."""
+        for times, first in zip(self.time_ranges, self.first_fitted, strict=False):
+            if wanted is None or _overlap(times, wanted):
+                self.reader.aim(self.subtask.during(times))
+                rows = self.list_rows(times)
+                fit_index = np.where(rows.fit_index < 0, -1, rows.fit_index + first)
+                baseline = self.baseline_of_pair[rows.baseline]
+                yield rows._replace(baseline=baseline, fit_index=fit_index)
 
-    def blocks(self, times: slice) -> Iterator[Block]:
+    def blocks(self, wanted: slice) -> Iterator[VisBlock]:
+        """Yield blocks that hold all the fitted rows of some integrations, and perhaps others."""
         if self._kept is None:
-            for rows in self.rows(times):
-                is_wanted = (rows.rows.time >= times.start) & (rows.rows.time < times.stop)
+            for rows in self.rows(wanted):
+                is_wanted = (rows.time >= wanted.start) & (rows.time < wanted.stop)
                 yield from self._read(rows.take(is_wanted).fitted())
-        for stretch, block in self._kept or ():
-            if stretch.start < times.stop and stretch.stop > times.start:
-                yield block
+        else:
+            kept = zip(self.time_ranges, self._kept, strict=True)
+            yield from (block for times, block in kept if _overlap(times, wanted))
 
-    def small_blocks(self) -> Iterator[Block]:
-        """As all the blocks, but none is larger than one that is read."""
-        for rows, planes, polarised, places in self.blocks(slice(0, len(self._is_counted))):
-            for part in slices(len(planes), len(self.reader.planes)):
-                yield Block(rows.take(part), planes[part], polarised, places[part])
+    def small_blocks(self) -> Iterator[VisBlock]:
+        """Yield all the fitted rows, in blocks that are no larger than one that is read."""
+        for block in self.blocks(slice(0, len(self._is_counted))):
+            for part in slices(len(block.planes), len(self.reader.planes)):
+                yield VisBlock(block.rows.take(part), block.planes[part], block.polarised)
 
     def keep(self, n_planes: int) -> None:
-        all_planes = self.room.take((self.n_fitted, n_planes, self.reader.planes.shape[2]))
+        """Read the first planes of every fitted row once, for all later calls."""
+        planes = self.buffer.take((self.n_fitted, n_planes, self.subtask.n_chan))
         kept, n_filled = [], 0
-        for stretch, rows in zip(self.stretches, map(TaskRows.fitted, self.rows()), strict=True):
+        for rows in map(Rows.fitted, self.rows()):
             first, polarised = n_filled, False
             for block in self._read(rows):
-                all_planes[n_filled : n_filled + len(block.planes)] = block.planes[:, :n_planes]
+                planes[n_filled : n_filled + len(block.planes)] = block.planes[:, :n_planes]
                 n_filled += len(block.planes)
                 polarised |= block.polarised
-            planes = all_planes[first:n_filled]
-            kept.append((stretch, Block(rows.rows, planes, polarised, rows.place)))
+            kept.append(VisBlock(rows, planes[first:n_filled], polarised))
         self._kept = kept
-
-    def reweight(self, reweighter: Reweighter) -> None:
-        """Give the samples a reweighter's latest weights."""
-        self.reweighter = reweighter
-        for block in self.small_blocks() if self._kept else ():
-            reweighter.apply(block)
 
     def forget(self) -> None:
         self._kept = None
 
-    def _read(self, rows: TaskRows) -> Iterator[Block]:
-        for read in self.reader.reads(rows):
-            is_new = ~self._is_counted[read.rows.rows.time]
-            state = read.state if is_new.all() else read.state[is_new]
-            self.counts += [np.count_nonzero(state == kind) for kind in range(len(self.counts))]
-            if self.reweighter:
-                self.reweighter.apply(read.block)
-            yield read.block
-        self._is_counted[rows.rows.time] = True
+    def use_weights(self, reweight: Callable[[VisBlock], None]) -> None:
+        self.reweight = reweight
+        if self._kept:
+            for block in self.small_blocks():
+                reweight(block)
 
-    def _listed(self, number: int) -> TaskRows:
-        if self._latest is None or self._latest[0] != number:
-            reader = self.reader
-            with reader.clock.stage("read"):
-                rows = TaskRows.read(
-                    reader.ms, reader.setup, self.subtask, self.stretches[number], self.own
-                )
-            self._latest = number, rows
+    def list_rows(self, times: slice) -> Rows:
+        """Each baseline is p × n_ant + q here, and `fit_index` counts from 0."""
+        if self._latest is None or self._latest[0] != times:
+            with self.reader.clock.stage("read"):
+                self._latest = times, self._find_rows(times)
         return self._latest[1]
+
+    def _find_rows(self, times: slice) -> Rows:
+        ms, subtask, share = self.reader.ms, self.subtask, self.share
+        numbers, time = find_rows(ms, subtask.partition.keys, subtask.integrations[times])
+        first = subtask.rows_before[times.start]
+        if first < share.start or first + len(numbers) > share.stop:
+            by_time = np.argsort(time, kind="stable")
+            ours = np.sort(by_time[max(0, share.start - first) : share.stop - first])
+            numbers, time = numbers[ours], time[ours]
+        ant1, ant2 = np.array(ms.read("ANTENNA1", numbers)), np.array(ms.read("ANTENNA2", numbers))
+        flag_row, is_fitted = ms.read("FLAG_ROW", numbers).astype(bool), ant1 != ant2
+        shortest, longest = self.setup.config.input_ms.select_uv_range
+        if shortest or longest:
+            length = np.hypot(*ms.read("UVW", numbers).T[:2])
+            is_fitted &= (length > (shortest or -np.inf)) & (length < (longest or np.inf))
+        pair = ant1.astype(int) * self.setup.n_ant + ant2
+        fit_index = np.where(is_fitted, is_fitted.cumsum() - 1, -1)
+        return Rows(numbers, ant1, ant2, time + times.start, pair, flag_row, fit_index)
+
+    def _read(self, rows: Rows) -> Iterator[VisBlock]:
+        for block in self.reader.blocks(rows):
+            is_new = ~self._is_counted[block.rows.time]
+            state = block.state if is_new.all() else block.state[is_new]
+            self.counts += [np.count_nonzero(state == kind) for kind in range(len(self.counts))]
+            self.reweight(block)
+            yield block
+        self._is_counted[rows.time] = True
+
+
+def _overlap(first: slice, second: slice) -> bool:
+    return bool(first.start < second.stop and first.stop > second.start)

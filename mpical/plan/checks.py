@@ -64,22 +64,21 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
         for partition in partitions:
             _check_cells(ms, partition, option, column, kind)
     for column, dtype in product_columns(setup.config).items():
-        for partition in partitions if column in available else []:
-            _check_cells(ms, partition, "output.columns", column, np.dtype(dtype).kind)
+        if column in available:
+            for partition in partitions:
+                _check_cells(ms, partition, "output.columns", column, np.dtype(dtype).kind)
 
 
 def _check_cells(
     ms: MeasurementSet, partition: Partition, option: str, column: str, kind: str
 ) -> None:
     is_output = option == "output.columns"
-    shapes = [partition.cell_shape, partition.cell_shape[1:]][
-        : 2 if kind == "f" and not is_output else 1
-    ]
+    shapes = [partition.cell_shape]
+    if kind == "f" and not is_output:
+        shapes.append(partition.cell_shape[1:])
     contents = {"c": "complex visibilities", "f": "real numbers", "b": "flags"}[kind]
-    for row in (
-        partition.integrations["first_row"].min(),
-        partition.integrations["last_row"].max(),
-    ):
+    integrations = partition.integrations
+    for row in (integrations["first_row"].min(), integrations["last_row"].max()):
         cell = ms.cell(column, row)
         if cell is None and is_output:
             continue
@@ -99,22 +98,22 @@ def lacks_channels(term: TermPlan) -> bool:
     """Whether no interval has the channels to tell a slope over frequency from a phase."""
     n_slopes = len(term.gain_type.parameters) - len(term.gain_type.angles)
     n_needed = n_slopes // len(getattr(term.gain_type, "groups", [()])) + 1
-    return term.is_solved and term.gain_type.searches and np.diff(term.freq_edges).max() < n_needed
+    return term.is_solved and term.gain_type.searches and term.grid.freq.lengths.max() < n_needed
 
 
 def check_terms(setup: Setup, partitions: list[Partition]) -> None:
-    for partition in partitions if setup.config.output.apply_p_jones_inv else []:
-        if len(partition.corrs) < 4 and partition.corr_names[0][0] not in "RL":
-            raise ConfigError(
-                "output.apply_p_jones_inv cannot turn linear feeds without the cross-hands. "
-                "Use all four correlations, or unset it."
-            )
-    for at, term in enumerate(partitions[0].terms):
+    lacks_cross_hands = (len(p.corrs) < 4 and p.corr_names[0][0] not in "RL" for p in partitions)
+    if setup.config.output.apply_p_jones_inv and any(lacks_cross_hands):
+        raise ConfigError(
+            "output.apply_p_jones_inv cannot turn linear feeds without the cross-hands. "
+            "Use all four correlations, or unset it."
+        )
+    for index, term in enumerate(partitions[0].terms):
         described = f"{term.name}, of type {term.options.type},"
-        if all(lacks_channels(partition.terms[at]) for partition in partitions):
+        if all(lacks_channels(partition.terms[index]) for partition in partitions):
             raise ConfigError(
                 f"{described} is measured by how the phase changes with frequency, but its "
-                f"intervals have only {np.diff(term.freq_edges).max()} channel(s). Widen "
+                f"intervals have only {term.grid.freq.lengths.max()} channel(s). Widen "
                 f"{term.name}.freq_interval (0 is the whole chunk), or use the type phase."
             )
         is_blind = term.gain_type.intervals or (term.gain_type.equations and term.gain_type.unitary)

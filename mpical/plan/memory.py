@@ -6,12 +6,11 @@ Less memory only changes where things wait: it changes no sum, and so no result.
 from collections.abc import Iterator
 from dataclasses import replace
 from enum import Enum
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 import numpy as np
 
-from mpical.arrays import within
 from mpical.config.check import needs_model_twice, product_columns
 from mpical.config.values import parse_size
 from mpical.errors import ConfigError
@@ -20,9 +19,9 @@ from mpical.ms.rows import is_in_order
 from mpical.ms.writer import BATCH_BYTES
 from mpical.plan.placement import Placement
 from mpical.plan.strategy import (
+    GAIN_SLAB_CELLS,
     ROW_BYTES,
-    SLAB_CELLS,
-    Intervals,
+    BatchSizer,
     Reduction,
     choose_reduction,
     subtasks,
@@ -36,12 +35,12 @@ MB = 1 << 20
 BASE_BYTES = 160 * MB
 """Python, MPI and the compiled kernels, unless more is measured."""
 BLOCK_BYTES = 8 * MB
-"""The samples that are read at once, for each thread."""
-CHUNK_BYTES = 8 * MB
+"""The visibilities that are read at once, for each thread."""
+STORE_CHUNK_BYTES = 8 * MB
 """Of the gain store, unless one interval in time is larger."""
-SLACK = 1.1
+FRAGMENTATION = 1.1
 """For freed memory that the allocator cannot use again."""
-TRANSFORM_SAMPLES, TRANSFORM_BYTES, SLAB_BYTES = 1 << 20, 64 * MB, (8 * MB, 256 * MB)
+DFT_VIS, DFT_BYTES, MODEL_SLAB_BYTES = 1 << 20, 64 * MB, (8 * MB, 256 * MB)
 LISTED_ROWS = 1 << 17
 USUAL_BATCH, LEAST_BATCH = 64 * MB, 8 * MB
 MAD_BYTES = 32 * MB
@@ -49,17 +48,17 @@ MAD_BYTES = 32 * MB
 
 
 class Strategy(Enum):
-    """What each term's turn starts from."""
+    """What each update of a term starts from."""
 
     SUMS = "sums"
-    SAMPLES = "samples kept in memory"
-    DISK = "samples read again for each turn"
+    VISIBILITIES = "visibilities kept in memory"
+    DISK = "visibilities read again for each update"
 
 
 class MemoryPlan(NamedTuple):
-    """How a rank holds one piece."""
+    """How a rank holds one subtask."""
 
-    source: Strategy
+    strategy: Strategy
     batch_bytes: float
     spills: bool
     """Whether residuals wait in a temporary file."""
@@ -68,15 +67,15 @@ class MemoryPlan(NamedTuple):
 
 class Budget(NamedTuple):
     setup: Setup
-    """With its `room_bytes`."""
+    """With its `task_bytes`."""
     limit: int
     estimate: int
-    holdings: list[MemoryPlan]
+    plans: list[MemoryPlan]
 
 
 def slab_bytes(setup: Setup) -> int:
     """Return the most that is predicted at once, and the most that is kept for the products."""
-    return int(np.clip(setup.room_bytes / 8, *SLAB_BYTES))
+    return int(np.clip(setup.task_bytes / 8, *MODEL_SLAB_BYTES))
 
 
 def fit_budget(
@@ -89,10 +88,10 @@ def fit_budget(
     cases = list(_hardest(plan.setup, placement))
 
     def within_limit(n_bytes: int) -> Budget:
-        setup = replace(plan.setup, room_bytes=(n_bytes - fixed) / SLACK)
-        holdings = [plan_memory(setup, *case) for case in cases]
-        most = max((own.n_bytes for own in holdings), default=0)
-        return Budget(setup, n_bytes, int(fixed + SLACK * most), holdings)
+        setup = replace(plan.setup, task_bytes=(n_bytes - fixed) / FRAGMENTATION)
+        plans = [plan_memory(setup, *case) for case in cases]
+        most = max((memory.n_bytes for memory in plans), default=0)
+        return Budget(setup, n_bytes, int(fixed + FRAGMENTATION * most), plans)
 
     least = budget = within_limit(limit)
     while least.estimate > least.limit:
@@ -110,38 +109,37 @@ def fit_budget(
 def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> MemoryPlan:
     """Return the quickest way that fits, or else the smallest."""
     reduction, options = choose_reduction(setup, subtask), []
-    sources = [Strategy.SAMPLES if reduction.keeps_samples else Strategy.SUMS, Strategy.DISK]
+    strategies = [Strategy.VISIBILITIES if reduction.keeps_vis else Strategy.SUMS, Strategy.DISK]
     spilling = (False, True) if subtask.partition.needs_residuals else (False,)
 
-    def sized(holding: MemoryPlan) -> MemoryPlan:
-        n_bytes = _piece_bytes(setup, task, subtask, n_members, reduction, holding)
-        return holding._replace(n_bytes=n_bytes)
+    def sized(memory: MemoryPlan) -> MemoryPlan:
+        n_bytes = _subtask_bytes(setup, task, subtask, n_members, reduction, memory)
+        return memory._replace(n_bytes=n_bytes)
 
-    for source, spills, size in product(sources, spilling, (USUAL_BATCH, LEAST_BATCH)):
-        options.append(holding := sized(MemoryPlan(source, size, spills)))
-        if (spare := setup.room_bytes - holding.n_bytes) >= 0:
-            if source is not Strategy.DISK:
-                return holding
-            wider = sized(
-                MemoryPlan(source, size + spare, spills)
-            )  # Each batch is a pass over the data.
-            return wider if wider.n_bytes <= setup.room_bytes else holding
+    for strategy, spills, size in product(strategies, spilling, (USUAL_BATCH, LEAST_BATCH)):
+        options.append(memory := sized(MemoryPlan(strategy, size, spills)))
+        if (spare := setup.task_bytes - memory.n_bytes) >= 0:
+            if strategy is not Strategy.DISK:
+                return memory
+            # Each batch is a pass over the data.
+            wider = sized(MemoryPlan(strategy, size + spare, spills))
+            return wider if wider.n_bytes <= setup.task_bytes else memory
     return min(options, key=lambda option: option.n_bytes)
 
 
 def _hardest(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, int]]:
-    """Of tasks that are laid out alike, yield the largest, its largest piece, and their sharers."""
+    """Of tasks that are laid out alike, yield the largest, its largest subtask, and their sharers."""
     kinds: dict[tuple[int, object, int], Task] = {}
-    for task, team, *_ in (order for orders in placement for order in orders):
+    for task, team, *_ in chain.from_iterable(placement):
         ends = task.times.start, task.times.stop, task.chans.start, task.chans.stop
         kind = id(task.partition.time_chunks), ends, len(team)
-        kinds[kind] = max(kinds.get(kind, task), task, key=lambda own: own.n_vis)
+        kinds[kind] = max(kinds.get(kind, task), task, key=lambda other: other.n_vis)
     for (*_, n_members), task in kinds.items():
-        own = subtasks(setup, task)
+        parts = subtasks(setup, task)
         yield (
             task,
-            max(own, key=lambda subtask: subtask.n_vis),
-            n_members if len(own) < n_members else 1,
+            max(parts, key=lambda part: part.n_vis),
+            n_members if len(parts) < n_members else 1,
         )
 
 
@@ -160,50 +158,51 @@ def _buffer_bytes(plan: Plan) -> int:
     paths += [term.load_from for term in config.terms.values()]
     uses_s3 = any(str(path).lower().startswith("s3://") for path in paths)
     uses_scipy = config.solver.robust or any(
-        own.load_from and own.interp_method == "2dspline" for own in config.terms.values()
+        term.load_from and term.interp_method == "2dspline" for term in config.terms.values()
     )
     return n_bytes + uses_s3 * s3.MEMORY + uses_scipy * 45 * MB
 
 
-def _piece_bytes(
+def _subtask_bytes(
     setup: Setup,
     task: Task,
     subtask: Task,
     n_members: int,
     reduction: Reduction,
-    holding: MemoryPlan,
+    memory: MemoryPlan,
 ) -> float:
-    partition, config, n_ant = subtask.partition, setup.config, len(setup.antennas)
+    partition, config, n_ant = subtask.partition, setup.config, setup.n_ant
     share = max(subtask.shares(n_members), key=len)
-    n_rows, n_chan = subtask.integrations["n_rows"], subtask.chans.stop - subtask.chans.start
-    own_rows, n_corr = len(share), len(partition.corrs)
-    stretch = max(subtask.stretches(share), key=lambda own: n_rows[own].sum())
-    held = 2 * ROW_BYTES * n_rows[stretch].sum() + _prediction_bytes(setup, task)
-    held += sum(_solution_bytes(setup, subtask, term, n_members) for term in partition.terms)
-    if not holding.spills:
-        held += (
-            own_rows * n_chan * n_corr * (4 * config.solver.robust + 8 * config.mad_flags.enable)
+    n_rows, n_chan = subtask.integrations["n_rows"], subtask.n_chan
+    n_share, n_corr = len(share), len(partition.corrs)
+    times = max(subtask.time_ranges(share), key=lambda some: n_rows[some].sum())
+    lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup, task)
+    lasting += sum(_solution_bytes(setup, subtask, term, n_members) for term in partition.terms)
+    if not memory.spills:
+        lasting += (
+            n_share * n_chan * n_corr * (4 * config.solver.robust + 8 * config.mad_flags.enable)
         )
 
-    n_times = stretch.stop - stretch.start
+    n_times = times.stop - times.start
     if is_in_order(subtask.integrations):
-        n_times = min(n_times, max(1, SLAB_CELLS // (n_ant * n_chan)))
+        n_times = min(n_times, max(1, GAIN_SLAB_CELLS // (n_ant * n_chan)))
     n_factors = sum(term.n_dir * len(term.gain_type.entries) for term in partition.chain)
-    is_lone = holding.source is Strategy.SUMS and len(partition.chain) == 1
+    is_lone = memory.strategy is Strategy.SUMS and len(partition.chain) == 1
     if not is_lone or config.output.products or partition.needs_residuals:
-        held += 40 * n_ant * n_chan * n_times * n_factors
+        lasting += 40 * n_ant * n_chan * n_times * n_factors
 
     solving = max(
-        _batch_bytes(setup, subtask, at, reduction, holding) for at in range(len(partition.terms))
+        _batch_bytes(setup, subtask, index, reduction, memory)
+        for index in range(len(partition.terms))
     )
-    if holding.source is Strategy.SAMPLES:
-        solving += reduction.sample_bytes * own_rows / n_rows.sum() + ROW_BYTES * own_rows / 2
-    elif holding.source is Strategy.SUMS and solving:
-        is_long = np.diff(reduction.time_edges).max() > 1
+    if memory.strategy is Strategy.VISIBILITIES:
+        solving += reduction.vis_bytes * n_share / n_rows.sum() + ROW_BYTES * n_share / 2
+    elif memory.strategy is Strategy.SUMS and solving:
+        is_long = reduction.time_cells.lengths.max() > 1
         sums = reduction.bytes_per_integration.sum() * (1 + is_long)
-        # They are copied to serve several terms, or to make room if the model turns out polarised.
+        # They are copied to serve several terms, or to grow if the model turns out polarised.
         is_plain = is_lone and reduction.n_dir == 1 and len(reduction.fitted) <= 2
-        solving = sums + max(solving, 0 if is_plain and reduction.entries != FULL else sums)
+        solving = sums + max(solving, 0 if is_plain and reduction.elements != FULL else sums)
 
     afterwards = 0.0
     if config.mad_flags.enable:
@@ -211,55 +210,50 @@ def _piece_bytes(
         afterwards = min(afterwards, 24 * n_corr * subtask.n_vis)
     if config.output.compute_baseline_corrections:
         afterwards += 112 * n_corr * n_chan * n_ant * (n_ant + 1) / 2
-    return held + max(solving, afterwards) + _store_bytes(setup, task)
+    return lasting + max(solving, afterwards) + _store_bytes(setup, task)
 
 
 def _batch_bytes(
-    setup: Setup, subtask: Task, at: int, reduction: Reduction, holding: MemoryPlan
+    setup: Setup, subtask: Task, index: int, reduction: Reduction, memory: MemoryPlan
 ) -> int:
-    if not (term := subtask.partition.terms[at]).is_solved:
+    if not (term := subtask.partition.terms[index]).is_solved:
         return 0
-    intervals, n_bytes = Intervals.of(setup, subtask, at), []
+    sizer, n_bytes = BatchSizer(subtask, index), []
     # A first guess may fit the pinned directions too.
     for directions in (term.free_directions, tuple(range(term.n_dir))):
-        n_dir = len(intervals.groups(reduction, directions)[0])
-        n_time, n_freq = intervals.steps(
-            n_dir, holding.batch_bytes, holding.source is Strategy.DISK
-        )
-        n_bytes.append(n_time * n_freq * intervals.all_bytes(n_dir))
+        n_dir = len(sizer.direction_groups(reduction, directions)[0])
+        n_time, n_freq = sizer.steps(n_dir, memory.batch_bytes, memory.strategy is Strategy.DISK)
+        n_bytes.append(n_time * n_freq * sizer.all_bytes(n_dir))
     return max(n_bytes) * (2 if any(term.smoothing) else 1)
 
 
-def _counts(setup: Setup, task: Task, term: TermPlan) -> tuple[int, int, int]:
+def _counts(task: Task, term: TermPlan) -> tuple[int, int, int]:
     """Return a term's intervals in time, and for each of those its sets of parameters and gains."""
-    n_gains = len(setup.antennas) * term.n_dir
-    edges = (term.freq_edges, term.gain_freq_edges)
-    n_sets, n_cells = (n_gains * (len(within(own, task.chans)) - 1) for own in edges)
-    return len(within(term.time_edges, task.times)) - 1, n_sets, n_cells
+    n_ant, n_dir, n_time, n_cells = (grid := term.grid.within(task.times, task.chans)).cell_shape
+    return n_time, n_ant * n_dir * len(grid.freq), n_ant * n_dir * n_cells
 
 
 def _solution_bytes(setup: Setup, subtask: Task, term: TermPlan, n_members: int) -> float:
-    n_time, n_sets, n_cells = _counts(setup, subtask, term)
+    n_time, n_sets, n_cells = _counts(subtask, term)
     solver, n_params = setup.config.solver, len(term.gain_type.parameters)
     may_drift = len(solver.terms) > 1 and (
         solver.until_converged or len(solver.iter_recipe) > 2 * len(solver.terms)
     )
     n_copies = (3 + 6 * (n_members > 1)) + 24 * may_drift + 16 * bool(term.stored)
-    n_cached = n_cells * min(n_time, max(1, 4 * SLAB_CELLS // n_cells))
-    return n_time * (8 * n_sets * (n_params * n_copies + 4) + 3 * n_cells) + 32 * n_cached * len(
-        term.gain_type.entries
-    )
+    n_cached = n_cells * min(n_time, max(1, 4 * GAIN_SLAB_CELLS // n_cells))
+    n_bytes = n_time * (8 * n_sets * (n_params * n_copies + 4) + 3 * n_cells)
+    return n_bytes + 32 * n_cached * len(term.gain_type.entries)
 
 
 def _store_bytes(setup: Setup, task: Task) -> float:
     """Each array of the store gathers a chunk, which is then joined, queued and encoded."""
     partition, n_corr, sizes = task.partition, len(task.partition.corrs), []
     for term in partition.terms:
-        n_time, n_sets, n_cells = _counts(setup, task, term)
+        n_time, n_sets, n_cells = _counts(task, term)
         sizes += [(n_time, 16 * n_corr * n_cells), *[(n_time, 12 * n_corr * n_sets)] * 2]
-    n_net = len(setup.antennas) * setup.n_net_dir * (task.chans.stop - task.chans.start)
+    n_net = setup.n_ant * setup.n_net_dir * task.n_chan
     sizes += [(len(task.integrations), 16 * n_corr * n_net)] * len(setup.net_tables)
-    chunks = [min(n_time * n_bytes, max(n_bytes, CHUNK_BYTES)) for n_time, n_bytes in sizes]
+    chunks = [min(n_time * n_bytes, max(n_bytes, STORE_CHUNK_BYTES)) for n_time, n_bytes in sizes]
     return sum(chunks) + 3 * max(chunks)
 
 
@@ -268,7 +262,7 @@ def _prediction_bytes(setup: Setup, task: Task) -> float:
         return 0
     n_outputs = len(setup.skies) * (1 if task.partition.has_scalar_model else 4)
     whole, slab = 8 * n_outputs * task.n_vis, slab_bytes(setup)
-    n_bytes: float = min(whole, TRANSFORM_BYTES, slab, 8 * n_outputs * TRANSFORM_SAMPLES)
+    n_bytes: float = min(whole, DFT_BYTES, slab, 8 * n_outputs * DFT_VIS)
     # A slab ends with the integration that takes it past a quarter of that.
     n_rows = task.integrations["n_rows"]
     n_bytes = min(n_bytes, n_bytes / 4 + whole * n_rows.max() / n_rows.sum())

@@ -4,13 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpical import grid
-from mpical.arrays import Array
+from mpical.arrays import Array, changes
 from mpical.config.check import fixed_terms, needs_residuals
 from mpical.config.schema import Config, InputMs, TermOptions
 from mpical.config.values import HERTZ, SECONDS, Length, parse_channels, parse_length
 from mpical.errors import ConfigError, DataError
+from mpical.grid import Axis, Grid, common_edges
 from mpical.ms.metadata import Metadata, SpectralWindow, split_by
+from mpical.plan import intervals
 from mpical.plan.sky import model_traits
 from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import Context
@@ -21,7 +22,7 @@ FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
 
 
 def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[Partition]:
-    """Return the selected partitions in the order in which they first appear in the data."""
+    """Group the selected INTEGRATIONs, in the order in which the groups first appear in the data."""
     groups = split_by(selected, tuple(dict.fromkeys(setup.config.input_ms.group_by)))
     layouts: dict[tuple[int, bytes, bytes], Partition] = {}
     partitions = []
@@ -70,11 +71,16 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
     chans = _select_channels(inputs, window, ddid)
     corrs = _select_correlations(inputs, window, ddid)
     durations_s, widths_hz = integrations["INTERVAL"], window.width_hz[chans]
-    time_chunks = grid.time_chunks(durations_s, _length(config, "input_ms.time_chunk", durations_s))
-    freq_chunks = grid.freq_chunks(widths_hz, _length(config, "input_ms.freq_chunk", widths_hz))
+    time_chunks = intervals.time_chunks(
+        durations_s, _length(config, "input_ms.time_chunk", durations_s)
+    )
+    freq_chunks = intervals.freq_chunks(
+        widths_hz, _length(config, "input_ms.freq_chunk", widths_hz)
+    )
 
     corr_names = tuple(window.correlations[corr] for corr in corrs)
     hands = tuple(name for name in corr_names if name[0] == name[-1])
+    each_integration = Axis.singles(len(integrations))
 
     def lay_out(name: str, options: TermOptions) -> TermPlan:
         is_fixed = name in fixed_terms(config)
@@ -84,30 +90,36 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
         gain_type = make_term(name, find_kind(options.type, f"{name}.type"), options.type, context)
         restarts = time_chunks
         if options.respect_scan_boundaries:
-            restarts = np.union1d(restarts, grid.changes(integrations["SCAN_NUMBER"]))
+            restarts = np.union1d(restarts, changes(integrations["SCAN_NUMBER"]))
         duration = _length(config, f"{name}.time_interval", durations_s)
         width = _length(config, f"{name}.freq_interval", widths_hz)
         if gain_type.intervals:
             duration, width = (Length(count, has_units=False) for count in gain_type.intervals)
-        return TermPlan(
-            name,
-            options,
-            gain_type,
-            setup.n_dir if options.direction_dependent else 1,
-            grid.intervals(durations_s, duration, restarts),
-            grid.intervals(widths_hz, width, freq_chunks),
-            (_width(config, f"{name}.smooth_time"), _width(config, f"{name}.smooth_freq")),
-            is_fixed,
+        time = intervals.solution_intervals(durations_s, duration, restarts)
+        freq = intervals.solution_intervals(widths_hz, width, freq_chunks)
+        n_dir = setup.n_dir if options.direction_dependent else 1
+        pinned = options.pinned_directions if options.direction_dependent else []
+        free = tuple(direction for direction in range(n_dir) if direction not in pinned)
+        is_shared = options.solve_per == "array" and free and not (is_fixed or gain_type.intervals)
+        grid = Grid(
+            time,
+            freq,
+            time_cells=each_integration if gain_type.is_linearised else time,
+            freq_cells=Axis.singles(len(chans)) if gain_type.per_channel else freq,
+            antenna_sets=np.zeros(setup.n_ant, int) if is_shared else np.arange(setup.n_ant),
+            n_dir=n_dir,
+            free_directions=free,
         )
+        smoothing = _width(config, f"{name}.smooth_time"), _width(config, f"{name}.smooth_freq")
+        return TermPlan(name, options, gain_type, grid, smoothing, is_fixed)
 
     terms = [lay_out(name, options) for name, options in config.terms.items()]
     feed_rotation = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
         gain_type = ParallacticAngle().for_data(Context(len(corrs), hands))
-        freq_edges = grid.shared_edges([term.freq_edges for term in terms])
-        feed_rotation = TermPlan(
-            "", TermOptions(), gain_type, 1, np.arange(len(integrations) + 1), freq_edges
-        )
+        freq = Axis(common_edges(term.grid.freq for term in terms))
+        grid = Grid(each_integration, freq, each_integration, freq, np.arange(setup.n_ant))
+        feed_rotation = TermPlan("", TermOptions(), gain_type, grid)
     applies_p_jones, has_scalar_model, vis_cost = model_traits(setup, corr_names)
 
     return Partition(

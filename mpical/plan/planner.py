@@ -71,21 +71,16 @@ def _set_up(
     reference = checks.find_antenna(option, config.solver.reference_antenna, antennas)
     directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
     if not needs_model(config):
-        directions = [Direction(own.name, own.position) for own in directions]
+        directions = [Direction(direction.name, direction.position) for direction in directions]
     needs_feeds = (
         model.apply_p_jones
         or model.beam
         or config.output.apply_p_jones_inv
         or any(term.type == "parallactic_angle" for term in config.terms.values())
     )
-    return Setup(
-        config,
-        antennas,
-        reference,
-        directions,
-        read_feeds(ms, {own.spw for own in metadata.windows.values()}) if needs_feeds else None,
-        read_phase_centres(ms) if model.beam or any(own.position for own in directions) else [],
-        averaging=read_averaging(ms, metadata.windows, selected)
-        if config.input_ms.is_bda
-        else None,
-    )
+    spws = {window.spw for window in metadata.windows.values()}
+    feeds = read_feeds(ms, spws) if needs_feeds else None
+    needs_centres = model.beam or any(direction.position for direction in directions)
+    centres = read_phase_centres(ms) if needs_centres else []
+    averaging = read_averaging(ms, metadata.windows, selected) if config.input_ms.is_bda else None
+    return Setup(config, antennas, reference, directions, feeds, centres, averaging=averaging)

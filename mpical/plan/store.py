@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, run_means
+from mpical.arrays import Array
 from mpical.gains.format import Reason
+from mpical.grid import Axis
 from mpical.parallel import Spread
-from mpical.plan.memory import CHUNK_BYTES
+from mpical.plan.memory import STORE_CHUNK_BYTES
 from mpical.plan.types import Partition, Plan, Setup, Task, TermPlan
 from mpical.storage.seal import Receipts, merged
 from mpical.storage.zarr_groups import Variable, create_group, group_path, make_folder
@@ -20,44 +21,45 @@ PARAM_AXES = ("param_time", "param_freq", "antenna", "direction", "param_name")
 CHUNK_AXES = ("time_chunk", "freq_chunk")
 BASELINE_TABLE = "BLCORR"
 
-Edges = tuple[Array, Array]
-"""In integrations, and in channels."""
-
 
 class GroupSpec:
-    """Gathers the contents of one group. Tasks start at `task_starts`."""
+    """Gathers the contents of one group. `task_starts` has each task's first integration and channel."""
 
-    def __init__(self, partition: Partition, task_starts: Edges, name: str) -> None:
+    def __init__(self, partition: Partition, task_starts: tuple[Array, ...], name: str) -> None:
         self.partition, self.task_starts, self.name = partition, task_starts, name
         self.attrs: dict[str, Any] = {**partition.keys, "FIELD_NAME": partition.field_name}
         self.coordinates: dict[str, Array] = {}
         self.variables: dict[str, Variable] = {}
         self.chunks: dict[str, int] = {}
 
-    def add_grid(self, axes: tuple[str, ...], edges: Edges) -> None:
-        """Add the first two axes, given the others."""
-        partition, lengths = self.partition, [len(self.coordinates[axis]) for axis in axes[2:]]
-        samples = (partition.integrations["TIME"], partition.freq_hz)
+    def add_axes(self, names: tuple[str, ...], time: Axis, freq: Axis) -> None:
+        """Add the first two of some axes, given the others."""
+        partition, lengths = self.partition, [len(self.coordinates[name]) for name in names[2:]]
         spec: list[list[int]] = []
         chunk_bytes = 16 * int(np.prod(lengths))
-        for axis, user_chunks in ((1, partition.freq_chunks), (0, partition.time_chunks)):
-            self.coordinates[axes[axis]] = run_means(samples[axis], edges[axis])
-            spec.insert(0, np.diff(np.searchsorted(edges[axis], user_chunks)).tolist())
-            self.chunks[axes[axis]] = self.step(edges[axis], axis, CHUNK_BYTES // chunk_bytes)
-            chunk_bytes *= self.chunks[axes[axis]]
-        kind = axes[0].removesuffix("_time").upper()
-        self.attrs |= {f"{kind}_AXES": list(axes), f"{kind}_SPEC": spec + [[n] for n in lengths]}
+        for number, axis, values, user_chunks in (
+            (1, freq, partition.freq_hz, partition.freq_chunks),
+            (0, time, partition.integrations["TIME"], partition.time_chunks),
+        ):
+            self.coordinates[names[number]] = axis.means(values)
+            spec.insert(0, np.diff(axis.n_before(user_chunks)).tolist())
+            self.chunks[names[number]] = self.step(axis, number, STORE_CHUNK_BYTES // chunk_bytes)
+            chunk_bytes *= self.chunks[names[number]]
+        kind = names[0].removesuffix("_time").upper()
+        self.attrs |= {f"{kind}_AXES": list(names), f"{kind}_SPEC": spec + [[n] for n in lengths]}
 
-    def step(self, edges: Array, axis: int, most: int) -> int:
+    def step(self, axis: Axis, number: int, most: int) -> int:
         """Return the longest regular chunk, up to a limit, that no two tasks share."""
-        common = int(np.gcd.reduce(np.searchsorted(edges, self.task_starts[axis])))
-        return next(n for n in range(max(1, min(most, len(edges) - 1)), 0, -1) if common % n == 0)
+        common = int(np.gcd.reduce(axis.n_before(self.task_starts[number])))
+        return next(n for n in range(max(1, min(most, len(axis))), 0, -1) if common % n == 0)
 
-    def add_gains(self, setup: Setup, type_name: str, n_dir: int, edges: Edges) -> None:
+    def add_gains(self, setup: Setup, type_name: str, n_dir: int, time: Axis, freq: Axis) -> None:
         self.attrs |= {"NAME": self.name, "TYPE": type_name}
         if n_dir == len(setup.directions):
-            self.attrs["DIRECTION_NAMES"] = [own.name for own in setup.directions]
-            self.attrs["DIRECTION_POSITIONS"] = [own.position for own in setup.directions]
+            self.attrs["DIRECTION_NAMES"] = [direction.name for direction in setup.directions]
+            self.attrs["DIRECTION_POSITIONS"] = [
+                direction.position for direction in setup.directions
+            ]
         self.coordinates |= {
             "antenna": np.array(setup.antennas, str),
             "direction": np.arange(n_dir, dtype=np.int32),
@@ -65,21 +67,20 @@ class GroupSpec:
             "time_chunk": np.arange(len(self.partition.time_chunks) - 1),
             "freq_chunk": np.arange(len(self.partition.freq_chunks) - 1),
         }
-        self.add_grid(GAIN_AXES, edges)
+        self.add_axes(GAIN_AXES, time, freq)
         self.variables["gains"] = Variable(GAIN_AXES, np.complex128)
         self.variables["gain_flags"] = Variable(GAIN_AXES[:4], np.int8)
 
     def add_term(self, setup: Setup, term: TermPlan) -> None:
-        self.add_gains(
-            setup, term.options.type, term.n_dir, (term.time_edges, term.gain_freq_edges)
-        )
+        grid = term.grid
+        self.add_gains(setup, term.options.type, term.n_dir, grid.time, grid.freq_cells)
         has_params = term.gain_type.stores_parameters
         axes = PARAM_AXES if has_params else GAIN_AXES
         if has_params:
             self.coordinates["param_name"] = np.array(
                 term.gain_type.names(self.partition.hand_names)
             )
-            self.add_grid(axes, (term.time_edges, term.freq_edges))
+            self.add_axes(axes, grid.time, grid.freq)
             self.variables["params"] = Variable(axes, np.float64)
             self.variables["param_flags"] = Variable(axes[:4], np.int8)
         self.variables |= {
@@ -91,11 +92,10 @@ class GroupSpec:
             "chi2": Variable(axes[:3], np.float64),
             "reference_antenna": Variable((*axes[:2], "direction"), np.int32),
         }
-        for axis, samples, edges in (
-            ("gain_time", self.partition.integrations["TIME"], term.time_edges),
-            ("gain_freq", self.partition.freq_hz, term.gain_freq_edges),
+        for axis, ends in (
+            ("gain_time", grid.time.ends(self.partition.integrations["TIME"])),
+            ("gain_freq", grid.freq_cells.ends(self.partition.freq_hz)),
         ):
-            ends = np.sort(np.column_stack([samples[edges[:-1]], samples[edges[1:] - 1]]))
             self.variables[f"{axis}_span"] = Variable((axis, "end"), np.float64, values=ends)
         self.attrs["FLAG_REASONS"] = [reason.words for reason in Reason]
         self.attrs["BAND_HZ"] = term.band_hz(self.partition)
@@ -111,15 +111,17 @@ class GroupSpec:
         self.variables["bl_correction"] = Variable(tuple(self.coordinates), np.complex64)
         for name, values in zip(("antenna1", "antenna2"), np.triu_indices(n_ant), strict=True):
             self.variables[name] = Variable(("bl_id",), np.int64, True, values)
-        most = CHUNK_BYTES // (64 * n_baseline)
-        self.chunks = {"time": 1, "chan": self.step(np.arange(len(partition.chans) + 1), 1, most)}
+        most = STORE_CHUNK_BYTES // (64 * n_baseline)
+        self.chunks = {"time": 1, "chan": self.step(Axis.singles(len(partition.chans)), 1, most)}
 
 
 def create_tables(store: Path, plan: Plan, spread: Spread) -> Receipts:
     """Write all the metadata, before any task is written."""
-    setup, has_baselines = plan.setup, plan.setup.config.output.compute_baseline_corrections
-    for name in [*setup.config.terms, *setup.net_tables, *[BASELINE_TABLE] * has_baselines]:
+    setup = plan.setup
+    for name in [*setup.config.terms, *setup.net_tables]:
         make_folder(store / name)
+    if setup.config.output.compute_baseline_corrections:
+        make_folder(store / BASELINE_TABLE)
     starts: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
     for task in plan.tasks:
         starts[task.partition].append((task.times.start, task.chans.start))
@@ -133,26 +135,26 @@ def _create_groups(
     partition, task_starts = item[0], tuple(np.transpose(item[1]))
     written: Receipts = {}
 
-    def create(design: GroupSpec) -> None:
-        path = group_path(store / design.name, partition.number)
-        sizes = {name: len(values) for name, values in design.coordinates.items()}
-        sizes |= {"end": 2} if "gain_time_span" in design.variables else {}
-        contents = design.chunks, design.variables, design.coordinates
-        written.update(create_group(path, design.attrs, sizes, *contents).written)
+    def create(group: GroupSpec) -> None:
+        path = group_path(store / group.name, partition.number)
+        sizes = {name: len(values) for name, values in group.coordinates.items()}
+        sizes |= {"end": 2} if "gain_time_span" in group.variables else {}
+        contents = group.chunks, group.variables, group.coordinates
+        written.update(create_group(path, group.attrs, sizes, *contents).written)
 
     for term in partition.terms:
-        design = GroupSpec(partition, task_starts, term.name)
-        design.add_term(setup, term)
-        create(design)
+        group = GroupSpec(partition, task_starts, term.name)
+        group.add_term(setup, term)
+        create(group)
     for name in setup.net_tables:
-        design = GroupSpec(partition, task_starts, name)
-        every = np.arange(len(partition.integrations) + 1), np.arange(len(partition.chans) + 1)
-        design.add_gains(setup, "complex", setup.n_net_dir, every)
-        create(design)
+        group = GroupSpec(partition, task_starts, name)
+        every = Axis.singles(len(partition.integrations)), Axis.singles(len(partition.chans))
+        group.add_gains(setup, "complex", setup.n_net_dir, *every)
+        create(group)
     if setup.config.output.compute_baseline_corrections:
-        design = GroupSpec(partition, task_starts, BASELINE_TABLE)
-        design.add_baselines(len(setup.antennas))
-        create(design)
+        group = GroupSpec(partition, task_starts, BASELINE_TABLE)
+        group.add_baselines(setup.n_ant)
+        create(group)
     return written
 
 
@@ -162,7 +164,9 @@ def corner(task: Task, table: str, dims: tuple[str, ...]) -> list[int]:
         return [task.chunk[0], 0, task.chans.start]
     for term in task.partition.terms:
         if term.name == table:
-            freq_edges = term.gain_freq_edges if dims[1] == "gain_freq" else term.freq_edges
-            starts = ((term.time_edges, task.times.start), (freq_edges, task.chans.start))
-            return [int(np.searchsorted(edges, start)) for edges, start in starts]
+            freq = term.grid.freq_cells if dims[1] == "gain_freq" else term.grid.freq
+            return [
+                int(term.grid.time.n_before(task.times.start)),
+                int(freq.n_before(task.chans.start)),
+            ]
     return [task.times.start, task.chans.start]

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from mpical import grid
-from mpical.arrays import Array, runs, within
+from mpical.arrays import Array, coarsen, runs, within
+from mpical.grid import common_edges
 from mpical.plan.strategy import choose_reduction
 from mpical.plan.types import Partition, Setup, Task
 from mpical.sky.image import Image
@@ -14,7 +14,7 @@ ENOUGH_TASKS = 1 << 14
 TASK_VIS = (1 << 21, 1 << 25)
 """Smaller tasks would fill the gain store with tiny files; larger ones would leave ranks idle."""
 
-PIECE_BYTES, FEW_DIRECTIONS = 64 << 20, 4
+BAND_BYTES, FEW_DIRECTIONS = 64 << 20, 4
 
 
 def cut_tasks(
@@ -32,7 +32,7 @@ def cut_tasks(
     n_pixels = sum(sky.n_transformed for sky in setup.skies if isinstance(sky, Image))
     tasks: list[Task] = []
     for partition in partitions:
-        least, most = (own / partition.vis_cost for own in TASK_VIS)
+        least, most = (n_vis / partition.vis_cost for n_vis in TASK_VIS)
         target = min(max(total / ENOUGH_TASKS, 4 * n_pixels, least), most)
         bands = _bands(setup, partition)
         n_chan = max(chans.stop - chans.start for _, chans in bands)
@@ -45,7 +45,7 @@ def cut_tasks(
                 aligned = cuts[np.concatenate([[True], is_stored, [True]])]
                 if np.add.reduceat(sizes, aligned[:-1]).max() <= 2 * target:
                     cuts, least_size = aligned, 0.7 * target
-            edges = span.start + grid.coarsen(cuts, sizes, least_size)
+            edges = span.start + coarsen(cuts, sizes, least_size)
             for times, (freq_chunk, chans) in itertools.product(runs(edges), bands):
                 tasks.append(Task(len(tasks), partition, (time_chunk, freq_chunk), times, chans))
     return tasks
@@ -62,12 +62,12 @@ def _bands(setup: Setup, partition: Partition) -> list[tuple[int, slice]]:
     is_joined = partition.needs_residuals or any(term.smoothing[1] for term in partition.terms)
     if n_dir <= FEW_DIRECTIONS or is_joined or setup.averaging:
         return chunks
-    cuts, bands = grid.shared_edges([term.freq_edges for term in partition.terms]), []
+    cuts, bands = common_edges(term.grid.freq for term in partition.terms), []
     for number, span in chunks:
         whole = Task(0, partition, (0, number), slice(0, len(partition.integrations)), span)
         n_bytes = choose_reduction(setup, whole).bytes_per_integration
         largest = np.add.reduceat(n_bytes, partition.time_cuts[:-1]).max()
-        n_parts, n_chan = min(n_dir / FEW_DIRECTIONS, largest / PIECE_BYTES), span.stop - span.start
-        edges = grid.coarsen(within(cuts, span), np.ones(n_chan), n_chan // np.ceil(n_parts))
+        n_parts, n_chan = min(n_dir / FEW_DIRECTIONS, largest / BAND_BYTES), span.stop - span.start
+        edges = coarsen(within(cuts, span), np.ones(n_chan), n_chan // np.ceil(n_parts))
         bands += [(number, chans) for chans in runs(span.start + edges)]
     return bands

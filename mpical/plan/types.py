@@ -10,7 +10,7 @@ from mpical.arrays import Array, runs, within
 from mpical.config.check import needs_model, net_lists
 from mpical.config.schema import Config, TermOptions
 from mpical.gains.read import StoredWindow
-from mpical.grid import shared_edges
+from mpical.grid import Grid, common_edges
 from mpical.jones import CORR_ELEMENTS, JonesIndex
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import Averaging, UpsampledSet
@@ -26,50 +26,46 @@ SHARE_VIS, UNEVEN = 1 << 17, 1.02
 
 @dataclass(frozen=True)
 class TermPlan:
-    """One term of the chain, on one partition. Edges count integrations and selected channels."""
+    """One term of the chain, on one partition."""
 
     name: str
     options: TermOptions
     gain_type: Term
-    n_dir: int
-    time_edges: Array
-    freq_edges: Array
+    grid: Grid
     smoothing: tuple[float, float] = (0.0, 0.0)
     """Widths in seconds and hertz."""
     is_fixed: bool = False
     """Whether the term is loaded and given no iterations."""
     stored: list[StoredWindow] = field(default_factory=list)
     loaded_directions: tuple[int, ...] = ()
-    """The stored direction that each of the term's own is loaded from."""
+    """The stored direction that each of the term's is loaded from."""
 
     def band_hz(self, partition: "Partition") -> tuple[float, float]:
         """Loaded slopes with no offset keep their band: in another they would be other gains."""
-        keeps_own = self.stored and self.gain_type.per_channel and not self.gain_type.has_offset
-        return self.stored[0].band_hz if keeps_own else partition.band_hz
+        keeps_band = self.stored and self.gain_type.per_channel and not self.gain_type.has_offset
+        return self.stored[0].band_hz if keeps_band else partition.band_hz
 
     @property
-    def is_shared(self) -> bool:
-        return self.options.solve_per == "array" and self.is_solved
+    def n_dir(self) -> int:
+        return self.grid.n_dir
+
+    @property
+    def free_directions(self) -> tuple[int, ...]:
+        return self.grid.free_directions
 
     @property
     def is_solved(self) -> bool:
         return self.gain_type.intervals is None and bool(self.free_directions) and not self.is_fixed
 
     @property
-    def gain_freq_edges(self) -> Array:
-        """The edges of the cells within which the gain is constant."""
-        return np.arange(self.freq_edges[-1] + 1) if self.gain_type.per_channel else self.freq_edges
+    def is_shared(self) -> bool:
+        """Whether one set of parameters serves every antenna."""
+        return self.grid.shape[0] < self.grid.n_ant
 
     @property
-    def gain_time_edges(self) -> Array:
-        return (
-            np.arange(self.time_edges[-1] + 1) if self.gain_type.is_linearised else self.time_edges
-        )
-
-    @property
-    def free_directions(self) -> tuple[int, ...]:
-        pinned = self.options.pinned_directions if self.options.direction_dependent else []
-        return tuple(d for d in range(self.n_dir) if d not in pinned)
+    def fits_chi2(self) -> bool:
+        """Whether it minimises the χ² that other terms do, so that they can share their sums."""
+        return self.gain_type.equations is None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,17 +90,18 @@ class Partition:
     corr_names: tuple[str, ...]
     time_chunks: Array
     freq_chunks: Array
+    """Their edges, in integrations and in selected channels."""
     terms: list[TermPlan]
     feed_rotation: TermPlan | None
     """Parallactic and feed angles, if they go onto the model or come off the output."""
     applies_p_jones: bool
-    """Whether the chain turns the model. If not, and that is asked for, the prediction does."""
+    """Whether the chain rotates the model. If not, and that is asked for, the prediction does."""
     needs_residuals: bool
     """Whether weights, flags or corrections are drawn from the residuals of a whole chunk."""
     has_scalar_model: bool = False
     """Whether the model is known to be the same in both hands and 0 between them."""
     vis_cost: float = 1.0
-    """The work of a sample, against that of one whose model is a column."""
+    """The work of a visibility, against that of one whose model is a column."""
     continued_s: Array = field(default_factory=lambda: np.empty(0))
     """Times that share a stored row with an earlier one."""
 
@@ -124,8 +121,8 @@ class Partition:
         """The integrations at which the work can be cut without changing any result."""
         if self.needs_residuals or any(term.smoothing[0] for term in self.terms):
             return self.time_chunks
-        edges = [term.time_edges for term in self.terms]
-        return shared_edges([*edges, *([self.row_cuts] if len(self.continued_s) else [])])
+        cuts = common_edges(term.grid.time for term in self.terms)
+        return np.intersect1d(cuts, self.row_cuts) if len(self.continued_s) else cuts
 
     @cached_property
     def row_cuts(self) -> Array:
@@ -159,15 +156,22 @@ class Task:
     def integrations(self) -> Array:
         return self.partition.integrations[self.times]
 
+    @property
+    def n_chan(self) -> int:
+        return self.chans.stop - self.chans.start
+
+    @property
+    def freq_hz(self) -> Array:
+        return self.partition.freq_hz[self.chans]
+
     @cached_property
     def n_vis(self) -> int:
-        return int(self.integrations["n_rows"].sum()) * (self.chans.stop - self.chans.start)
+        return int(self.integrations["n_rows"].sum()) * self.n_chan
 
     @cached_property
     def rows(self) -> range:
-        """The stored rows among which the task's own lie."""
-        own = self.integrations
-        return range(own["first_row"].min(), own["last_row"].max() + 1)
+        """The stored rows among which the task's lie."""
+        return range(self.integrations["first_row"].min(), self.integrations["last_row"].max() + 1)
 
     @cached_property
     def rows_before(self) -> Array:
@@ -196,7 +200,7 @@ class Task:
         first = int(self.rows_before.searchsorted(share.start, "right")) - 1
         return slice(first, int(self.rows_before.searchsorted(share.stop)) if share else first)
 
-    def stretches(self, share: range) -> list[slice]:
+    def time_ranges(self, share: range) -> list[slice]:
         """Cut a share's integrations into those whose rows are listed at once."""
         if not share:
             return []
@@ -205,7 +209,7 @@ class Task:
         return runs(np.unique(cuts[cuts.searchsorted(edges)]))
 
     def during(self, times: slice) -> "Task":
-        """Return the part of the task in some of its own integrations."""
+        """Return the part of the task in some of its integrations."""
         return replace(
             self, times=slice(self.times.start + times.start, self.times.start + times.stop)
         )
@@ -234,8 +238,12 @@ class Setup:
     """The phase centre of each field. Read only if something is placed on the sky."""
     beam: Beam | None = None
     averaging: Averaging | None = None
-    room_bytes: float = np.inf
+    task_bytes: float = np.inf
     """The memory that a rank has for its tasks."""
+
+    @property
+    def n_ant(self) -> int:
+        return len(self.antennas)
 
     @property
     def n_dir(self) -> int:
@@ -248,11 +256,11 @@ class Setup:
 
     @property
     def columns(self) -> list[str]:
-        return [name for own in self.directions for _, name in own.columns]
+        return [name for direction in self.directions for _, name in direction.columns]
 
     @property
     def skies(self) -> list[Sky]:
-        return [sky for own in self.directions for _, sky in own.skies]
+        return [sky for direction in self.directions for _, sky in direction.skies]
 
     @property
     def observed(self) -> list[str]:
@@ -263,7 +271,7 @@ class Setup:
 
     @property
     def inputs(self) -> list[str]:
-        """The columns that are read sample by sample."""
+        """The columns that are read for each visibility."""
         return list(dict.fromkeys([*self.observed, *self.columns]))
 
     def upsampled(self, ms: MeasurementSet) -> MeasurementSet:
@@ -276,9 +284,8 @@ class Setup:
 
     @property
     def n_net_dir(self) -> int:
-        return (
-            self.n_dir if any(own.direction_dependent for own in self.config.terms.values()) else 1
-        )
+        is_dependent = any(term.direction_dependent for term in self.config.terms.values())
+        return self.n_dir if is_dependent else 1
 
 
 @dataclass(frozen=True)

@@ -19,16 +19,16 @@ def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
         )
     if setup.feeds:
         yield from _feed_advice(setup, setup.feeds.mounts, partitions)
-    for at, term in enumerate(partitions[0].terms):
-        grids = [partition.terms[at] for partition in partitions]
-        if n_narrow := sum(map(lacks_channels, grids)):
+    for index, term in enumerate(partitions[0].terms):
+        alike = [partition.terms[index] for partition in partitions]
+        if n_narrow := sum(map(lacks_channels, alike)):
             yield f"{term.name} has too few channels for its slopes in {n_narrow} partition(s)."
         if term.options.type == "crosshand_phase_null_v" and partitions[0].corr_names[0] == "RR":
             yield f"With circular feeds, {term.name} nulls RL − LR, which is Stokes U, and not V."
         elif term.gain_type.fits_cross_hands and not (term.gain_type.equations or setup.n_model):
             yield f"{term.name} needs a polarised model, and input_model.recipe gives none."
         for axis, width in zip(("time", "freq"), term.smoothing, strict=True):
-            if width and all(_is_one_interval(part, at, axis) for part in partitions):
+            if width and all(_is_one_interval(part, index, axis) for part in partitions):
                 yield (
                     f"{term.name}.smooth_{axis} does nothing, since each chunk has only one "
                     f"interval. Shorten {term.name}.{axis}_interval, or lengthen the chunks."
@@ -82,18 +82,19 @@ def _feed_advice(setup: Setup, mounts: list[str], partitions: list[Partition]) -
             f"Parallactic angles are those of an alt-az mount, but some mounts are "
             f"{', '.join(others)}. Check that such feeds do turn against the sky."
         )
-    has_term = any(own.type == "parallactic_angle" for own in setup.config.terms.values())
-    turned = [part for part in partitions if part.applies_p_jones or has_term]
-    if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in turned):
+    has_term = any(term.type == "parallactic_angle" for term in setup.config.terms.values())
+    rotated = [part for part in partitions if part.applies_p_jones or has_term]
+    if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in rotated):
         yield (
             "Linear feeds cannot be turned without the cross-hands. Only the diagonal of the "
             "rotation, cos χ, is applied, and that scales the amplitudes. Use four correlations."
         )
 
 
-def _is_one_interval(partition: Partition, at: int, axis: str) -> bool:
-    return len(getattr(partition.terms[at], f"{axis}_edges")) == len(
-        getattr(partition, f"{axis}_chunks")
+def _is_one_interval(partition: Partition, index: int, axis: str) -> bool:
+    return (
+        len(getattr(partition.terms[index].grid, axis))
+        == len(getattr(partition, f"{axis}_chunks")) - 1
     )
 
 

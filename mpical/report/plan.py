@@ -12,9 +12,7 @@ from mpical.report.text import count, size, table
 def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
     n_chunks = len({(task.partition.number, task.chunk) for task in plan.tasks})
     n_vis = sum(task.n_vis for task in plan.tasks)
-    teams = {
-        own.task.number: len(own.team) for orders in placement for own in orders if own.team[1:]
-    }
+    teams = {task.number: len(team) for queue in placement for task, team, *_ in queue if team[1:]}
     lines = [
         f"{count(n_vis, 'sample')} in {count(len(plan.partitions), 'partition')}, "
         f"{count(n_chunks, 'chunk')} and {count(len(plan.tasks), 'task')}.",
@@ -28,9 +26,9 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
     lines.append(
         f"Memory estimate: {size(budget.estimate)} a rank, of a limit of {size(budget.limit)}."
     )
-    if any(own.source is Strategy.DISK for own in budget.holdings):
+    if any(memory.strategy is Strategy.DISK for memory in budget.plans):
         lines.append("To fit that, the data will be read again for each turn of a term.")
-    if any(own.spills for own in budget.holdings):
+    if any(memory.spills for memory in budget.plans):
         lines.append("To fit that, residuals will wait in temporary files.")
     return "\n".join(lines)
 
@@ -39,28 +37,25 @@ def directions_table(plan: Plan) -> str:
     rows = [
         (
             number,
-            own.name,
-            *([f"{np.degrees(angle):.5f}" for angle in own.position] if own.position else "--"),
-            sum(len(sky) for _, sky in own.skies) or "-",
+            direction.name,
+            *(
+                [f"{np.degrees(angle):.5f}" for angle in direction.position]
+                if direction.position
+                else "--"
+            ),
+            sum(len(sky) for _, sky in direction.skies) or "-",
         )
-        for number, own in enumerate(plan.setup.directions)
+        for number, direction in enumerate(plan.setup.directions)
     ]
     return table(["Direction", "Name", "RA (deg)", "Dec (deg)", "Components"], rows)
 
 
 def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) -> str:
-    terms = [
-        (
-            name,
-            options.type,
-            plan.partitions[0].terms[at].n_dir,
-            sum(
-                (len(part.terms[at].time_edges) - 1) * (len(part.terms[at].freq_edges) - 1)
-                for part in plan.partitions
-            ),
-        )
-        for at, (name, options) in enumerate(plan.setup.config.terms.items())
-    ]
+    terms = []
+    for index, term in enumerate(plan.partitions[0].terms):
+        grids = [partition.terms[index].grid for partition in plan.partitions]
+        n_intervals = sum(len(grid.time) * len(grid.freq) for grid in grids)
+        terms.append((term.name, term.options.type, term.n_dir, n_intervals))
     tasks = [
         (
             rank,
@@ -72,8 +67,8 @@ def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) 
             f"{task.rows[0]}~{task.rows[-1]}",
             task.label,
         )
-        for rank, orders in enumerate(placement)
-        for task, team, *_ in orders
+        for rank, assignments in enumerate(placement)
+        for task, team, *_ in assignments
     ]
     once, twice = bytes_read(plan, placement)
     return "\n\n".join(

@@ -20,7 +20,7 @@ from mpical.report.record import causes, load_record, save_record, terms_table
 from mpical.report.text import count, size, table
 from mpical.report.trace import write_trace
 from mpical.results import Result, TermResult
-from mpical.run.coordinator import ChunkTallies
+from mpical.run.coordinator import ChunkStats
 from mpical.run.destinations import open_store, trace_path
 from mpical.run.records import TaskRecord
 from mpical.run.startup import Cluster
@@ -41,7 +41,7 @@ class RunReport:
         self.log = Log(config.output.log_to_terminal)
         self.counts = np.zeros(4, np.int64)
         self.lost: Counter[str] = Counter()
-        self.n_done = self.n_unsettled = 0
+        self.n_done = self.n_moving = 0
         self._result: Result | None = None
 
     def __enter__(self) -> "RunReport":
@@ -60,26 +60,26 @@ class RunReport:
     def say(self, message: str) -> None:
         self.log.say(message)
 
-    def planned(self, plan: Plan, placement: Placement, site: Cluster, budget: Budget) -> None:
+    def planned(self, plan: Plan, placement: Placement, cluster: Cluster, budget: Budget) -> None:
         config, log = self.config, self.log
-        self.plan, self.hosts, self.budget, self.trace = plan, site.hosts, budget, None
-        self.is_measured = all(own.total for own in site.resident)
+        self.plan, self.hosts, self.budget, self.trace = plan, cluster.hosts, budget, None
+        self.is_measured = all(rank.total for rank in cluster.resident)
         if config.mpi.only_task is None:
             log_path = log.open(local_path("output.log_directory", config.output.log_directory))
             self.trace = trace_path(config, log_path)
         log.say(
             f"mpical {__version__} on {count(len(placement), 'rank')} and "
-            f"{count(len(set(site.hosts)), 'host')}, with {count(site.n_threads, 'thread')} and "
-            f"{site.n_cores:.3g} core(s) for each rank."
+            f"{count(len(set(cluster.hosts)), 'host')}, with {count(cluster.n_threads, 'thread')} and "
+            f"{cluster.n_cores:.3g} core(s) for each rank."
         )
         options = yaml.safe_dump(as_tree(config), sort_keys=False, default_flow_style=None)
         log.say(f"Options in force:\n{options.rstrip()}", on_terminal=False)
         log.say(f"{config.input_ms.path}: {overview(plan, placement, budget)}")
-        if any(own.position for own in plan.setup.directions):
+        if any(direction.position for direction in plan.setup.directions):
             log.say(f"\n{directions_table(plan)}\n")
         if config.dask != Dask():
             log.say("The dask section is ignored: use mpirun -n and mpi.threads.")
-        if site.n_threads > max(1, site.n_cores):
+        if cluster.n_threads > max(1, cluster.n_cores):
             log.warn(
                 "A rank has more threads than cores, which is slow. Lower mpi.threads, or give "
                 "each rank more cores (srun --cpus-per-task, mpirun --bind-to none)."
@@ -92,15 +92,15 @@ class RunReport:
         self.counts += record.counts
         self.n_done += 1
         self.lost += record.lost
-        self.n_unsettled += not record.has_settled
+        self.n_moving += not record.has_converged
         self.log.progress(self.n_done, len(self.plan.tasks))
 
-    def finished(self, chunks: ChunkTallies, ranks: list[RankRecord]) -> None:
+    def finished(self, chunks: ChunkStats, ranks: list[RankRecord]) -> None:
         config, log = self.config, self.log
         by_term = {
-            name: [own[at] for own in chunks.values()] for at, name in enumerate(config.terms)
+            name: [chunk[i] for chunk in chunks.values()] for i, name in enumerate(config.terms)
         }
-        totals = {name: sum(tallies, SolverStats()) for name, tallies in by_term.items()}
+        totals = {name: sum(stats, SolverStats()) for name, stats in by_term.items()}
         terms = {name: self._term_result(name, total) for name, total in totals.items()}
         usable, flagged, empty, invalid = (int(n) for n in self.counts)
         log.say(
@@ -122,13 +122,13 @@ class RunReport:
                 f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative "
                 "weight, and took no part in the solve."
             )
-        for name, tallies in by_term.items():
-            self._warn_of_term(name, totals[name], tallies)
+        for name, stats in by_term.items():
+            self._warn_of_term(name, totals[name], stats)
         self._report_flags()
-        if self.n_unsettled:
+        if self.n_moving:
             repeats = config.solver.until_converged
             log.warn(
-                f"The chain was still moving in {self.n_unsettled} of "
+                f"The chain was still moving in {self.n_moving} of "
                 f"{count(self.n_done, 'task')}. "
                 + ("Raise solver.max_epochs." if repeats else "Set solver.until_converged=true.")
             )
@@ -184,9 +184,8 @@ class RunReport:
     def _warn_of_term(self, name: str, total: SolverStats, chunks: list[SolverStats]) -> None:
         solver, warn = self.config.solver, self.log.warn
         n_short = sum(
-            any(tally.iterations)
-            and tally.n_converged < solver.convergence_fraction * tally.n_intervals
-            for tally in chunks
+            any(one.iterations) and one.n_converged < solver.convergence_fraction * one.n_intervals
+            for one in chunks
         )
         if n_short:
             warn(

@@ -37,33 +37,35 @@ from mpical.storage.claim import Claims
 from mpical.storage.zarr_groups import note
 from mpical.timing import RankRecord
 
-ChunkTallies = dict[tuple[int, ...], list[SolverStats]]
-"""Each term's tally, by partition, time chunk and frequency chunk."""
+ChunkStats = dict[tuple[int, ...], list[SolverStats]]
+"""Each term's stats, by partition, time chunk and frequency chunk."""
 
 
 class Observer(Protocol):
     """Follows a run on rank 0."""
 
     def say(self, message: str) -> None: ...
-    def planned(self, plan: Plan, placement: Placement, site: Cluster, budget: Budget) -> None: ...
+    def planned(
+        self, plan: Plan, placement: Placement, cluster: Cluster, budget: Budget
+    ) -> None: ...
     def task_done(self, record: TaskRecord) -> None: ...
-    def finished(self, chunks: ChunkTallies, ranks: list[RankRecord]) -> None: ...
+    def finished(self, chunks: ChunkStats, ranks: list[RankRecord]) -> None: ...
 
 
 class Coordinator:
     """Every rank may hold one, but only rank 0 calls it."""
 
-    def __init__(self, config: Config, world: World, site: Cluster, observer: Observer) -> None:
-        self.config, self.world, self.site, self.observer = config, world, site, observer
-        self.chunks: ChunkTallies = defaultdict(lambda: [SolverStats() for _ in config.terms])
+    def __init__(self, config: Config, world: World, cluster: Cluster, observer: Observer) -> None:
+        self.config, self.world, self.cluster, self.observer = config, world, cluster, observer
+        self.chunks: ChunkStats = defaultdict(lambda: [SolverStats() for _ in config.terms])
         self.done: dict[int, TaskRecord] = {}
         self.placement: Placement = []
-        self.ledger: WorkQueues | None = None
+        self.queues: WorkQueues | None = None
 
     def make_plan(self, claims: Claims) -> bool:
         """Check all that can be, before any write. Return whether anything is left to do."""
         self.found = found = claim_destinations(
-            self.config, claims, self.site.hosts, self.world.map
+            self.config, claims, self.cluster.hosts, self.world.map
         )
         self.plan = found.plan
         if found.store and found.is_complete:
@@ -72,15 +74,15 @@ class Coordinator:
         self.earlier = find_progress(found, found.journal) if found.journal else Progress([])
         return True
 
-    def begin(self) -> RunContext:
-        plan, site, found = self.plan, self.site, self.found
+    def stage_outputs(self) -> RunContext:
+        plan, cluster, found = self.plan, self.cluster, self.found
         done = {task.record.number: task.record for task in self.earlier.done}
         left = [task for task in plan.tasks if task.number not in done]
-        self.placement = place(plan.setup, left, site.hosts, found.pinned)
-        share = site.memory_share(list(map(bool, self.placement)))
-        base = max(rank.total for rank in site.resident)
-        budget = fit_budget(plan, self.placement, share, base, site.n_threads)
-        self.observer.planned(plan, self.placement, site, budget)
+        self.placement = place(plan.setup, left, cluster.hosts, found.pinned)
+        share = cluster.memory_share(list(map(bool, self.placement)))
+        base = max(rank.total for rank in cluster.resident)
+        budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)
+        self.observer.planned(plan, self.placement, cluster, budget)
         if found.journal and "committed" in found.journal.notes and not left:
             finisher = found.journal.notes.get("finished_by", "it")
             self.observer.say(f"The job is complete: {finisher} had put all its results in place.")
@@ -90,20 +92,20 @@ class Coordinator:
             self.on_task_done(record)
         if found.store and not self.earlier.is_sealed:
             self._prepare(found.store)
-        self.ledger = WorkQueues(self.placement, site.hosts, self.config.mpi.locality != "none")
+        self.queues = WorkQueues(self.placement, cluster.hosts, self.config.mpi.locality != "none")
         return RunContext(budget.setup, plan.ms, found.store, found.writer, found.journal)
 
     def on_task_done(self, record: TaskRecord) -> None:
         self.done[record.number] = record
         self.observer.task_done(record)
 
-    def finalise(self, finished: list[DoneTask]) -> None:
+    def commit(self, finished: list[DoneTask]) -> None:
         """The gains and the old flags are safe on disk before the Measurement Set is touched."""
         check_stop()
         assert self.done.keys() == {task.number for task in self.plan.tasks}
         for task in self.plan.tasks:
-            tallies = self.chunks[task.partition.number, *task.chunk]
-            tallies[:] = map(SolverStats.__add__, tallies, self.done[task.number].tallies)
+            stats = self.chunks[task.partition.number, *task.chunk]
+            stats[:] = map(SolverStats.__add__, stats, self.done[task.number].stats)
         found, store, journal = self.found, self.found.store, self.found.journal
         if not (store and journal):
             return
@@ -201,13 +203,16 @@ class Coordinator:
             backup.save(ms, found.claims, self.world.map, list(map(host_of, backup.partitions)))
 
     def _convergence(self) -> list[Any]:
+        """Return the items of `GainStore.write_convergence`."""
         items = []
         for partition in self.plan.partitions:
             shape = (len(partition.time_chunks) - 1, len(partition.freq_chunks) - 1)
-            for at, term in enumerate(partition.terms):
-                tallies = [self.chunks[partition.number, *chunk][at] for chunk in np.ndindex(shape)]
-                iterations = np.reshape([sum(tally.iterations) for tally in tallies], shape)
-                fraction = np.reshape([tally.converged_fraction for tally in tallies], shape)
+            for index, term in enumerate(partition.terms):
+                stats = [
+                    self.chunks[partition.number, *chunk][index] for chunk in np.ndindex(shape)
+                ]
+                iterations = np.reshape([sum(one.iterations) for one in stats], shape)
+                fraction = np.reshape([one.converged_fraction for one in stats], shape)
                 is_known = term.gain_type.intervals is not None
                 items.append(
                     (term.name, partition.number, iterations, np.maximum(fraction, is_known))

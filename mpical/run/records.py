@@ -1,4 +1,4 @@
-"""What ranks tell rank 0 of their work."""
+"""What ranks tell rank 0 of each task, and what the journal keeps of it."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -11,6 +11,8 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.solve.stats import SolverStats
 
+JOURNAL_KEYS = {"stats": "tallies", "has_converged": "has_settled"}
+
 
 @dataclass
 class TaskRecord:
@@ -18,29 +20,32 @@ class TaskRecord:
 
     number: int
     counts: Array = field(default_factory=lambda: np.zeros(4, np.int64))
-    """Samples that were usable, flagged, empty and invalid."""
-    tallies: list[SolverStats] = field(default_factory=list)
-    has_settled: bool = True
+    """Visibilities that were usable, flagged, empty and invalid."""
+    stats: list[SolverStats] = field(default_factory=list)
+    has_converged: bool = True
     changes_flags: bool = False
     lost: Counter[str] = field(default_factory=Counter)
-    """Samples that came unflagged and should not stay so, by cause."""
+    """Visibilities that came unflagged and should not stay so, by cause."""
 
     def add(self, part: "TaskRecord") -> None:
         self.counts = self.counts + part.counts
-        self.tallies = [
-            a + b for a, b in zip_longest(self.tallies, part.tallies, fillvalue=SolverStats())
+        self.stats = [
+            a + b for a, b in zip_longest(self.stats, part.stats, fillvalue=SolverStats())
         ]
-        self.has_settled &= part.has_settled
+        self.has_converged &= part.has_converged
         self.changes_flags |= part.changes_flags
         self.lost += part.lost
 
     def as_json(self) -> dict[str, Any]:
-        return msgspec.to_builtins(self, enc_hook=lambda value: value.tolist())
+        fields = msgspec.to_builtins(self, enc_hook=lambda value: value.tolist())
+        return {JOURNAL_KEYS.get(name, name): value for name, value in fields.items()}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "TaskRecord":
-        tallies = [
-            SolverStats(**own | {"reasons": np.array(own["reasons"])}) for own in saved["tallies"]
+        record = cls(**{name: saved[JOURNAL_KEYS.get(name, name)] for name in cls.__annotations__})
+        stats = [
+            SolverStats(**one | {"reasons": np.array(one["reasons"])}) for one in saved["tallies"]
         ]
-        counts, lost = np.array(saved["counts"]), Counter(saved["lost"])
-        return replace(cls(**saved), counts=counts, tallies=tallies, lost=lost)
+        return replace(
+            record, counts=np.array(record.counts), stats=stats, lost=Counter(record.lost)
+        )

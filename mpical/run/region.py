@@ -1,32 +1,56 @@
-"""Writes one task's part of the gain store."""
+"""Writes one task's region of the gain store."""
 
 from collections import defaultdict
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
+from mpical.apply.net import net_gains
 from mpical.arrays import Array
 from mpical.plan.store import corner
 from mpical.plan.types import Task
+from mpical.run.context import RunContext
+from mpical.solve.solution import Solution
+from mpical.solve.stored import stored_arrays
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.zarr_groups import Group, group_path
 
 
-class Region:
-    """A task's part of each table, added in order of time and written in whole chunks."""
+class StoreRegion:
+    """A task's part of each table, added in order of time and written in whole zarr chunks.
 
-    def __init__(self, store: Path, task: Task, background: BackgroundWriter) -> None:
-        self.store, self.task, self.background = store, task, background
+    Only a team's leader writes. Another member lists what it is given in `for_leader`.
+    """
+
+    def __init__(
+        self, context: RunContext, task: Task, background: BackgroundWriter, is_leader: bool
+    ) -> None:
+        self.setup, self.store, self.task = context.setup, context.store, task
+        self.background, self.is_leader = background, is_leader
+        self.for_leader: list[tuple[str, dict[str, Array]]] = []
         self._pending: dict[tuple[str, str], list[Array]] = defaultdict(list)
         self._groups: dict[str, Group] = {}
         self._corners: dict[tuple[str, str], list[int]] = {}
 
+    def write_gains(self, solutions: list[Solution]) -> None:
+        by_name = {solution.term.name: solution for solution in solutions}
+        for name, solution in by_name.items():
+            stored = solution.as_stored()
+            for times in stored.slabs():
+                self.add(name, stored_arrays(stored, times))
+        for name, factors in self.setup.net_tables.items():
+            for arrays in net_gains([by_name[term] for term in factors], self.setup.n_net_dir):
+                self.add(name, arrays)
+
     def add(self, table: str, arrays: dict[str, Array]) -> None:
+        """Each array is (n_time, ...), in the store's order of axes."""
+        if not self.is_leader:
+            self.for_leader.append((table, arrays))
+        if not (self.is_leader and self.store):
+            return
         if table not in self._groups:
-            self._groups[table] = Group.of_our_own(
-                group_path(self.store / table, self.task.partition.number)
-            )
+            path = group_path(self.store.partial / table, self.task.partition.number)
+            self._groups[table] = Group.of_our_own(path)
         group = self._groups[table]
         for name, values in arrays.items():
             if (table, name) not in self._corners:

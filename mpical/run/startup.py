@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
 
 from mpical.config.schema import Config
@@ -26,32 +27,39 @@ class RankInfo(NamedTuple):
 
 
 def kernel_modules(setup: Setup) -> tuple[str, ...]:
-    skies, beams = cache.SKY_MODULES * bool(setup.skies), cache.BEAM_MODULES * bool(setup.beam)
+    skies, beams = (
+        cache.SKY_MODULES if setup.skies else (),
+        cache.BEAM_MODULES if setup.beam else (),
+    )
     return cache.MODULES + skies + beams
 
 
-class Cluster:
-    """Making one, and loading the kernels, are collective: every rank must take part."""
+def survey_cluster(world: World, config: Config) -> "Cluster":
+    """Collective. Also sets the number of threads, which Numba reads when it is imported."""
+    folder, limits = str(cache.choose_cache()), memory_limits()
+    ours = RankInfo(world.host, usable_cores(), folder, Process.ours(), limits)
+    cluster = Cluster(world, world.comm.allgather(ours), config)
+    if cluster.is_fresh:
+        os.environ["NUMBA_NUM_THREADS"] = str(cluster.n_threads)
+    return cluster
 
-    def __init__(self, world: World, config: Config) -> None:
-        self.world, self.cache = world, cache.choose_cache()
-        host, cores = world.host, usable_cores()
-        self.own = RankInfo(host, cores, str(self.cache), Process.ours(), memory_limits())
-        self.seats: list[RankInfo] = world.comm.allgather(self.own)
-        self.hosts = [seat.host for seat in self.seats]
+
+class Cluster:
+    def __init__(self, world: World, ranks: list[RankInfo], config: Config) -> None:
+        self.world, self.ranks, self.ours = world, ranks, ranks[world.rank]
+        self.cache, host, cores = Path(self.ours.cache), self.ours.host, self.ours.cores
+        self.hosts = [rank.host for rank in self.ranks]
         self.resident: list[Resident] = []
         """On rank 0, what each rank held once it had its kernels."""
-        self.n_cores = len(cores) / sum(
-            s.host == host and bool(s.cores & cores) for s in self.seats
-        )
+        n_sharing = sum(rank.host == host and bool(rank.cores & cores) for rank in ranks)
+        self.n_cores = len(cores) / n_sharing
         """The cores that this rank has to itself."""
         n_threads = config.solver.threads if config.mpi.threads is None else config.mpi.threads
         self.n_threads = n_threads or max(1, int(self.n_cores))
         self.is_fresh = "numba" not in sys.modules
-        if self.is_fresh:
-            os.environ["NUMBA_NUM_THREADS"] = str(self.n_threads)
 
     def load_kernels(self, modules: tuple[str, ...], announce: Callable[[str], None]) -> None:
+        """Collective."""
         is_warm = all(self.world.comm.allgather(cache.is_compiled(self.cache, modules)))
         with importing():
             if not is_warm:
@@ -70,21 +78,21 @@ class Cluster:
 
     def memory_share(self, is_busy: list[bool]) -> int:
         """For rank 0: return the least that any busy rank may take of its host's memory."""
-        limits = [seat.limits for seat in self.seats]
+        limits = [rank.limits for rank in self.ranks]
         return share_out(self.hosts, limits, self.resident, is_busy)
 
     def neighbour(self) -> tuple[int, Process]:
         """Return the next rank on this host, which may be this one."""
-        ranks = [rank for rank, host in enumerate(self.hosts) if host == self.own.host]
+        ranks = [rank for rank, host in enumerate(self.hosts) if host == self.ours.host]
         rank = ranks[(ranks.index(self.world.rank) + 1) % len(ranks)]
-        return rank, self.seats[rank].process
+        return rank, self.ranks[rank].process
 
     def _fill_cache(self, modules: tuple[str, ...]) -> None:
         # One rank fills each cache. If it was not a shared one after all, one on each host does.
-        own = self.own
         for by_host in (False, True):
             peers = [
-                s.cache == own.cache and (s.host == own.host or not by_host) for s in self.seats
+                rank.cache == self.ours.cache and (rank.host == self.ours.host or not by_host)
+                for rank in self.ranks
             ]
             if peers.index(True) == self.world.rank:
                 cache.load_kernels(self.cache, modules)

@@ -1,195 +1,144 @@
 """One task, from the disk to its regions of the gain store and of the Measurement Set."""
 
-import itertools
-from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from mpical.apply.net import net_gains
-from mpical.apply.output import Outputs
-from mpical.apply.products import Evaluator
-from mpical.apply.robust import Reweighter
-from mpical.apply.spill import SpillArray
-from mpical.arrays import Array
+from mpical.apply.output import write_products
+from mpical.apply.robust import reweight
 from mpical.data.reader import BlockReader
-from mpical.data.subtask import Buffer, RankData
+from mpical.data.subtask import Buffer, open_subtask
 from mpical.gains.format import Reason
-from mpical.kernels.planes import EMPTY
 from mpical.ms.bda import AveragingWriter, UpsampledSet
+from mpical.ms.writer import Writer
 from mpical.parallel import Team
-from mpical.plan.memory import MemoryPlan, Strategy, plan_memory
+from mpical.plan.memory import Strategy, plan_memory
 from mpical.plan.store import BASELINE_TABLE
 from mpical.plan.strategy import subtasks
-from mpical.plan.types import Task
-from mpical.run.kit import RunContext
+from mpical.plan.types import Setup, Task
+from mpical.run.context import RunContext
 from mpical.run.records import TaskRecord
-from mpical.run.region import Region
-from mpical.solve.chain import Chain
-from mpical.solve.epochs import Epochs
-from mpical.solve.pointing import make_solution
+from mpical.run.region import StoreRegion
+from mpical.solve.chain import solve_chain
+from mpical.solve.reduction import reduce_chain
 from mpical.solve.solution import Solution
-from mpical.solve.stored import load, stored_arrays
+from mpical.solve.stats import SolverStats
+from mpical.solve.stored import start_solutions
 from mpical.storage.background import BackgroundWriter
 from mpical.timing import Stopwatch
 
 
-class TaskRunner:
-    """A team deals out a task's pieces, or else shares each. Its leader stores the gains."""
+class Worker(NamedTuple):
+    """What a rank keeps from one task to the next."""
 
-    def __init__(
-        self,
-        kit: RunContext,
-        task: Task,
-        team: Team,
-        background: BackgroundWriter,
-        clock: Stopwatch,
-        room: Buffer,
-    ) -> None:
-        self.room = room
-        self.kit, self.setup, self.task, self.clock = kit, kit.setup, task, clock
-        self.ms, self.background, self.record = (
-            kit.setup.upsampled(kit.ms),
-            background,
-            TaskRecord(task.number),
-        )
-        self.subtasks, self.team, self.sharers = subtasks(self.setup, task), team, team
-        if len(self.subtasks) >= team.size:
-            n = len(self.subtasks)
-            self.subtasks = self.subtasks[
-                team.rank * n // team.size : (team.rank + 1) * n // team.size
-            ]
-            self.sharers = Team()
-        self.writer = kit.writer
-        if kit.writer and isinstance(self.ms, UpsampledSet):
-            self.writer = AveragingWriter(self.ms, kit.writer)  # type: ignore[assignment]
-        self.region = Region(kit.store.partial, task, background) if kit.store else None
-        self.unstored: list[tuple[str, dict[str, Array]]] = []
+    context: RunContext
+    background: BackgroundWriter
+    clock: Stopwatch
+    buffer: Buffer
 
-    def run(self, following: Task | None) -> TaskRecord | None:
-        """Only the leader, a team's first member, returns the record."""
-        team, stretches, n_rows = self.team, [], 0
-        for subtask in self.subtasks:
-            share = subtask.shares(self.sharers.size)[self.sharers.rank]
-            stretches.append(list(map(subtask.during, subtask.stretches(share))))
+
+def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> TaskRecord | None:
+    """Read, reduce, solve and write. Only the leader, a team's first member, returns the record."""
+    context, background, clock, buffer = worker
+    setup, partition, output = context.setup, task.partition, context.setup.config.output
+    ours, sharers = _deal_subtasks(setup, task, team)
+    reader, writer = _open_reader_and_writer(worker, task, ours, sharers, following)
+    region, record = StoreRegion(context, task, background, team.rank == 0), TaskRecord(task.number)
+
+    for subtask in ours:
+        memory = plan_memory(setup, task, subtask, sharers.size)
+        spill = context.scratch if memory.spills else None
+        if memory.strategy is not Strategy.VISIBILITIES:
+            buffer.free()
+        with clock.stage("read"):
+            data = open_subtask(reader, subtask, sharers, buffer)
+            solutions = start_solutions(setup, subtask)
+
+        if any(term.is_solved for term in partition.terms):
+            with clock.stage("reduce"):
+                chain = reduce_chain(data, solutions.chain, memory)
+            with clock.stage("solve"):
+                record.has_converged &= solve_chain(
+                    chain, partial(reweight, data, solutions, spill)
+                )
+            del chain  # Its sums.
+            data.forget()
+        if partition.needs_residuals:  # Their statistics need the memory.
+            buffer.free()
+
+        if sharers.rank == 0:
+            with clock.stage("write"):
+                region.write_gains(solutions.terms)
+            record.add(TaskRecord(task.number, stats=list(map(_final_stats, solutions.terms))))
+        if output.flags or output.products or partition.needs_residuals:
+            with clock.stage("apply"):
+                done = write_products(data, solutions, writer, spill)
+            record.add(TaskRecord(task.number, changes_flags=done.changes_flags, lost=done.lost))
+            if done.corrections and sharers.rank == 0:
+                region.add(BASELINE_TABLE, {"bl_correction": done.corrections.values[None]})
+            del done
+        record.counts += data.counts
+        del data, solutions
+
+    with clock.stage("write"):
+        if writer:
+            writer.flush()
+        _report_to_leader(team, record, region, background)
+        region.close()
+    return None if team.rank else record
+
+
+def _deal_subtasks(setup: Setup, task: Task, team: Team) -> tuple[list[Task], Team]:
+    """Return this rank's subtasks, and who shares each: the team, if there are too few to deal."""
+    every = subtasks(setup, task)
+    if len(every) < team.size:
+        return every, team
+    first, stop = (rank * len(every) // team.size for rank in (team.rank, team.rank + 1))
+    return every[first:stop], Team()
+
+
+def _open_reader_and_writer(
+    worker: Worker, task: Task, ours: list[Task], sharers: Team, following: Task | None
+) -> tuple[BlockReader, Writer | AveragingWriter | None]:
+    setup, writer = worker.context.setup, worker.context.writer
+    ms, parts, n_rows = setup.upsampled(worker.context.ms), [], 0
+    for subtask in ours:
+        if share := subtask.shares(sharers.size)[sharers.rank]:
+            parts.append(list(map(subtask.during, subtask.time_ranges(share))))
             n_rows += len(share)
-        reader = BlockReader(
-            self.ms,
-            self.setup,
-            list(filter(None, stretches)) or [[self.task]],
-            following,
-            self.clock,
-        )
-        if self.kit.writer:
-            self.kit.writer.begin(
-                self.background, self.task.number, self._own_rows(stretches, n_rows)
-            )
-        for subtask in self.subtasks:
-            self._run_piece(subtask, RankData(reader, subtask, self.sharers, self.room))
-        with self.clock.stage("write"):
-            if self.writer:
-                self.writer.flush()
-            # The task is marked as done by one member, who must know that the others have written.
-            written = self.background.settle() if team.rank else {}
-            ours = (self.record, self.unstored, written) if team.rank else None
-            for record, unstored, receipts in filter(
-                None, team.exchange([ours, *[None] * (team.size - 1)])
-            ):
-                self.record.add(record)
-                self.background.submit(receipts.copy, 0)
-                for table, arrays in unstored:
-                    self._store(table, arrays)
-            if self.region:
-                self.region.close()
-        return None if team.rank else self.record
+    reader = BlockReader(ms, setup, parts or [[task]], following, worker.clock)
+    if writer is None:
+        return reader, None
+    exclusive = _exclusive_rows([part for some in parts for part in some], n_rows)
+    writer.begin(worker.background, task.number, range(0) if setup.averaging else exclusive)
+    return reader, AveragingWriter(ms, writer) if isinstance(ms, UpsampledSet) else writer
 
-    def _own_rows(self, stretches: list[list[Task]], n_rows: int) -> range:
-        """Return the rows that are this rank's alone, if they are one run and come in order."""
-        own = [stretch for subtask in stretches for stretch in subtask]
-        rows = [stretch.rows for stretch in own]
-        n_chan = self.task.chans.stop - self.task.chans.start
-        is_run = all(a.stop == b.start for a, b in itertools.pairwise(rows)) and all(
-            len(stretch.rows) * n_chan == stretch.n_vis for stretch in own
-        )
-        is_alone = n_chan == len(self.task.partition.chans) and not self.setup.averaging
-        is_alone &= sum(map(len, rows)) == n_rows
-        return range(rows[0].start, rows[-1].stop) if rows and is_run and is_alone else range(0)
 
-    def _run_piece(self, subtask: Task, share: RankData) -> None:
-        setup, partition, config = self.setup, subtask.partition, self.setup.config
-        record, team = TaskRecord(subtask.number), self.sharers
-        holding = plan_memory(setup, self.task, subtask, team.size)
-        if holding.source is not Strategy.SAMPLES:
-            self.room.free()
-        shelves = partial(SpillArray, self.kit.scratch if holding.spills else None, share.n_fitted)
-        with self.clock.stage("read"):
-            terms = [make_solution(setup, subtask, grid) for grid in partition.terms]
-            feed_rotation = (
-                Solution(setup, subtask, partition.feed_rotation)
-                if partition.feed_rotation
-                else None
-            )
-            for term in terms:
-                if term.grid.stored:
-                    load(term, setup.antennas)
-        if is_solved := any(grid.is_solved for grid in partition.terms):
-            record.has_settled = self._solve(share, terms, feed_rotation, holding, shelves)
-            share.forget()
-        if partition.needs_residuals:  # Their statistics need the room.
-            self.room.free()
-        if team.rank == 0:
-            for term in terms:
-                counts = [np.count_nonzero(term.reasons == reason) for reason in Reason]
-                term.tally.reasons = np.array(counts)
-                record.tallies.append(term.tally)
-            with self.clock.stage("write"):
-                self._store_terms(terms)
+def _exclusive_rows(parts: list[Task], n_rows: int) -> range:
+    """Return the rows that only this rank writes, if they are one run and come in order."""
+    is_run = all(before.rows.stop == after.rows.start for before, after in pairwise(parts))
+    is_whole = all(len(part.rows) * len(part.partition.chans) == part.n_vis for part in parts)
+    if parts and is_run and is_whole and sum(len(part.rows) for part in parts) == n_rows:
+        return range(parts[0].rows.start, parts[-1].rows.stop)
+    return range(0)
 
-        if config.output.flags or config.output.products or partition.needs_residuals:
-            with self.clock.stage("apply"):
-                outputs = Outputs(share, Evaluator(setup, terms, feed_rotation), shelves, team)
-                outputs.write(self.writer, is_clean=is_solved and not share.counts[EMPTY:].any())
-                record.lost, record.changes_flags = outputs.lost, outputs.changes_flags
-                if outputs.corrections and team.rank == 0:
-                    self._store(BASELINE_TABLE, {"bl_correction": outputs.corrections.values[None]})
-        record.counts = share.counts
-        self.record.add(record)
 
-    def _solve(
-        self,
-        share: RankData,
-        terms: list[Solution],
-        feed_rotation: Solution | None,
-        holding: MemoryPlan,
-        shelves: Callable[[tuple[int, ...]], SpillArray],
-    ) -> bool:
-        """Return whether the chain has settled."""
-        setup, subtask, layout = self.setup, share.subtask, share.reader.layout
-        turned = [feed_rotation] if feed_rotation and subtask.partition.applies_p_jones else []
-        with self.clock.stage("reduce"):
-            chain = Chain(setup, subtask, terms + turned, share, holding, self.sharers)
+def _final_stats(solution: Solution) -> SolverStats:
+    solution.stats.reasons = np.array(
+        [np.count_nonzero(solution.flag_reasons == r) for r in Reason]
+    )
+    return solution.stats
 
-        def reweight() -> None:
-            shape = len(layout.elements), subtask.chans.stop - subtask.chans.start
-            reweighter = share.reweighter or Reweighter(layout, shelves(shape), self.sharers)
-            reweighter.update(Evaluator(setup, terms, feed_rotation), share.small_blocks())
-            share.reweight(reweighter)
 
-        with self.clock.stage("solve"):
-            return Epochs(chain, reweight if setup.config.solver.robust else None).run()
-
-    def _store_terms(self, terms: list[Solution]) -> None:
-        by_name = {term.grid.name: term for term in terms}
-        for name, term in by_name.items():
-            stored = term.as_stored()
-            for times in stored.slabs():
-                self._store(name, stored_arrays(stored, times))
-        for name, factors in self.setup.net_tables.items():
-            for arrays in net_gains([by_name[own] for own in factors], self.setup.n_net_dir):
-                self._store(name, arrays)
-
-    def _store(self, table: str, arrays: dict[str, Array]) -> None:
-        if self.team.rank:
-            self.unstored.append((table, arrays))
-        elif self.region:
-            self.region.add(table, arrays)
+def _report_to_leader(
+    team: Team, record: TaskRecord, region: StoreRegion, background: BackgroundWriter
+) -> None:
+    """The leader marks the task as done, so it must know that the others have written."""
+    ours = (record, region.for_leader, background.settle()) if team.rank else None
+    for theirs, tables, receipts in filter(None, team.exchange([ours, *[None] * (team.size - 1)])):
+        record.add(theirs)
+        background.submit(receipts.copy, 0)
+        for table, arrays in tables:
+            region.add(table, arrays)

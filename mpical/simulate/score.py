@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, run_index
+from mpical.arrays import Array
 from mpical.config.schema import Config
 from mpical.config.values import local_path, parse_recipe
 from mpical.jones import DIAGONAL, FULL, Matrix
@@ -30,7 +30,7 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
 
     gains_of : gives the fitted gains, as `_net_gains` does, if they are in no gain store
     """
-    plan, misfit, signal = make_plan(config), 0.0, 0.0
+    plan, chi2, signal = make_plan(config), 0.0, 0.0
     with open_input(config) as ms, np.load(planted_path(ms.path)) as planted:
         scene = SCENES[str(planted["scene"])]
         true_recipe = parse_recipe(scene.recipe)
@@ -39,7 +39,7 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
             truth = planted[f"scan{part.keys['SCAN_NUMBER']}_ddid{part.keys['DATA_DESC_ID']}"]
             fitted = gains_of(part) if gains_of else _net_gains(config, part, plan.setup.n_dir)
             sky = scene.skies[part.field_name](np.random.default_rng(int(planted["seed"])))
-            for at, integration in enumerate(part.integrations):
+            for time, integration in enumerate(part.integrations):
                 rows = np.arange(integration["first_row"], integration["last_row"] + 1)
                 pair = ms.read("ANTENNA1", rows), ms.read("ANTENNA2", rows)
                 uvw = np.vstack([np.zeros(3), ms.read("UVW", rows)[pair[0] == 0]])
@@ -49,24 +49,25 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
                     else _matrix(ms.read(name, rows).transpose(2, 0, 1))
                     for name, sources in scene.sources.items()
                 }
-                noiseless = observe(true_recipe, columns, [_matrix(g[:, at]) for g in truth], *pair)
-                now = [{entry: value[at] for entry, value in gain.items()} for gain in fitted]
+                noiseless = observe(
+                    true_recipe, columns, [_matrix(g[:, time]) for g in truth], *pair
+                )
+                now = [{element: value[time] for element, value in gain.items()} for gain in fitted]
                 predicted = observe(recipe, columns, now, *pair)
                 weights = ms.read("WEIGHT", rows)[:, None] * ~ms.read("FLAG", rows)
-                for entry in part.elements:
-                    weight, true = weights[..., FULL.index(entry)], noiseless.get(entry, 0j)
-                    misfit += (weight * jones.power(predicted.get(entry, 0j) - true)).sum(
-                        dtype=float
-                    )
+                for element in part.elements:
+                    weight, true = weights[..., FULL.index(element)], noiseless.get(element, 0j)
+                    residual = predicted.get(element, 0j) - true
+                    chi2 += (weight * jones.power(residual)).sum(dtype=float)
                     signal += (weight * jones.power(true)).sum(dtype=float)
         n_unknowns = int(planted["n_unknowns"])
-    return Score(2 * misfit / n_unknowns, float(np.sqrt(misfit / signal)), n_unknowns)
+    return Score(2 * chi2 / n_unknowns, float(np.sqrt(chi2 / signal)), n_unknowns)
 
 
 def _matrix(values: Array) -> Matrix:
     """Take the correlations along the first axis, and drop those that are all 0."""
-    entries = jones.CORR_ELEMENTS[len(values)]
-    return {e: np.ascontiguousarray(v) for e, v in zip(entries, values, strict=True) if v.any()}
+    elements = jones.CORR_ELEMENTS[len(values)]
+    return {e: np.ascontiguousarray(v) for e, v in zip(elements, values, strict=True) if v.any()}
 
 
 def _net_gains(config: Config, partition: Partition, n_dir: int) -> list[Matrix]:
@@ -75,8 +76,6 @@ def _net_gains(config: Config, partition: Partition, n_dir: int) -> list[Matrix]
     terms = []
     for term in partition.terms:
         gains = Group(group_path(store / term.name, partition.number))["gains"].read()
-        gains = gains.astype(np.complex64)[run_index(term.time_edges)][
-            :, run_index(term.gain_freq_edges)
-        ]
-        terms.append([_matrix(own) for own in gains.transpose(3, 4, 0, 2, 1)])
+        gains = gains.astype(np.complex64)[term.grid.time.index][:, term.grid.freq_cells.index]
+        terms.append([_matrix(values) for values in gains.transpose(3, 4, 0, 2, 1)])
     return [jones.product(*(term[d % len(term)] for term in terms)) for d in range(n_dir)]

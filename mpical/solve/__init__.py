@@ -1,1 +1,1 @@
-"""The engine: reduce samples to sums, then solve each term on those."""
+"""The engine: reduces visibilities to normal sums, and solves each term on those."""

@@ -1,241 +1,145 @@
-"""A chain of terms on one task: takes in the samples, and folds them into any term's sums."""
+"""Solves a chain of terms: each in order with the others fixed, epoch after epoch.
 
-from collections.abc import Callable
-from functools import partial
-from itertools import product
+That is the scheme of QuartiCal (Kenyon et al. 2025), whose `iter_recipe` it follows.
+"""
 
-import numpy as np
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from mpical.arrays import Array, runs, slices
-from mpical.data.block import PlaneLayout, Rows, Samples
-from mpical.parallel import Team, check_stop
-from mpical.plan import memory
-from mpical.plan.strategy import Intervals, choose_reduction, fitted_correlations, revisits
-from mpical.plan.types import Setup, Task
-from mpical.solve.accumulate import NormalSums, SumInput
-from mpical.solve.equations import EquationSpec, from_samples
-from mpical.solve.fixed import FactorPacker
-from mpical.solve.initial import Guess, may_guess
-from mpical.solve.objective import Objective
-from mpical.solve.solution import Batch, Solution
-from mpical.solve.stats import STILL_MOVING, SolverStats
-from mpical.solve.update import Orders, Turn
+from mpical.solve.accelerate import Anderson
+from mpical.solve.initial import Guess, initial_estimates, may_guess, opening_guess
+from mpical.solve.reduction import ReducedChain
+from mpical.solve.stages import UpdateOptions
+from mpical.solve.stats import CONVERGED, STILL_MOVING, SolverStats
+from mpical.solve.update import trial_update, update_term
 
 
-class Chain:
-    """In a team, each member sums its own rows and solves some batches. All hold every result."""
+def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
+    """Overwrite the chain's solutions, and return whether they have converged.
 
-    def __init__(
-        self,
-        setup: Setup,
-        task: Task,
-        solutions: list[Solution],
-        samples: Samples,
-        holding: memory.MemoryPlan,
-        team: Team,
-    ) -> None:
-        self.setup, self.partition, self.solutions = setup, task.partition, solutions
-        self.samples, self.holding, self.team = samples, holding, team
-        self.n_ant, self.layout = len(setup.antennas), PlaneLayout.of(setup, task.partition)
-        self.reduction = choose_reduction(setup, task)
-        self.intervals = [Intervals.of(setup, task, at) for at in range(len(task.partition.terms))]
-        self.updated: list[int] = []
-        """The terms that have iterated, in the order of their latest turns."""
-        self.sums: SumInput | NormalSums | None = None
-        """Those of the whole chain. If it has only one term, they are that term's."""
-        if holding.source is memory.Strategy.SAMPLES:
-            samples.keep(self.layout.n_planes(self.reduction.needed))
-        elif holding.source is memory.Strategy.SUMS:
-            self.sums = self._sum_chain()
+    reweight : gives the data new weights from their residuals, for solver.robust
+    """
+    epochs = Epochs(chain)
+    anderson = Anderson([chain.solutions[index] for index in epochs.whole_chain][1:])
+    for index, guess in initial_estimates(epochs.unguessed):
+        update_term(chain, index, UpdateOptions(guess, max_steps=None))
 
-    def is_solved(self, at: int) -> bool:
-        return self.solutions[at].grid.is_solved
-
-    def turn(self, at: int, orders: Orders) -> None:
-        """A term visits the samples again and again if one set of sums cannot describe it."""
-        solution = self.solutions[at]
-        groups = self._groups(at, solution.grid.free_directions)
-        if orders.guess is Guess.UNPINNED:
-            everything = self._groups(at, tuple(range(solution.grid.n_dir)))
-            if len(everything) == 1:
-                groups = everything
+    for epoch in epochs:
+        if epoch.reweights:
+            reweight()
+        is_on_trial = _extrapolate(anderson, epochs, epoch)
+        for index, max_steps in epoch.max_steps.items():
+            options = UpdateOptions(epochs.guess(index, max_steps), max_steps, index in epoch.final)
+            if is_on_trial and max_steps:
+                _update_or_undo(chain, index, options, anderson)
+                is_on_trial = False
             else:
-                orders = orders._replace(guess=Guess.IF_BETTER)
-        if len(solution.grid.free_directions) > 1 and solution.gain_type.unitary:
-            orders = orders._replace(guesses_again=may_guess(solution.grid))
-        repeats = len(groups) > 1 or revisits(self.partition, at)
-        earlier, criteria = solution.tally, self.setup.config.solver.convergence_criteria
-        n_visits, is_calm = 0, False
-        while n_visits < ((repeats and orders.max_steps) or 1) and not is_calm:
-            own = orders._replace(guess=Guess.NONE) if n_visits else orders
-            tally = self._visit(at, groups, own._replace(is_last=own.is_last and not repeats))
-            n_visits, is_calm = n_visits + 1, tally.chi2_change <= criteria**2 * tally.signal
-        if repeats and orders.is_last and solution.grid.options.min_snr:
-            self._visit(at, groups, orders._replace(guess=Guess.NONE))
-        if n_visits > 1:
-            solution.tally.iterations = [n_visits]
-            solution.tally.n_converged *= tally.movement(criteria) < STILL_MOVING
-        solution.tally.iterations = earlier.iterations + solution.tally.iterations
-        if orders.max_steps:
-            self.updated = [*(other for other in self.updated if other != at), at]
+                update_term(chain, index, options)
+        epochs.record(epoch)
+    return epochs.chain_converged()
 
-    def rehearse(self, at: int) -> SolverStats:
-        """Return what another turn would do to the first batch of a term."""
-        first, *_ = self._groups(at, self.solutions[at].grid.free_directions)
-        return self._solve(at, first, self._batches(at, first)[:1], Turn.rehearse)
 
-    def _visit(self, at: int, groups: list[tuple[int, ...]], orders: Orders) -> SolverStats:
-        solution, tallies = self.solutions[at], []
-        for directions in groups:
-            batches = self._batches(at, directions)
-            tallies.append(self._solve(at, directions, batches, lambda turn: turn.take(orders)))
-            solution.changed()
-        total, first = (
-            sum(tallies, SolverStats()),
-            solution.tally if solution.n_turns else tallies[0],
-        )
-        total.chi2_before, total.n_before = first.chi2_before, first.n_before
-        total.chi2_after, total.n_after = tallies[-1].chi2_after, tallies[-1].n_after
-        solution.tally, solution.n_turns = total, solution.n_turns + 1
-        return total
+class Epoch(NamedTuple):
+    """A term is known by its index in the chain."""
 
-    def _groups(self, at: int, directions: tuple[int, ...]) -> list[tuple[int, ...]]:
-        return self.intervals[at].groups(self.reduction, directions)
+    max_steps: dict[int, int]
+    """The most iterations of each term that is updated."""
+    reweights: bool = False
+    final: frozenset[int] = frozenset()
+    """The terms that will not be updated again."""
 
-    def _batches(self, at: int, directions: tuple[int, ...]) -> list[Batch]:
-        """Sums exist for one batch at a time, so they never outgrow the samples by much."""
-        solution, intervals, holding = self.solutions[at], self.intervals[at], self.holding
-        reads_again = holding.source is memory.Strategy.DISK
-        time_step, freq_step = intervals.steps(len(directions), holding.batch_bytes, reads_again)
-        edges = np.append(np.arange(0, intervals.n_time, time_step), intervals.n_time)
-        if self.team.size > 1 and not any(intervals.smoothing):
-            # An interval that two members read is a batch of its own.
-            ends = [end for share in self.samples.shares for end in (share.start, share.stop)]
-            around = solution.time_edges.searchsorted(ends, "right") - 1
-            edges = np.unique([*edges, *around, *solution.time_edges.searchsorted(ends)])
-            if self.sums and len(edges) == 2:
-                n_batches = self.team.size * -(-intervals.n_freq // (freq_step * self.team.size))
-                freq_step = -(-intervals.n_freq // n_batches)
-        spans = product(runs(edges), slices(intervals.n_freq, freq_step))
-        return [solution.batch(directions, times, freqs) for times, freqs in spans]
+    @property
+    def moving(self) -> list[int]:
+        return [index for index, max_steps in self.max_steps.items() if max_steps]
 
-    def _solve(
-        self,
-        at: int,
-        directions: tuple[int, ...],
-        batches: list[Batch],
-        action: Callable[[Turn], SolverStats],
-    ) -> SolverStats:
-        solution, averaging, team = self.solutions[at], self.setup.averaging, self.team
-        n_data = self.intervals[at].n_fitted * (averaging.independent if averaging else 1)
-        readers = [self._readers(solution, batch, number) for number, batch in enumerate(batches)]
-        form, packer = self._fold(at, directions)
-        tallies = {}
-        # Batches that need the whole team come last, when nobody has anything else to do.
-        for number in sorted(range(len(batches)), key=lambda number: len(readers[number]) > 1):
-            batch, members = batches[number], readers[number]
-            is_ours = members[number % len(members)] == team.rank
-            check_stop()
-            sums = (
-                self._sum_batch(solution, batch, form, packer, members)
-                if is_ours or members[1:]
-                else None
-            )
-            if sums and is_ours:
-                fit = Objective(
-                    sums,
-                    solution.gain_type,
-                    solution.cells(batch),
-                    self.n_ant,
-                    len(directions),
-                    n_data,
-                )
-                tallies[number] = action(Turn(self.setup, solution, batch, fit))
-                del fit
-            del sums
-        if team.size > 1:
-            ours = [(n, tally, solution.results(batches[n])) for n, tally in tallies.items()]
-            for number, tally, results in (own for others in team.gather(ours) for own in others):
-                tallies[number] = tally
-                for view, values in zip(solution.results(batches[number]), results, strict=True):
-                    view[:] = values
-        return sum((tallies[number] for number in range(len(batches))), SolverStats())
 
-    def _readers(self, solution: Solution, batch: Batch, number: int) -> list[int]:
-        """Return the members whose rows a batch needs, or else one to solve it."""
-        if self.sums:
-            return [number % self.team.size]
-        first, stop = solution.time_edges[[batch.times.start, batch.times.stop]]
-        shares = enumerate(self.samples.shares)
-        return [rank for rank, own in shares if max(own.start, first) < min(own.stop, stop)]
+class Epochs:
+    """Those of iter_recipe and, with until_converged, as many more as the chain needs."""
 
-    def _fold(self, at: int, directions: tuple[int, ...]) -> tuple[EquationSpec, FactorPacker]:
-        """Return how the other terms are folded into the sums of one."""
-        solution, gain_type = self.solutions[at], self.solutions[at].gain_type
-        span = self.reduction.span if self.sums else slice(0, None)
-        outer, inner = self.solutions[span.start : at], self.solutions[at + 1 : span.stop]
-        if all(term.gain_type.is_diagonal for term in [*outer, solution]):
-            outer, inner = [], outer + inner  # Diagonal terms commute.
-        needs_own = len(directions) < solution.grid.n_dir or revisits(self.partition, at)
-        own = solution.own_factors() if needs_own else {}
-        packer = FactorPacker(
-            {"outer": outer, "inner": inner, **own}, self.solutions[span], self.n_ant
-        )
-        fitted = fitted_correlations(self.partition, at)
-        solved = directions if solution.grid.n_dir > 1 else None
-        return EquationSpec(
-            gain_type.entries, solved, fitted, packer.shapes, gain_type.equations
-        ), packer
+    def __init__(self, chain: ReducedChain) -> None:
+        self.chain, self.options = chain, chain.setup.config.solver
+        terms, limits = [solution.term for solution in chain.solutions], self.options.iter_recipe
+        n_terms = len(self.options.terms)
+        self.recipe = [
+            {index: n for index, n in enumerate(limits[first:][:n_terms]) if terms[index].is_solved}
+            for first in range(0, len(limits), n_terms)
+        ]
+        latest = {index: n for max_steps in self.recipe for index, n in max_steps.items() if n}
+        self.whole_chain = dict(sorted(latest.items()))
+        """Each term that moves at all, with the last limit that lets it."""
+        self.unguessed = {i: terms[i] for i in self.whole_chain if may_guess(terms[i])}
+        self.updated: list[int] = []
+        """The terms that have iterated, in the order of their latest updates."""
+        self.stats = SolverStats()
+        """The sum over the updates of the latest epoch."""
+        self._has_converged = False
 
-    def _sum_batch(
-        self,
-        solution: Solution,
-        batch: Batch,
-        form: EquationSpec,
-        packer: FactorPacker,
-        members: list[int],
-    ) -> NormalSums:
-        if isinstance(self.sums, NormalSums):
-            return self.sums.rounded(batch.times, batch.freq_cells)
-        time_edges = solution.time_edges[batch.times.start : batch.times.stop + 1]
-        freq_edges = solution.cell_edges[batch.freq_cells.start : batch.freq_cells.stop + 1]
-        sums = NormalSums(self.samples.antennas, time_edges, freq_edges)
-        if self.sums:
-            sums.add(self.sums, form, packer)
-        else:
-            self._add_samples(sums, form, packer)
-            sums.add_team(self.team if len(members) > 1 else Team())
-        return sums.rounded()
+    def __iter__(self) -> Iterator[Epoch]:
+        options, solutions = self.options, self.chain.solutions
+        n_complete = len(options.iter_recipe) // len(options.terms)
+        for number, max_steps in enumerate(self.recipe):
+            to_come = {index for later in self.recipe[number + 1 :] for index in later}
+            final = frozenset(() if options.until_converged else max_steps.keys() - to_come)
+            yield Epoch(max_steps, options.robust and 0 < number < n_complete, final)
+        if not options.until_converged:
+            return
+        for _ in range(len(self.recipe), options.max_epochs):
+            if self.has_converged():
+                break
+            yield Epoch(self.whole_chain, options.robust)
+        self._has_converged = self.has_converged()
+        # min_snr flags in a term's final update, and the terms after that one must then follow.
+        if final := frozenset(i for i in self.whole_chain if solutions[i].term.options.min_snr):
+            yield Epoch({i: n for i, n in self.whole_chain.items() if i >= min(final)}, final=final)
 
-    def _sum_chain(self) -> SumInput | NormalSums:
-        reduction, span = self.reduction, self.reduction.span
-        outer, inner = self.solutions[: span.start], self.solutions[span.stop :]
-        packer = FactorPacker({"outer": outer, "inner": inner}, outer + inner, self.n_ant)
-        directions = tuple(range(reduction.n_dir)) if reduction.n_dir > 1 else None
-        first, *others = (solution.grid for solution in self.solutions[span])
-        form = EquationSpec(
-            reduction.entries,
-            directions,
-            reduction.fitted,
-            packer.shapes,
-            first.gain_type.equations,
-        )
-        sums = NormalSums(self.samples.antennas, reduction.time_edges, reduction.freq_edges)
-        self._add_samples(sums, form, packer)
-        sums.add_team(self.team)
-        is_lone = not others and len(first.free_directions) == first.n_dir
-        return sums if is_lone else sums.as_source()
+    def guess(self, index: int, max_steps: int) -> Guess:
+        """A term guesses when it first iterates."""
+        if not max_steps or index not in self.unguessed:
+            return Guess.NONE
+        term = self.unguessed.pop(index)
+        return Guess.IF_BETTER if self.chain.solutions[index].n_updates else opening_guess(term)
 
-    def _add_samples(self, sums: NormalSums, form: EquationSpec, packer: FactorPacker) -> None:
-        times, chans = (
-            np.arange(own[-1] + 1) for own in (sums.time_edges, self.reduction.freq_edges)
-        )
+    def record(self, epoch: Epoch) -> None:
+        if moving := epoch.moving:
+            self.stats = sum((self.chain.solutions[index].stats for index in moving), SolverStats())
+            self.updated = [index for index in self.updated if index not in moving] + moving
 
-        def add(rows: Rows, planes: Array, polarised: bool) -> None:
-            program = partial(from_samples, self.layout, polarised)
-            sums.add(SumInput(rows, planes, times, chans, program), form, packer)
+    def has_converged(self) -> bool:
+        """Whether the latest epoch changed χ² by much less than the noise does."""
+        is_lone = len(self.whole_chain) == 1 and not self.options.robust
+        if is_lone and self.stats.converged_fraction == 1:
+            return True
+        return self.stats.chi2_change_over_noise(self.options.convergence_criteria) < CONVERGED
 
-        for block in self.samples.blocks(slice(sums.time_edges[0], sums.time_edges[-1])):
-            add(block.rows, block.planes, block.polarised)
-        if not sums.first_plane:  # The sums need their planes even if no row is fitted.
-            add(Rows(*np.empty((4, 0), int)), np.empty((0, 0, 0), np.float32), False)
+    def chain_converged(self) -> bool:
+        """If in doubt, ask each term but the last how far it would move now."""
+        if self._has_converged or self.has_converged():
+            return True
+        trials = (trial_update(self.chain, index) for index in self.updated[:-1])
+        criteria = self.options.convergence_criteria
+        return all(stats.chi2_change_over_noise(criteria) < STILL_MOVING for stats in trials)
+
+
+def _extrapolate(anderson: Anderson, epochs: Epochs, epoch: Epoch) -> bool:
+    """Return whether the parameters were moved. χ² judges that, so all must minimise the same."""
+    moving, solutions = epoch.moving, epochs.chain.solutions
+    is_whole = len(moving) > 1 and moving == list(epochs.whole_chain)
+    has_one_chi2 = not epochs.options.robust and all(solutions[i].term.fits_chi2 for i in moving)
+    is_suitable = is_whole and has_one_chi2 and bool(epochs.stats.iterations)
+    if not is_suitable or epochs.has_converged():
+        anderson.forget()
+    return is_suitable and anderson.extrapolate()
+
+
+def _update_or_undo(
+    chain: ReducedChain, index: int, options: UpdateOptions, anderson: Anderson
+) -> None:
+    """Update the first term after an extrapolation, and take that back if χ² has risen."""
+    solution = chain.solutions[index]
+    before, saved = solution.stats, (solution.params.copy(), solution.flag_reasons.copy())
+    update_term(chain, index, options)
+    if solution.stats.chi2_after > before.chi2_after + before.chi2_rounding:
+        anderson.undo()
+        solution.params, solution.flag_reasons = saved
+        solution.changed()
+        update_term(chain, index, options)

@@ -1,18 +1,19 @@
-"""χ² as a polynomial in the gains of one term, with the other terms held.
+"""The normal equations: χ² as a polynomial in the gains of one term, with the other terms fixed.
 
-With L the product of the outer terms and R that of the inner ones, baseline pq is modelled as
+With L the product of the outer terms and R that of the inner ones, the measurement equation
+(Smirnov 2011) models baseline pq as
 
     V = Σ_d L_pd G_pd (R_pd M_d R_qdᴴ) G_qdᴴ L_qdᴴ.
 
 That is linear in the products x_k = g_p[i] conj(g_q[j]) of the elements of G, so V = A x, and
 
-    χ² = Σ w |y|² − 2 Re(xᴴ b) + xᴴ H x,      b = Σ w Aᴴ y,      H = Σ w Aᴴ A.
+    χ² = Σ w |y|² − 2 Re(xᴴ b) + xᴴ H x,      b = Σ w Aᴴ y,      H = Σ w Aᴴ A,
 
-Each item of b and H multiplies a monomial u of antenna p's elements and one, v, of antenna q's:
+for data y. Each item of b and H multiplies a monomial u of antenna p's elements and one, v, of q's:
 
     χ² = Re Σ c[u, v] conj(u_p) v_q.
 
-The coefficients c add over samples, so their sums over a cell hold all that it can say about G.
+The coefficients c add over visibilities, so their sums over a cell hold all that it says about G.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -28,33 +29,33 @@ from mpical.jones import JonesIndex, Matrix, accumulate, corrupt, power
 from mpical.kernels.expression import Formulas, Program, Symbol
 from mpical.terms.base import Equation
 
-Element = tuple[int, ...]
+GainElement = tuple[int, ...]
 """(direction, row, column) of the gain, counting only the directions being solved. () is 1."""
 
-Monomial = tuple[Element, Element]
+Monomial = tuple[GainElement, GainElement]
 """(e, f) is g[e] conj(g[f])."""
 
 Key = tuple[Monomial, Monomial] | str
 UNIT: Monomial = ((), ())
 PARALLEL, CROSS, COUNT = "parallel", "cross", "count"
-"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for the samples in use."""
+"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for the visibilities in use."""
 
 FactorShapes = tuple[tuple[str, int, tuple[JonesIndex, ...]], ...]
-"""The name, number of directions and entries of each factor, in the order of their planes."""
+"""The name, number of directions and elements of each factor, in the order of their planes."""
 
 
 @dataclass(frozen=True)
 class EquationSpec:
     """All that a formula depends on, besides the layout of what it reads."""
 
-    entries: tuple[JonesIndex, ...]
-    """The entries of the gain that is solved for."""
+    elements: tuple[JonesIndex, ...]
+    """The elements of the gain that is solved for."""
     directions: tuple[int, ...] | None
     """Those solved for, or None if one gain serves them all."""
     fitted: tuple[JonesIndex, ...]
     """The correlations of the data that count."""
     factors: FactorShapes
-    """Any of: outer, inner, own (the term's present gain), and usable (0 under a flag)."""
+    """Any of: outer, inner, present (the term's gain as it stands), and usable (0 under a flag)."""
     equations: Callable[["SymbolicVis"], Iterable[Equation]] | None = None
     """As `GainType.equations`."""
 
@@ -62,15 +63,15 @@ class EquationSpec:
 class Factors:
     """The factors of a row's two antennas, as symbols. One that is absent is the identity."""
 
-    def __init__(self, formulas: Formulas, shapes: FactorShapes, entries: tuple[JonesIndex, ...]):
-        self.identity = {entry: formulas.symbol(1) for entry in jones.diagonal(entries)}
+    def __init__(self, formulas: Formulas, shapes: FactorShapes, elements: tuple[JonesIndex, ...]):
+        self.identity = {element: formulas.symbol(1) for element in jones.diagonal(elements)}
         self.matrices: dict[str, list[list[Matrix]]] = {}
         plane = 0
-        for name, n_dir, own_entries in shapes:
+        for name, n_dir, its_elements in shapes:
             self.matrices[name] = [[{}, {}] for _ in range(n_dir)]
-            for sides, entry in product(self.matrices[name], own_entries):
+            for sides, element in product(self.matrices[name], its_elements):
                 for side in (0, 1):
-                    sides[side][entry] = formulas.factor(side, plane, plane + 1)
+                    sides[side][element] = formulas.factor(side, plane, plane + 1)
                 plane += 2
 
     def get(self, name: str, direction: int) -> list[Matrix]:
@@ -100,6 +101,10 @@ def is_real(key: Key) -> bool:
     return isinstance(key, str) or key == twin(key)
 
 
+def n_planes(key: Key) -> int:
+    return 1 if is_real(key) else 2
+
+
 def _collect(polynomial: dict[Key, Symbol], key: tuple[Monomial, Monomial], c: Symbol) -> None:
     if key < twin(key):
         key, c = twin(key), c.conjugate()
@@ -107,41 +112,43 @@ def _collect(polynomial: dict[Key, Symbol], key: tuple[Monomial, Monomial], c: S
 
 
 class SymbolicVis:
-    """One sample and the held terms, as symbols."""
+    """One visibility and the fixed terms, as symbols."""
 
     def __init__(
-        self, formulas: Formulas, layout: PlaneLayout, polarised: bool, form: EquationSpec
+        self, formulas: Formulas, layout: PlaneLayout, polarised: bool, spec: EquationSpec
     ) -> None:
-        self.form, self.fitted = form, form.fitted
-        self.factors = Factors(formulas, form.factors, layout.elements)
+        self.spec, self.fitted = spec, spec.fitted
+        self.factors = Factors(formulas, spec.factors, layout.elements)
         weights, self.data, models = layout.symbols(formulas, polarised)
-        self.weights = {entry: weight * self.factors.usable() for entry, weight in weights.items()}
+        self.weights = {
+            element: weight * self.factors.usable() for element, weight in weights.items()
+        }
         self.models = [self.factors.apply("inner", d, model) for d, model in enumerate(models)]
 
     def predicted(self, directions: Iterable[int] | None = None) -> Matrix:
         """Return the model through the whole chain as it stands, summed over directions."""
         return jones.add(
-            self.factors.apply("outer", d, self.factors.apply("own", d, self.models[d]))
+            self.factors.apply("outer", d, self.factors.apply("present", d, self.models[d]))
             for d in (range(len(self.models)) if directions is None else directions)
         )
 
     def undoing(self, name: str) -> list[Matrix]:
         """Return the inverse of a factor of antenna p, and of antenna q, in direction 0."""
         return [
-            {e: v * jones.determinant(own).reciprocal() for e, v in jones.adjugate(own).items()}
-            for own in self.factors.get(name, 0)
+            {e: v * jones.determinant(gain).reciprocal() for e, v in jones.adjugate(gain).items()}
+            for gain in self.factors.get(name, 0)
         ]
 
-    def design(self, correlation: JonesIndex) -> list[tuple[Element, Element, Any, Any]]:
+    def design(self, correlation: JonesIndex) -> list[tuple[GainElement, GainElement, Any, Any]]:
         """Return a row of A: for each x_k, its two elements, and A_k as an outer and inner part.
 
         The parts stay apart because products of inner parts serve every correlation.
         """
-        (a, b), form, models = correlation, self.form, self.models
-        groups = [[d] for d in form.directions] if form.directions else [list(range(len(models)))]
-        design: list[tuple[Element, Element, Any, Any]] = []
+        (a, b), spec, models = correlation, self.spec, self.models
+        groups = [[d] for d in spec.directions] if spec.directions else [list(range(len(models)))]
+        design: list[tuple[GainElement, GainElement, Any, Any]] = []
         for (slot, directions), (i, c), (j, d) in product(
-            enumerate(groups), form.entries, form.entries
+            enumerate(groups), spec.elements, spec.elements
         ):
             parts = []
             for direction in directions:
@@ -158,22 +165,22 @@ class SymbolicVis:
         return design
 
 
-def least_squares(sample: SymbolicVis) -> Iterator[Equation]:
-    for entry in sample.fitted:
-        yield entry, sample.weights[entry], sample.data[entry], sample.design(entry)
+def least_squares(vis: SymbolicVis) -> Iterator[Equation]:
+    for element in vis.fitted:
+        yield element, vis.weights[element], vis.data[element], vis.design(element)
 
 
 @cache
-def from_samples(layout: PlaneLayout, polarised: bool, form: EquationSpec) -> Program:
-    """Return the program that finds the coefficients of each sample."""
+def from_visibilities(layout: PlaneLayout, polarised: bool, spec: EquationSpec) -> Program:
+    """Return the program that finds the coefficients of each visibility."""
     formulas = Formulas()
-    sample = SymbolicVis(formulas, layout, polarised, form)
-    solved = form.directions or range(len(sample.models))
-    pinned = sample.predicted(d for d in range(len(sample.models)) if d not in solved)
-    polynomial: dict[Key, Symbol] = {COUNT: sample.weights[0, 0].is_positive()}
-    for entry, w, datum, design in (form.equations or least_squares)(sample):
-        y = datum - pinned.get(entry, 0)
-        accumulate(polynomial, PARALLEL if entry[0] == entry[1] else CROSS, w * power(y))
+    vis = SymbolicVis(formulas, layout, polarised, spec)
+    solved = spec.directions or range(len(vis.models))
+    pinned = vis.predicted(d for d in range(len(vis.models)) if d not in solved)
+    polynomial: dict[Key, Symbol] = {COUNT: vis.weights[0, 0].is_positive()}
+    for element, w, datum, design in (spec.equations or least_squares)(vis):
+        y = datum - pinned.get(element, 0)
+        accumulate(polynomial, PARALLEL if element[0] == element[1] else CROSS, w * power(y))
         for i, j, outer, inner in design:
             b = w * outer.conjugate() * y * inner.conjugate()
             _collect(polynomial, ((i, ()), (j, ())), -2 * b)
@@ -185,7 +192,7 @@ def from_samples(layout: PlaneLayout, polarised: bool, form: EquationSpec) -> Pr
 
 
 @cache
-def from_sums(planes: tuple[tuple[Key, int], ...], form: EquationSpec) -> Program:
+def from_sums(planes: tuple[tuple[Key, int], ...], spec: EquationSpec) -> Program:
     """Return the program that turns coefficients for the whole chain J into those for one term.
 
     J = L G R is linear in G, so each monomial of J is a sum of monomials of G.
@@ -193,20 +200,20 @@ def from_sums(planes: tuple[tuple[Key, int], ...], form: EquationSpec) -> Progra
     planes : each key of the chain's sums, with its first plane
     """
     formulas = Formulas()
-    factors = Factors(formulas, form.factors, form.entries)
+    factors = Factors(formulas, spec.factors, spec.elements)
 
-    def expand(element: Element, side: int) -> dict[Element, Any]:
+    def expand(element: GainElement, side: int) -> dict[GainElement, Any]:
         if not element:
             return {(): 1}
         d, a, c = element
         outer, inner = factors.get("outer", d)[side], factors.get("inner", d)[side]
-        if form.directions and d not in form.directions:
-            held = jones.product(outer, factors.get("own", d)[side], inner)
-            return {(): held[a, c]} if (a, c) in held else {}
-        slot = form.directions.index(d) if form.directions else 0
+        if spec.directions and d not in spec.directions:
+            fixed = jones.product(outer, factors.get("present", d)[side], inner)
+            return {(): fixed[a, c]} if (a, c) in fixed else {}
+        slot = spec.directions.index(d) if spec.directions else 0
         return {
             (slot, i, k): outer[a, i] * inner[k, c]
-            for i, k in form.entries
+            for i, k in spec.elements
             if (a, i) in outer and (k, c) in inner
         }
 
@@ -218,11 +225,8 @@ def from_sums(planes: tuple[tuple[Key, int], ...], form: EquationSpec) -> Progra
     polynomial: dict[Key, Symbol] = {}
     half_done: dict[tuple[Monomial, Monomial], Symbol] = {}
     for key, plane in planes:
-        if _is_fitted(key, form.fitted):
-            c = (
-                formulas.sample(*range(plane, plane + (1 if is_real(key) else 2)))
-                * factors.usable()
-            )
+        if _is_fitted(key, spec.fitted):
+            c = formulas.sample(*range(plane, plane + n_planes(key))) * factors.usable()
             if isinstance(key, str):
                 polynomial[key] = c
                 continue

@@ -1,8 +1,11 @@
 """Minimises χ² in many solution intervals side by side.
 
-The base step is Gauss-Newton, with one block of JᴴWJ for each antenna and direction. L-BFGS learns
-the coupling between the blocks from the latest steps. Nothing passes between intervals: each has
-its own history and step length, refuses any step that raises its χ², and stops on its own.
+The base step is Gauss-Newton, with one block of JᴴWJ for each antenna and direction (Smirnov &
+Tasse 2015). L-BFGS (Nocedal 1980) learns the coupling between the blocks from the latest steps s and
+changes of gradient y. Nothing passes between intervals: each has its own history and step length,
+refuses any step that raises its χ², and stops by itself.
+
+Parameters, steps and gradients are (n_param, n_set, n_dir, n_interval).
 """
 
 from typing import NamedTuple
@@ -16,13 +19,14 @@ HISTORY = 6
 MIN_STEPS = 2
 ROUNDING = 1e-14
 STALE = 0.1
-"""Curvature is found again once the gains have changed by this fraction."""
+"""The Hessian is found again once the gains have changed by this fraction."""
 
 
 class Outcome(NamedTuple):
     params: Array
     iterations: Array
     converged: Array
+    """Both (n_interval,)."""
 
 
 def invert_blocks(hessian: Array, least: Array | None = None) -> tuple[Array, Array]:
@@ -43,20 +47,22 @@ def invert_blocks(hessian: Array, least: Array | None = None) -> tuple[Array, Ar
     return inverse, left_out
 
 
-def _times(blocks: Array, vector: Array) -> Array:
+def multiply_blocks(blocks: Array, vector: Array) -> Array:
+    """Return (n, ...) from (n, n, ...) and (n, ...)."""
     return np.einsum("ab...,b...->a...", blocks, vector)
 
 
 def _dot(left: Array, right: Array) -> Array:
+    """Return the (n_interval,) scalar product of two steps."""
     return np.einsum("padi,padi->i", left, right)
 
 
 class LbfgsState:
     """The state of the intervals in play. The last axis of every array is the interval."""
 
-    def __init__(self, fit: Objective, params: Array, free: Array) -> None:
-        point, n = fit.at(params), params.shape[-1]
-        self.fit, self.free = fit, free
+    def __init__(self, objective: Objective, params: Array, free: Array) -> None:
+        point, n = objective.evaluate(params), params.shape[-1]
+        self.objective, self.free = objective, free
         self.params, self.chi2, self.gradient = params, point.chi2, point.gradient
         self.inverse, self.metric = self._blocks(point)
         self.interval = np.arange(n)
@@ -64,31 +70,38 @@ class LbfgsState:
         self.history: list[tuple[Array, Array, Array]] = []
 
     def keep(self, intervals: Array) -> None:
+        """Drop all but the intervals that an (n_interval,) mask picks."""
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
                 setattr(self, name, value[..., intervals])
         self.history = [
             (s[..., intervals], y[..., intervals], r[intervals]) for s, y, r in self.history
         ]
-        self.fit = self.fit.subset(intervals)
+        self.objective = self.objective.subset(intervals)
 
     def propose(self) -> tuple[Array, Array]:
-        """Return the next step, and the greatest fraction by which it changes any gain."""
+        """Return the next step, and the (n_interval,) greatest fraction by which it changes a gain.
+
+        This is the two-loop recursion, about the inverse blocks. Each `reciprocal` is 1 / sᵀy.
+        """
         step, weights = -self.gradient, []
         for s, y, reciprocal in reversed(self.history):
             weights.append(reciprocal * _dot(s, step))
             step -= weights[-1] * y
-        step = _times(self.inverse, step) * self.scale
+        step = multiply_blocks(self.inverse, step) * self.scale
         for s, y, reciprocal in self.history:
             step += (weights.pop() - reciprocal * _dot(y, step)) * s
         step *= self.length
-        change = np.sqrt(abs((step * _times(self.metric, step)).sum(axis=0)))
-        if self.fit.term.unitary:  # Beyond a radian, the slope says nothing about a phase.
+        change = np.sqrt(abs((step * multiply_blocks(self.metric, step)).sum(axis=0)))
+        if (
+            self.objective.gain_type.unitary
+        ):  # Beyond a radian, the gradient says nothing about a phase.
             step, change = step / np.maximum(change, 1), np.minimum(change, 1)
         return step, change.max(axis=(0, 1))
 
     def attempt(self, step: Array, change: Array) -> None:
-        trial = self.fit.at(self.params + step)
+        """Take what `propose` gave in the intervals where it lowers χ², and learn from it."""
+        trial = self.objective.evaluate(self.params + step)
         better = trial.chi2 <= self.chi2 + ROUNDING * abs(self.chi2)
         s = np.where(better, step, 0)
         y = np.where(better, trial.gradient - self.gradient, 0)
@@ -103,7 +116,7 @@ class LbfgsState:
             self.moved[stale] = 0
 
         bend = _dot(s, y)
-        learnt = ratio(bend, _dot(y, _times(self.inverse, y)))
+        learnt = ratio(bend, _dot(y, multiply_blocks(self.inverse, y)))
         # Where χ² curves downwards there is nothing to learn but that longer steps will do.
         self.scale = np.where(learnt > 0, learnt, self.scale * np.where(bend < 0, 4, 1))
         self.length = np.where(better, 1, self.length / 4)
@@ -111,33 +124,34 @@ class LbfgsState:
         self.history.append((s, y, ratio(np.ones_like(bend), bend)))
 
     def _blocks(self, point: Evaluation) -> tuple[Array, Array]:
-        curvature = self.fit.curvature(point)
+        """Return the inverse blocks, and those that measure a step as a fraction of the gain."""
+        hessian = self.objective.hessian(point)
         # A gain that cannot change its amplitude bends χ² in proportion to the data's.
-        flux_ratio = np.maximum(curvature.flux_ratio, 0.01 * curvature.flux_ratio.max(axis=(0, 1)))
-        inverse = invert_blocks(curvature.hessian)[0] * ratio(self.free, flux_ratio)
-        return inverse, curvature.hessian * ratio(np.ones(1), curvature.signal)
+        flux_ratio = np.maximum(hessian.flux_ratio, 0.01 * hessian.flux_ratio.max(axis=(0, 1)))
+        inverse = invert_blocks(hessian.blocks)[0] * ratio(self.free, flux_ratio)
+        return inverse, hessian.blocks * ratio(np.ones(1), hessian.signal)
 
 
 def minimise(
-    fit: Objective, params: Array, free: Array, max_steps: int, tolerance: float
+    objective: Objective, params: Array, free: Array, max_steps: int, tolerance: float
 ) -> Outcome:
     """Iterate until no gain would change by more than the tolerance.
 
-    free : (n_ant, n_dir, n_interval), False for parameters that must stay as they are
+    free : (n_set, n_dir, n_interval), False for parameters that must stay as they are
     """
     n = params.shape[-1]
     result, iterations, converged = params.copy(), np.zeros(n, int), np.zeros(n, bool)
-    descent = LbfgsState(fit, params, free)
+    state = LbfgsState(objective, params, free)
     for n_steps in range(max_steps + 1):
-        step, change = descent.propose()
-        converged[descent.interval] |= change < tolerance if n_steps >= MIN_STEPS else change == 0
-        active = ~converged[descent.interval]
+        step, change = state.propose()
+        converged[state.interval] |= change < tolerance if n_steps >= MIN_STEPS else change == 0
+        active = ~converged[state.interval]
         if n_steps == max_steps or not active.any():
             break
-        if active.mean() <= 0.5 and len(descent.fit.cells.freq_hz) > 16:
-            descent.keep(active)
+        if active.mean() <= 0.5 and len(state.objective.cells.freq_hz) > 16:
+            state.keep(active)
             step, change, active = step[..., active], change[active], active[active]
-        descent.attempt(np.where(active, step, 0), np.where(active, change, 0))
-        result[..., descent.interval] = descent.params
-        iterations[descent.interval] += active
+        state.attempt(np.where(active, step, 0), np.where(active, change, 0))
+        result[..., state.interval] = state.params
+        iterations[state.interval] += active
     return Outcome(result, iterations, converged)

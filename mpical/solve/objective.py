@@ -1,4 +1,10 @@
-"""One term's χ², gradient and curvature, from its sums. The chain rule is applied here."""
+"""One term's χ², gradient and Hessian, from its normal sums.
+
+With χ² = Re Σ c[u, v] conj(u_p) v_q, as in `solve.equations`, all three follow from the *totals*
+t_p[u] = Σ_q Σ_v c[u, v] v_q, which one kernel sums over the baselines. The chain rule from gains to
+parameters is then applied to arrays of antennas. Of JᴴWJ, only each antenna's block on the diagonal
+is formed (Smirnov & Tasse 2015).
+"""
 
 from copy import copy
 from itertools import product
@@ -16,41 +22,41 @@ from mpical.terms.base import Cells, Term
 
 CELLS_AT_ONCE = 256
 Totals = dict[Any, Array]
-"""For each monomial u, the (n_ant, n_cell) sums over q of c[u, v] v_q."""
+"""The (n_ant, n_cell) total of each monomial u."""
 
 
 class Evaluation(NamedTuple):
-    """The fit at some parameters (n_param, n_ant, n_dir, n_interval)."""
+    """The objective at some parameters. They and the gradient are (n_param, n_set, n_dir, n_interval)."""
 
     params: Array
     gain: Matrix
     derivative: list[Matrix]
     totals: Totals
     chi2: Array
-    """For each interval, without the part that no gain can change."""
+    """(n_interval,), without the part that no gain can change."""
     gradient: Array
 
 
 class Hessian(NamedTuple):
-    """Of χ² by the parameters of one antenna and direction, with all the others held."""
+    """Of χ² by the parameters of one antenna and direction, with all the others fixed."""
 
-    hessian: Array
-    """(n_param, n_param, n_ant, n_dir, n_interval): twice the real part of JᴴWJ."""
+    blocks: Array
+    """(n_param, n_param, n_set, n_dir, n_interval): twice the real part of JᴴWJ."""
     signal: Array
-    """The Hessian along the gain itself; a step s changes the gain by √(sᵀ hessian s / signal)."""
-    seen: Array
+    """(n_set, n_dir, n_interval), along the gain: a step s changes that by √(sᵀ block s / signal)."""
+    data_model_product: Array
     """Parts of Σ w conj(model) data, on a first axis. A good fit's add to half the signal."""
-    by_entry: dict[tuple[JonesIndex, JonesIndex], Array]
-    """JᴴWJ for a free gain, in each cell."""
+    jhj: dict[tuple[JonesIndex, JonesIndex], Array]
+    """(n_ant, n_dir, n_cell): JᴴWJ between two elements of a free gain."""
 
     @property
     def flux_ratio(self) -> Array:
-        """The amplitude of the data over that of the model."""
-        return ratio(abs(self.seen).sum(axis=0), self.signal / 2)
+        """(n_set, n_dir, n_interval): the amplitude of the data over that of the model."""
+        return ratio(abs(self.data_model_product).sum(axis=0), self.signal / 2)
 
 
-class Table:
-    """Some of the coefficients, as the kernel takes them."""
+class CoefficientTable:
+    """Some of the c[u, v], for the kernel: (n, 4) u, v, real plane, and imaginary plane or -1."""
 
     def __init__(self, first_plane: dict[Key, int]) -> None:
         self.monomials: dict[Any, int] = {}
@@ -63,27 +69,27 @@ class Table:
 
 
 class Objective:
-    """Parameters whose antenna axis has length 1 are shared by all antennas."""
+    """χ² over one batch. Each element of a gain is (n_ant, n_dir, n_cell), which is `shape`."""
 
     def __init__(
-        self, sums: NormalSums, term: Term, cells: Cells, n_ant: int, n_dir: int, n_fitted: float
+        self, sums: NormalSums, gain_type: Term, cells: Cells, n_ant: int, n_dir: int, n_data: float
     ) -> None:
-        """`n_fitted` is the number of independent data in each sample that the sums count."""
-        self.term, self.cells, self.n_ant, self.n_dir = term, cells, n_ant, n_dir
-        self.n_fitted, self.count_plane = n_fitted, sums.first_plane[COUNT]
+        """`n_data` is the number of independent data in each visibility that the sums count."""
+        self.gain_type, self.cells, self.n_ant, self.n_dir = gain_type, cells, n_ant, n_dir
+        self.n_data, self.count_plane = n_data, sums.first_plane[COUNT]
         self.antennas = sums.antennas
         self.planes = sums.planes.reshape(*sums.planes.shape[:2], len(cells.freq_hz))
         # Where every |g| is 1, the coefficients of |g_p|² |g_q|² are summed only once.
-        unit_modulus = term.unitary and term.is_diagonal
-        constant = {
-            key: plane
-            for key, plane in sums.first_plane.items()
-            if isinstance(key, str) or key == (UNIT, UNIT) or (unit_modulus and is_real(key))
-        }
-        self.table = Table({k: plane for k, plane in sums.first_plane.items() if k not in constant})
-        fixed = Table(constant)
-        ones = np.ones((len(fixed.monomials), n_ant, len(cells.freq_hz)), complex)
-        self.constants: Totals = dict(zip(fixed.monomials, self._sum(fixed, ones), strict=True))
+        unit_modulus = gain_type.unitary and gain_type.is_diagonal
+        constant, varying = {}, {}
+        for key, plane in sums.first_plane.items():
+            if isinstance(key, str) or key == (UNIT, UNIT) or (unit_modulus and is_real(key)):
+                constant[key] = plane
+            else:
+                varying[key] = plane
+        self.table, table = CoefficientTable(varying), CoefficientTable(constant)
+        ones = np.ones((len(table.monomials), n_ant, len(cells.freq_hz)), complex)
+        self.constants: Totals = dict(zip(table.monomials, self._sum(table, ones), strict=True))
         self._latest: Evaluation | None = None
 
     @property
@@ -91,31 +97,32 @@ class Objective:
         return self.n_ant, self.n_dir, len(self.cells.freq_hz)
 
     def subset(self, intervals: Array) -> "Objective":
-        """Return the fit of just the intervals that a mask picks."""
+        """Return the objective of just the intervals that an (n_interval,) mask picks."""
         part, kept = copy(self), intervals[self.cells.interval]
         part.cells, part._latest = self.cells.subset(intervals), None
         part.planes = self.planes.compress(kept, axis=-1)
         part.constants = {u: total[:, kept] for u, total in self.constants.items()}
         return part
 
-    def at(self, params: Array) -> Evaluation:
+    def evaluate(self, params: Array) -> Evaluation:
+        """∂χ²/∂θ = Re Σ conj(s) ∂g/∂θ, over the elements and cells that a parameter θ reaches."""
         if self._latest is None or not np.array_equal(params, self._latest.params):
-            spread = self.cells.spread(params)
-            own_gain = self.term.gain(spread, self.cells)
-            derivative = self.term.derivative(spread, own_gain, self.cells)
-            gain = {entry: self._whole(value) for entry, value in own_gain.items()}
-            totals, by_cell = self.totals(gain)
-            chi2 = self.cells.total(by_cell)
-            slope = {entry: own.conj() for entry, own in self._slope(gain, totals).items()}
+            by_cell = self.cells.spread(params)
+            gain = self.gain_type.gain(by_cell, self.cells)
+            derivative = self.gain_type.derivative(by_cell, gain, self.cells)
+            gain = {element: self._whole(value) for element, value in gain.items()}
+            totals, chi2 = self.totals(gain)
+            conj_s = {e: s.conj() for e, s in self._gradient_by_gain(gain, totals).items()}
             gradient = [
-                self.gather(params, summed(value * slope[e] for e, value in by_param.items()).real)
+                self.gather(params, summed(value * conj_s[e] for e, value in by_param.items()).real)
                 for by_param in derivative
             ]
+            chi2 = self.cells.total(chi2)
             self._latest = Evaluation(params, gain, derivative, totals, chi2, np.array(gradient))
         return self._latest
 
     def totals(self, gain: Matrix) -> tuple[Totals, Array]:
-        """Return the sums over baselines, and the part of χ² in each cell that gains can change."""
+        """Return the totals, and the (n_cell,) part of χ² that gains can change."""
         values = np.empty((len(self.table.monomials), self.n_ant, self.shape[2]), complex)
         for monomial, out in zip(self.table.monomials, values, strict=True):
             out[:] = _value(gain, monomial)
@@ -125,93 +132,105 @@ class Objective:
         chi2 = parts[0::2] + parts[1::2]
         return dict(zip(self.table.monomials, totals, strict=True)), chi2
 
-    def curvature(self, point: Evaluation) -> Hessian:
-        by_entry, gain = self._by_entry(point.totals), point.gain
-        n_param = len(point.params)
-        hessian = np.zeros((n_param, *point.params.shape))
-        for a, b in zip(*np.triu_indices(n_param), strict=True):
+    def hessian(self, point: Evaluation) -> Hessian:
+        """Block [a, b] is 2 Re Σ conj(∂g_e/∂θ_a) (JᴴWJ)[e, f] ∂g_f/∂θ_b, over elements e and f."""
+        jhj, gain, params = self._jhj(point.totals), point.gain, point.params
+        blocks = np.zeros((len(params), *params.shape))
+        for a, b in zip(*np.triu_indices(len(params)), strict=True):
             pairs = product(point.derivative[a].items(), point.derivative[b].items())
-            parts = [_dot(s, by_entry[e, f] * t) for (e, s), (f, t) in pairs if (e, f) in by_entry]
+            parts = [
+                _dot(by_a, jhj[e, f] * by_b) for (e, by_a), (f, by_b) in pairs if (e, f) in jhj
+            ]
             if parts:
-                hessian[a, b] = hessian[b, a] = 2 * self.gather(point.params, summed(parts))
-        own = [by_entry[e, e].real * power(gain[e]) for e in gain if (e, e) in by_entry]
-        signal = self.gather(point.params, sum(own, np.zeros(self.shape)))
-        seen = signal[None]
-        if self.term.unitary:
-            target, _ = self.evidence(gain, point.totals)
-            parts = [self.gather(point.params, gain[e].conj() * target[e]) for e in gain]
-            # The hands of a diagonal gain may be out of phase; the entries of a rotation cannot.
-            seen = np.array(parts if self.term.is_diagonal else [summed(parts)])
-        return Hessian(hessian, 2 * signal, seen, by_entry)
+                blocks[a, b] = blocks[b, a] = 2 * self.gather(params, summed(parts))
+        powers = [jhj[e, e].real * power(gain[e]) for e in gain if (e, e) in jhj]
+        model_power = self.gather(params, sum(powers, np.zeros(self.shape)))
+        products = model_power[None]
+        if self.gain_type.unitary:
+            numerator, _ = self.stefcal_terms(gain, point.totals)
+            parts = [self.gather(params, gain[e].conj() * numerator[e]) for e in gain]
+            # The hands of a diagonal gain may be out of phase; the elements of a rotation cannot.
+            products = np.array(parts if self.gain_type.is_diagonal else [summed(parts)])
+        return Hessian(blocks, 2 * model_power, products, jhj)
 
-    def evidence(self, gain: Matrix, totals: Totals) -> tuple[Matrix, Matrix]:
-        """Return target and weight: with all else held, each entry would best be their ratio."""
-        slope, by_entry = self._slope(gain, totals, without_own=True), self._by_entry(totals)
-        weight = {e: by_entry.get((e, e), np.zeros(self.shape)).real for e in gain}
-        return {entry: value * -0.5 for entry, value in slope.items()}, weight
+    def stefcal_terms(self, gain: Matrix, totals: Totals) -> tuple[Matrix, Matrix]:
+        """Return the numerator and denominator of the StEFCal update (Salvini & Wijnholds 2014).
 
-    def misfit(self, point: Evaluation) -> tuple[Array, Array]:
-        """Return χ² and the number of data, on the baselines of each antenna, in each cell."""
+        With all else fixed, each element would best be their ratio. For a diagonal gain,
+
+            g_p = Σ_q w D_pq conj(M_pq) g_q / Σ_q w |M_pq|² |g_q|².
+        """
+        gradient, jhj = self._gradient_by_gain(gain, totals, from_zero=True), self._jhj(totals)
+        denominator = {e: jhj.get((e, e), np.zeros(self.shape)).real for e in gain}
+        return {element: value * -0.5 for element, value in gradient.items()}, denominator
+
+    def chi2_by_antenna(self, point: Evaluation) -> tuple[Array, Array]:
+        """Return (n_ant, n_cell): χ², and the number of data, on the baselines of each antenna."""
         parts = [total.real for u, total in self.constants.items() if u != COUNT]
         parts += [_dot(_value(point.gain, u), total) for u, total in point.totals.items()]
-        n_data = self.constants[COUNT].real * self.n_fitted
+        n_data = self.constants[COUNT].real * self.n_data
         return sum(parts, np.zeros(n_data.shape)), n_data
 
     def counts(self) -> Array:
-        """Return the (n_baseline, n_cell) samples in use."""
+        """Return the (n_baseline, n_cell) number of visibilities in use."""
         return self.planes[self.count_plane]
 
     def couples_hands(self) -> bool:
         """Whether χ² depends on a phase between the hands that is common to all antennas."""
-        linear = [u[0] for u in self.table.monomials if not u[1]]
-        hand = {self.table.monomials[e, ()]: e[1] for e in linear}
+        hand = {number: u[0][1] for u, number in self.table.monomials.items() if not u[1]}
         return any(u in hand and hand[u] != hand[v] for u, v, *_ in self.table.lines)
+
+    def gather(self, params: Array, values: Any) -> Array:
+        """Sum (n_ant, n_dir, n_cell) values into (n_set, n_dir, n_interval), as the parameters are."""
+        shared = tuple(axis for axis in (0, 1) if params.shape[axis + 1] < self.shape[axis])
+        total = self.cells.total(self._whole(values))
+        return total.sum(axis=shared, keepdims=True) if shared else total
 
     def _whole(self, values: Any) -> Array:
         return values if np.shape(values) == self.shape else np.broadcast_to(values, self.shape)
 
-    def _sum(self, table: Table, values: Array) -> Array:
+    def _sum(self, table: CoefficientTable, values: Array) -> Array:
+        """Return the totals of (n_monomial, n_ant, n_cell) values, in the same shape."""
         out = np.empty_like(values)
         step = min(CELLS_AT_ONCE, 8 * -(-values.shape[2] // (8 * n_workers())))
         sum_baselines(self.planes, table.lines, self.antennas, values, step, out)
         return out
 
-    def _slope(self, gain: Matrix, totals: Totals, without_own: bool = False) -> Matrix:
-        """Return s for each entry, such that a small change δ in it adds Re(conj(δ) s) to χ²."""
-        slope = {entry: np.zeros(self.shape, complex) for entry in gain}
+    def _gradient_by_gain(self, gain: Matrix, totals: Totals, from_zero: bool = False) -> Matrix:
+        """Return s for each element, such that a small change δ in it adds Re(conj(δ) s) to χ².
+
+        from_zero : for each element, take that one alone as 0
+        """
+        gradient = {element: np.zeros(self.shape, complex) for element in gain}
         for (e, f), total in totals.items():
             if not f:
-                slope[e[1:]][:, e[0]] += total
-            elif e != f or not without_own:
-                slope[e[1:]][:, e[0]] += total * _value(gain, (f, ()))
-                slope[f[1:]][:, f[0]] += total.conj() * _value(gain, (e, ()))
-        return slope
+                gradient[e[1:]][:, e[0]] += total
+            elif e != f or not from_zero:
+                gradient[e[1:]][:, e[0]] += total * _value(gain, (f, ()))
+                gradient[f[1:]][:, f[0]] += total.conj() * _value(gain, (e, ()))
+        return gradient
 
-    def _by_entry(self, totals: Totals) -> dict[tuple[JonesIndex, JonesIndex], Array]:
-        blocks: dict[Any, Array] = {}
+    def _jhj(self, totals: Totals) -> dict[tuple[JonesIndex, JonesIndex], Array]:
+        """It consists of the totals of g[e] conj(g[f]) in which e and f have the same direction."""
+        jhj: dict[Any, Array] = {}
         for monomial, total in [*totals.items(), *self.constants.items()]:
             if monomial == COUNT or not monomial[1] or monomial[0][0] != monomial[1][0]:
                 continue
-            (direction, *e), (_, *f) = monomial
-            for pair, half in (((tuple(e), tuple(f)), total), ((tuple(f), tuple(e)), total.conj())):
-                if pair not in blocks:
-                    blocks[pair] = np.zeros(self.shape, complex)
-                blocks[pair][:, direction] += half * 0.5
-        return blocks
-
-    def gather(self, params: Array, values: Any) -> Array:
-        """Sum (n_ant, n_dir, n_cell) values over all that shares a parameter."""
-        shared = tuple(axis for axis in (0, 1) if params.shape[axis + 1] < self.shape[axis])
-        total = self.cells.total(self._whole(values))
-        return total.sum(axis=shared, keepdims=True) if shared else total
+            direction, e, f = monomial[0][0], monomial[0][1:], monomial[1][1:]
+            for pair, half in (((e, f), total), ((f, e), total.conj())):
+                if pair not in jhj:
+                    jhj[pair] = np.zeros(self.shape, complex)
+                jhj[pair][:, direction] += half * 0.5
+        return jhj
 
 
 def _value(gain: Matrix, monomial: Monomial) -> Array:
+    """Return the (n_ant, n_cell) value of a monomial."""
     e, f = monomial
     value = gain[e[1], e[2]][:, e[0]]
     return value * gain[f[1], f[2]][:, f[0]].conj() if f else value
 
 
 def _dot(left: Any, right: Array) -> Array:
-    """Return Re(conj(left) right)."""
+    """Return Re(conj(left) right), item by item."""
     return (np.conj(left) * right).real

@@ -1,8 +1,10 @@
 """Solves a term that is constrained to vary smoothly.
 
 Each iteration moves every interval towards its own best fit, and then replaces that with a local
-straight-line fit to its neighbours, under a Gaussian window and weighted by their curvature.
+straight-line fit to its neighbours, under a Gaussian kernel and weighted by their JᴴWJ.
 Phases are smoothed as points on the circle, after any steady winding has been taken out.
+
+Parameters and steps are (n_param, n_set, n_dir, n_interval).
 """
 
 from collections.abc import Iterator
@@ -10,12 +12,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpical.arrays import Array, ratio, summed
-from mpical.solve.minimise import Outcome, invert_blocks
+from mpical.solve.minimise import Outcome, invert_blocks, multiply_blocks
 from mpical.solve.objective import Evaluation, Objective
 from mpical.terms.fringe_search import fourier_peak
 
 REACH = 2.0
-"""The window ends at this many times its full width at half maximum."""
+"""The kernel ends at this many times its full width at half maximum."""
 RIDGE = 0.002
 """Holds back the slope where all the data lie on one side, far away."""
 NEGLIGIBLE = 1e-4
@@ -25,65 +27,67 @@ DAMPING = 2 / 3
 
 
 class SmoothingKernel:
-    """Smooths arrays whose last axis runs over a batch's (n_time, n_freq) intervals."""
+    """Smooths (..., n_time × n_freq) arrays. Coordinates and widths are in seconds and hertz."""
 
     def __init__(self, coordinates: tuple[Array, Array], widths: tuple[float, float]) -> None:
         self.coordinates = coordinates
         self.axes = [axis for axis, width in enumerate(widths) if width]
-        self.offsets, self.kernels = {}, {}
+        self.offsets, self.matrices = {}, {}
         for axis in self.axes:
             offset = np.subtract.outer(coordinates[axis], coordinates[axis]) / widths[axis]
             self.offsets[axis] = offset
-            self.kernels[axis] = np.where(abs(offset) <= REACH, 16 ** -(offset**2), 0)
+            self.matrices[axis] = np.where(abs(offset) <= REACH, 16 ** -(offset**2), 0)
 
-    def grid(self, values: Array) -> Array:
+    def unfold(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], *map(len, self.coordinates))
 
     def moment(self, values: Array, *axes: int, exponent: int = 1) -> Array:
-        """Return Σ window × value × the offset along each of the axes named."""
-        result = self.grid(values)
+        """Return Σ kernel × value × the offset along each of the axes named."""
+        result = self.unfold(values)
         for axis in self.axes:
-            kernel = self.kernels[axis] ** exponent if exponent > 1 else self.kernels[axis]
+            matrix = self.matrices[axis] ** exponent if exponent > 1 else self.matrices[axis]
             for _ in range(axes.count(axis)):
-                kernel = kernel * self.offsets[axis]
-            result = result @ kernel if axis else kernel.T @ result
+                matrix = matrix * self.offsets[axis]
+            result = result @ matrix if axis else matrix.T @ result
         return result.reshape(values.shape)
 
-    def pool(self, information: Array) -> Array:
+    def pool(self, inverse_variance: Array) -> Array:
         """Return 1 / variance after smoothing, given that before."""
-        return ratio(self.moment(information) ** 2, self.moment(information, exponent=2))
+        return ratio(self.moment(inverse_variance) ** 2, self.moment(inverse_variance, exponent=2))
 
 
 class Smoother:
-    """A window, with the weights of one real or complex quantity."""
+    """A kernel, with the (..., n_interval) weights of one real or complex quantity."""
 
-    def __init__(self, window: SmoothingKernel, weight: Array, first_values: Array) -> None:
-        self.window, self.weight = window, weight
-        self.terms: list[tuple[int, ...]] = [(), *((axis,) for axis in window.axes)]
-        normal = np.array([[window.moment(weight, *a, *b) for b in self.terms] for a in self.terms])
+    def __init__(self, kernel: SmoothingKernel, weight: Array, first_values: Array) -> None:
+        self.kernel, self.weight = kernel, weight
+        self.powers: list[tuple[int, ...]] = [(), *((axis,) for axis in kernel.axes)]
+        normal = np.array(
+            [[kernel.moment(weight, *a, *b) for b in self.powers] for a in self.powers]
+        )
         for slope in range(1, len(normal)):
             normal[slope, slope] += RIDGE * normal[0, 0]
         self.is_reached = normal[0, 0] > 0
-        self.solution = invert_blocks(normal)[0][0]
+        self.inverse_row = invert_blocks(normal)[0][0]
         self.carrier = self._winding(first_values) if np.iscomplexobj(first_values) else np.ones(1)
 
     def __call__(self, values: Array) -> Array:
         weighted = self.weight * values * self.carrier.conj()
         parts = np.stack([weighted.real, weighted.imag]) if np.iscomplexobj(values) else weighted
-        moments = (self.window.moment(parts, *axes) for axes in self.terms)
-        smooth = summed(map(np.multiply, self.solution, moments))
+        moments = (self.kernel.moment(parts, *axes) for axes in self.powers)
+        smooth = summed(map(np.multiply, self.inverse_row, moments))
         smooth = smooth[0] + 1j * smooth[1] if np.iscomplexobj(values) else smooth
         return np.where(self.is_reached, smooth * self.carrier, values)
 
     def _winding(self, values: Array) -> Array:
-        """Return the steady turning of the phase along each axis, where it stands out of noise."""
-        signal = self.window.grid(self.weight * values)
+        """Return the phasor of a steady drift along each axis, where it stands out of noise."""
+        signal = self.kernel.unfold(self.weight * values)
         signal = ratio(signal, abs(signal).max(axis=(-2, -1), keepdims=True))
         carrier = np.ones(signal.shape, complex)
-        for axis in reversed(self.window.axes):
-            x = self.window.coordinates[axis] - self.window.coordinates[axis].mean()
+        for axis in reversed(self.kernel.axes):
+            x = self.kernel.coordinates[axis] - self.kernel.coordinates[axis].mean()
             lines = np.moveaxis(signal * carrier.conj(), axis - 2, -1)
-            if len(self.window.axes) == 2:
+            if len(self.kernel.axes) == 2:
                 # One winding for all lines; neighbouring products add whatever each line's phase.
                 lines = (lines * lines.sum(axis=-1, keepdims=True).conj()).sum(-2, keepdims=True)
             rate, height = fourier_peak(lines, x)
@@ -96,83 +100,89 @@ class Constraint:
     """Smooths all of a term's parameters, each as what it is."""
 
     def __init__(
-        self, fit: Objective, window: SmoothingKernel, params: Array, weights: Array
+        self, objective: Objective, kernel: SmoothingKernel, params: Array, weights: Array
     ) -> None:
-        self.term = fit.term
+        self.gain_type = objective.gain_type
         self.smoothers = [
-            Smoother(window, weights[at], values)
-            for at, values in self._quantities(params, np.zeros_like(params))
+            Smoother(kernel, weights[k], values)
+            for k, values in self._quantities(params, np.zeros_like(params))
         ]
 
     def _quantities(self, params: Array, step: Array) -> Iterator[tuple[int, Array]]:
+        """Yield the index of each parameter, and what to smooth: it, its phasor, or an element."""
         target = params + step
-        if not self.term.stores_parameters:
-            yield from ((at, target[at] + 1j * target[at + 1]) for at in range(0, len(params), 2))
+        if not self.gain_type.stores_parameters:
+            yield from ((k, target[k] + 1j * target[k + 1]) for k in range(0, len(params), 2))
             return
-        for at in range(len(params)):
-            is_angle = at in self.term.angles
-            yield at, np.exp(1j * params[at]) * (1 + 1j * step[at]) if is_angle else target[at]
+        for k in range(len(params)):
+            is_angle = k in self.gain_type.angles
+            yield k, np.exp(1j * params[k]) * (1 + 1j * step[k]) if is_angle else target[k]
 
     def __call__(self, params: Array, step: Array) -> Array:
         """Return the change that leads to the smoothed params + step."""
         result = np.empty_like(params)
-        for smoother, (at, values) in zip(
-            self.smoothers, self._quantities(params, step), strict=True
-        ):
+        quantities = self._quantities(params, step)
+        for smoother, (k, values) in zip(self.smoothers, quantities, strict=True):
             smooth = smoother(values)
-            if not self.term.stores_parameters:
-                result[at], result[at + 1] = smooth.real, smooth.imag
+            if not self.gain_type.stores_parameters:
+                result[k], result[k + 1] = smooth.real, smooth.imag
             else:
-                result[at] = np.angle(smooth) if at in self.term.angles else smooth
-        return self.term.wrapped(result - params)
+                result[k] = np.angle(smooth) if k in self.gain_type.angles else smooth
+        return self.gain_type.wrapped(result - params)
 
 
 def solve_smoothly(
-    fit: Objective,
-    window: SmoothingKernel,
+    objective: Objective,
+    kernel: SmoothingKernel,
+    from_guess: bool,
     params: Array,
     free: Array,
-    is_rough: bool,
     max_steps: int,
     tolerance: float,
 ) -> Outcome:
-    """As `minimise`. `is_rough` says that each interval was guessed on its own."""
-    if is_rough:
-        identity = np.multiply.outer(fit.term.identity(), np.ones(params.shape[1:]))
-        weights = _own_steps(fit, fit.at(identity), free)[1]
-        if params.shape[1] > 1 and (fit.term.is_referenced or not fit.term.stores_parameters):
+    """As `minimise`. `from_guess` says that each interval was guessed by itself."""
+    if from_guess:
+        identity = np.multiply.outer(objective.gain_type.identity(), np.ones(params.shape[1:]))
+        weights = _block_steps(objective, objective.evaluate(identity), free)[1]
+        if params.shape[1] > 1 and (
+            objective.gain_type.is_referenced or not objective.gain_type.stores_parameters
+        ):
             # Each guess has a common phase of its own, so tie them all to one antenna.
             best = (weights[0] > 0).sum(axis=(1, 2)).argmax()
-            params = fit.term.relative(params, params[:, [best]])
+            params = objective.gain_type.relative(params, params[:, [best]])
             weights = weights * (weights[0, best] > 0)
-        params = params + Constraint(fit, window, params, weights)(params, np.zeros_like(params))
+        params = params + Constraint(objective, kernel, params, weights)(
+            params, np.zeros_like(params)
+        )
 
-    point = fit.at(params)
-    step, weights, signal = _own_steps(fit, point, free)
-    constraint, n_calm, n_steps = Constraint(fit, window, params, weights), 0, 0
-    chi2, n_data = (part.sum() for part in fit.misfit(point))
+    point = objective.evaluate(params)
+    step, weights, signal = _block_steps(objective, point, free)
+    constraint, n_still, n_steps = Constraint(objective, kernel, params, weights), 0, 0
+    chi2, n_data = (part.sum() for part in objective.chi2_by_antenna(point))
     negligible = max(tolerance * signal, NEGLIGIBLE * chi2 / max(1, n_data) * params.size)
     # The common phase keeps drifting towards the smoothest, so the test is on χ², not the gains.
-    while n_steps < max_steps and n_calm < 2:
+    while n_steps < max_steps and n_still < 2:
         before = point.chi2
-        point = fit.at(point.params + DAMPING * constraint(point.params, step) * free)
-        step = _own_steps(fit, point, free)[0]
-        n_calm = n_calm + 1 if abs(point.chi2 - before).sum() <= negligible else 0
+        point = objective.evaluate(point.params + DAMPING * constraint(point.params, step) * free)
+        step = _block_steps(objective, point, free)[0]
+        n_still = n_still + 1 if abs(point.chi2 - before).sum() <= negligible else 0
         n_steps += 1
     return Outcome(
-        point.params, np.full(len(point.chi2), n_steps), np.full(len(point.chi2), n_calm > 1)
+        point.params, np.full(len(point.chi2), n_steps), np.full(len(point.chi2), n_still > 1)
     )
 
 
-def _own_steps(fit: Objective, point: Evaluation, free: Array) -> tuple[Array, Array, float]:
+def _block_steps(
+    objective: Objective, point: Evaluation, free: Array
+) -> tuple[Array, Array, float]:
     """Return each block's Gauss-Newton step, the weight of each parameter, and the total signal."""
-    curvature = fit.curvature(point)
-    inverse = invert_blocks(curvature.hessian)[0] * free
-    step = -np.einsum("ab...,b...->a...", inverse, point.gradient)
-    if fit.term.unitary:
+    hessian = objective.hessian(point)
+    inverse = invert_blocks(hessian.blocks)[0] * free
+    step = -multiply_blocks(inverse, point.gradient)
+    if objective.gain_type.unitary:
         # Pooled before the modulus is taken, which in weak intervals would measure the noise.
-        seen = abs(curvature.seen.sum(axis=-1, keepdims=True)).sum(axis=0)
-        step = ratio(step, ratio(seen, curvature.signal.sum(axis=-1, keepdims=True) / 2))
-    if point.params.shape[1] < fit.n_ant and not fit.term.unitary:
+        product = abs(hessian.data_model_product.sum(axis=-1, keepdims=True)).sum(axis=0)
+        step = ratio(step, ratio(product, hessian.signal.sum(axis=-1, keepdims=True) / 2))
+    if point.params.shape[1] < objective.n_ant and not objective.gain_type.unitary:
         step /= 2  # Both ends of every baseline take it.
-    return step, ratio(np.ones(1), np.einsum("aa...->a...", inverse)), curvature.signal.sum()
+    return step, ratio(np.ones(1), np.einsum("aa...->a...", inverse)), hessian.signal.sum()

@@ -7,38 +7,39 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.gains.format import Reason
 
-SETTLED, STILL_MOVING = 1e-3, 1e-2
-"""Limits on `SolverStats.movement`: for an epoch that ends until_converged, and for a warning."""
+CONVERGED, STILL_MOVING = 1e-3, 1e-2
+"""Limits on `chi2_change_over_noise`: for an epoch that ends until_converged, and for a warning."""
 
 
 @dataclass
 class SolverStats:
+    """A journal stores these fields by name."""
+
     chi2_before: float = 0.0
     n_before: float = 0.0
     chi2_after: float = 0.0
     n_after: float = 0.0
+    """χ² and the number of data in it, before the first update and after the latest."""
     signal: float = 0.0
     """Σ w |fitted visibility|²."""
     chi2_change: float = 0.0
-    """In the latest turn."""
+    """In the latest update."""
     n_unknowns: int = 0
     n_intervals: int = 0
     n_converged: int = 0
     n_other_reference: int = 0
     reasons: Array = field(default_factory=lambda: np.zeros(len(Reason), int))
-    """Gain cells by Reason."""
+    """The number of gains that are flagged for each Reason."""
     iterations: list[int] = field(default_factory=list)
-    """For each turn, those of its slowest interval."""
+    """For each update, those of its slowest interval."""
 
     def __add__(self, other: "SolverStats") -> "SolverStats":
-        total = SolverStats(
-            **{name: value + getattr(other, name) for name, value in vars(self).items()}
-        )
+        total = SolverStats(**{name: vars(self)[name] + vars(other)[name] for name in vars(self)})
         if self.iterations and other.iterations:
             total.iterations = list(map(max, self.iterations, other.iterations))
         return total
 
-    def movement(self, criteria: float) -> float:
+    def chi2_change_over_noise(self, criteria: float) -> float:
         """Return the change of χ² in units of the noise limit, which is σ²/2 for each unknown."""
         limit = self.chi2_after / max(1, self.n_after) / 2 * self.n_unknowns
         # Without noise there is no such limit, and steps are judged as those of iterations are.
@@ -46,7 +47,7 @@ class SolverStats:
         return self.chi2_change / limit if limit else 0.0
 
     @property
-    def chi2_noise(self) -> float:
+    def chi2_rounding(self) -> float:
         """About how far rounding in the sums may move χ²."""
         return 1e-7 * self.signal
 

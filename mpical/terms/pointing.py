@@ -10,15 +10,15 @@ from mpical.jones import CORR_ELEMENTS, Matrix
 from mpical.terms.base import Cells, Context, Equation, Term, Unsuitable
 
 BASIS = {(0, 0): "base", (0, 1): "slope_l", (1, 0): "slope_m"}
-"""The factor that each entry of `Linearised` multiplies."""
+"""The factor that each element of `Linearised` multiplies."""
 
 
 class Linearised(Term):
     """What the engine fits in place of a pointing term.
 
     About the present offsets, the gain is base + Δl slope_l + Δm slope_m. Those three vary with
-    time, channel and direction, but they are known, and are folded into the sums. What is left is a
-    "gain" of three entries, 1, Δl and Δm, with one direction and one cell in each interval.
+    time, channel and direction, but they are known, and are absorbed into the sums. What is left is a
+    "gain" of three elements, 1, Δl and Δm, with one direction and one cell in each interval.
     """
 
     parameters = ("pointing_l", "pointing_m")
@@ -29,23 +29,25 @@ class Linearised(Term):
         return dict(zip(BASIS, (1, *params), strict=True))
 
     def derivative(self, params: Array, gain: Matrix, cells: Cells) -> list[Matrix]:
-        return [{entry: 1} for entry in self.entries[1:]]
+        return [{element: 1} for element in self.entries[1:]]
 
     @staticmethod
-    def equations(sample: Any) -> Iterator[Equation]:
+    def equations(vis: Any) -> Iterator[Equation]:
         def part(first: str, second: str, d: int) -> Matrix:
-            outer_p, outer_q = sample.factors.get("outer", d)
-            gain_p = jones.product(outer_p, sample.factors.get(first, d)[0])
-            gain_q = jones.product(outer_q, sample.factors.get(second, d)[1])
-            return jones.corrupt(gain_p, sample.models[d], gain_q)
+            outer_p, outer_q = vis.factors.get("outer", d)
+            gain_p = jones.product(outer_p, vis.factors.get(first, d)[0])
+            gain_q = jones.product(outer_q, vis.factors.get(second, d)[1])
+            return jones.corrupt(gain_p, vis.models[d], gain_q)
 
         parts = {
-            (i, j): jones.add(part(BASIS[i], BASIS[j], d) for d in range(len(sample.models)))
+            (i, j): jones.add(part(BASIS[i], BASIS[j], d) for d in range(len(vis.models)))
             for i, j in product(BASIS, BASIS)
         }
-        for entry in sample.fitted:
-            design = [((0, *i), (0, *j), 1, v[entry]) for (i, j), v in parts.items() if entry in v]
-            yield entry, sample.weights[entry], sample.data[entry], design
+        for element in vis.fitted:
+            design = [
+                ((0, *i), (0, *j), 1, v[element]) for (i, j), v in parts.items() if element in v
+            ]
+            yield element, vis.weights[element], vis.data[element], design
 
 
 class Pointing(Term):

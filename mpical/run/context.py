@@ -1,4 +1,4 @@
-"""What rank 0 hands to every rank, besides its orders."""
+"""What a rank has to work with, besides its tasks."""
 
 import tempfile
 from pathlib import Path
@@ -13,6 +13,8 @@ from mpical.storage import files
 
 
 class RunContext(NamedTuple):
+    """Rank 0 sends one to every rank. A run that writes nothing has no store."""
+
     setup: Setup
     ms: MeasurementSet
     store: GainStore | None
@@ -21,7 +23,7 @@ class RunContext(NamedTuple):
 
     @property
     def writes_remotely(self) -> bool:
-        return any(own and files.is_remote(own.path) for own in (self.store, self.writer))
+        return any(output and files.is_remote(output.path) for output in (self.store, self.writer))
 
     @property
     def scratch(self) -> Path:

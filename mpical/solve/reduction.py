@@ -1,0 +1,99 @@
+"""Reduces a subtask's visibilities, so that any term can have the normal sums of any batch."""
+
+from functools import partial
+
+import numpy as np
+
+from mpical.data.subtask import RankData
+from mpical.grid import Axis, Batch
+from mpical.parallel import Team
+from mpical.plan.memory import MemoryPlan, Strategy
+from mpical.plan.strategy import choose_reduction, fitted_correlations, needs_new_sums
+from mpical.solve.accumulate import NormalSums, SumInput
+from mpical.solve.equations import EquationSpec, from_visibilities
+from mpical.solve.fixed import FactorPacker
+from mpical.solve.solution import Solution
+
+
+def reduce_chain(data: RankData, solutions: list[Solution], memory: MemoryPlan) -> "ReducedChain":
+    """Read the data into sums, or else into memory, unless the plan is to read for each update."""
+    chain = ReducedChain(data, solutions, memory)
+    if memory.strategy is Strategy.VISIBILITIES:
+        data.keep(data.layout.n_planes(chain.reduction.needed))
+    elif memory.strategy is Strategy.SUMS:
+        chain.sum_whole_chain()
+    return chain
+
+
+class ReducedChain:
+    """In a team, each member sums its rows, and all have every solution."""
+
+    def __init__(self, data: RankData, solutions: list[Solution], memory: MemoryPlan) -> None:
+        self.data, self.solutions, self.memory = data, solutions, memory
+        self.setup, self.subtask, self.team = data.setup, data.subtask, data.team
+        self.reduction = choose_reduction(self.setup, self.subtask)
+        self.sums: SumInput | NormalSums | None = None
+        """Those for the product of the solved terms. If there is only one, they are its sums."""
+
+    def sum_whole_chain(self) -> None:
+        """The fixed terms outside and inside the solved ones are absorbed for good."""
+        reduction, span = self.reduction, self.reduction.span
+        outer, inner = self.solutions[: span.start], self.solutions[span.stop :]
+        packer = FactorPacker({"outer": outer, "inner": inner}, outer + inner, self.setup.n_ant)
+        directions = tuple(range(reduction.n_dir)) if reduction.n_dir > 1 else None
+        first, *others = self.solutions[span]
+        fitted, equations = reduction.fitted, first.gain_type.equations
+        spec = EquationSpec(reduction.elements, directions, fitted, packer.shapes, equations)
+        sums = NormalSums(self.data.antennas, reduction.time_cells, reduction.freq_cells)
+        self._add_visibilities(sums, spec, packer)
+        sums.add_team(self.team)
+        is_lone = not others and len(first.grid.free_directions) == first.grid.n_dir
+        self.sums = sums if is_lone else sums.as_input()
+
+    def absorb_fixed_terms(
+        self, index: int, directions: tuple[int, ...]
+    ) -> tuple[EquationSpec, FactorPacker]:
+        """Return the equations for some directions of one term, and the gains that they absorb."""
+        solution, partition = self.solutions[index], self.subtask.partition
+        span = self.reduction.span if self.sums else slice(0, None)
+        outer, inner = self.solutions[span.start : index], self.solutions[index + 1 : span.stop]
+        if all(term.gain_type.is_diagonal for term in [*outer, solution]):
+            outer, inner = [], outer + inner  # Diagonal terms commute.
+        needs_present = len(directions) < solution.grid.n_dir or needs_new_sums(partition, index)
+        present = solution.present_factors() if needs_present else {}
+        factors = {"outer": outer, "inner": inner, **present}
+        packer = FactorPacker(factors, self.solutions[span], self.setup.n_ant)
+        gain_type, fitted = solution.gain_type, fitted_correlations(partition, index)
+        solved = directions if solution.grid.n_dir > 1 else None
+        spec = EquationSpec(gain_type.entries, solved, fitted, packer.shapes, gain_type.equations)
+        return spec, packer
+
+    def sum_batch(
+        self, solution: Solution, batch: Batch, spec: EquationSpec, packer: FactorPacker, team: Team
+    ) -> NormalSums:
+        """`team` has the ranks whose rows the batch needs."""
+        if isinstance(self.sums, NormalSums):
+            return self.sums.rounded(batch.times, batch.freq_cells)
+        times = solution.grid.time.select(batch.times)
+        freq_cells = solution.grid.freq_cells.select(batch.freq_cells)
+        sums = NormalSums(self.data.antennas, times, freq_cells)
+        if self.sums:
+            sums.add(self.sums, spec, packer)
+        else:
+            self._add_visibilities(sums, spec, packer)
+            sums.add_team(team)
+        return sums.rounded()
+
+    def _add_visibilities(self, sums: NormalSums, spec: EquationSpec, packer: FactorPacker) -> None:
+        times, chans = Axis.singles(sums.time.items.stop), Axis.singles(self.subtask.n_chan)
+        for block in self.data.blocks(sums.time.items):
+            rows, program = (
+                block.rows,
+                partial(from_visibilities, self.data.layout, block.polarised),
+            )
+            columns = rows.ant1, rows.ant2, rows.time, rows.baseline
+            sums.add(SumInput(columns, block.planes, times, chans, program), spec, packer)
+        if not sums.first_plane:  # The sums need their planes even if no row is fitted.
+            program = partial(from_visibilities, self.data.layout, False)
+            columns, planes = tuple(np.empty((4, 0), int)), np.empty((0, 0, 0), np.float32)
+            sums.add(SumInput(columns, planes, times, chans, program), spec, packer)
