@@ -63,7 +63,7 @@ class Axis:
         return run_means(values, self.edges)
 
     def ends(self, values: Array) -> Array:
-        """Return (n_run, 2): the first and last of (n_item,) values in each run, in rising order."""
+        """Return (n_run, 2): the first and last of (n_item,) values in each run, sorted."""
         return np.sort(np.column_stack([values[self.starts], values[self.edges[1:] - 1]]))
 
 

@@ -84,7 +84,7 @@ owner = getattr(owner, names[0]) if names[1:] else owner
 original, calls = getattr(owner, names[-1]), itertools.count(1)
 def pausing(self, *arguments, **keywords):
     if ({when}) and next(calls) == {call}:
-        if names[0] == "TaskRunner":
+        if names[0] == "run_task":
             self.background.settle()
         print("paused", file=sys.stderr, flush=True)
         sys.stdin.readline()

@@ -1,6 +1,8 @@
 """The shape of the package: which parts may import which."""
 
 import ast
+import graphlib
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import mpical
@@ -55,3 +57,23 @@ def test_imports_run_one_way():
 
 def test_only_one_package_knows_of_mpi():
     assert {part for _, part, module in imports() if module[0] == "mpi4py"} == {"run"}
+
+
+def test_no_modules_import_in_a_ring():
+    needs = defaultdict(set)
+    for path, _, module in imports():
+        for end in (len(module), len(module) - 1):
+            if module[0] == "mpical" and end > 1:
+                needs[path].add(PACKAGE.joinpath(*module[1:end]).with_suffix(".py"))
+    order = list(graphlib.TopologicalSorter(needs).static_order())
+    assert order.index(PACKAGE / "grid.py") < order.index(PACKAGE / "solve/chain.py")
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []

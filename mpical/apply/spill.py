@@ -14,7 +14,7 @@ SPILL_SLAB_BYTES = 2 << 20
 
 class SpillArray:
     def __init__(self, folder: Path | None, n_rows: int, row_shape: tuple[int, ...]) -> None:
-        """Holds (n_rows, *row_shape) float32, indexed by arrays of rows; in the folder, if given."""
+        """Holds (n_rows, *row_shape) float32, indexed by arrays of rows; in any folder given."""
         self.shape, self.row_bytes = (n_rows, *row_shape), 4 * int(np.prod(row_shape))
         self.file = tempfile.TemporaryFile(dir=folder) if folder else None  # noqa: SIM115
         self.values = np.empty(0 if folder else self.shape, np.float32)

@@ -10,7 +10,7 @@ from casacore.tables import table
 from mpical.arrays import Array, slices
 from mpical.convert.description import Description, as_array, cell_shapes, put_cells, slab_rows
 from mpical.errors import DataError
-from mpical.ms.casa_tables import explained, open_table, read_cell, require_room
+from mpical.ms.casa_tables import explained, open_table, read_cell, require_disk_space
 from mpical.ms.dims import name_dims
 from mpical.storage import zarr_groups
 from mpical.storage.seal import Receipts
@@ -89,7 +89,7 @@ def to_casacore(store: Path, name: str, path: Path) -> None:
     groups = list(map(Group, zarr_groups.group_paths(store / name)))
     described = Description.load(store / name) or Description.standard(name)
     description = described.with_columns_of(name, groups)
-    require_room(path.parent)
+    require_disk_space(path.parent)
     with explained(f"write {path}"), description.create(path, 0, []) as target:
         for group in groups:
             start, columns = target.nrows(), group.names()
@@ -97,7 +97,7 @@ def to_casacore(store: Path, name: str, path: Path) -> None:
             for column in (column for column in columns if column != "ROWID"):
                 array = group[column]
                 for slab in slices(array.shape[0], slab_rows(array.shape[1:], array.dtype)):
-                    require_room(path)
+                    require_disk_space(path)
                     put = _put_json if column in group.attrs.get(AS_JSON, []) else put_cells
                     put(target, column, array.read(slab), start + slab.start)
         link_subtables(target, store, description.subtables)

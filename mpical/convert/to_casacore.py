@@ -12,7 +12,7 @@ from casacore.tables import table
 from mpical.arrays import Array, consecutive_runs, runs, slices
 from mpical.convert.description import Description, put_cells
 from mpical.convert.subtables import REQUIRED, link_subtables
-from mpical.ms.casa_tables import explained, require_room, write_lock
+from mpical.ms.casa_tables import explained, require_disk_space, write_lock
 from mpical.ms.create import tiled_manager
 from mpical.ms.metadata import INDEX_SLAB_ROWS
 from mpical.ms.zarr import ZarrSet
@@ -37,7 +37,7 @@ def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) ->
             shape, dtype = max(array.shape[1:] for array in arrays), description.dtype(column)
             manager = tiled_manager(f"Tiled{column}", shape, dtype, is_fixed="shape" in spec)
             managers.append(manager | {"COLUMNS": [column]})
-    require_room(path.parent, sum(sizes), max(sizes))
+    require_disk_space(path.parent, sum(sizes), max(sizes))
     with explained(f"write {path}"), description.create(path, ms.n_rows, managers) as main:
         link_subtables(main, ms.path, description.subtables | {name: name for name in names})
     filled = [column for column in ms.columns() if column in description.columns]
@@ -68,7 +68,7 @@ def _copy_chunk(ms: ZarrSet, path: Path, columns: list[str], by_id: bool, span: 
             cells = {column: ms.read(column, chunk[slab]) for column in columns}
             rows = ms.original_rows(chunk[slab]) if by_id else chunk[slab]
             with write_lock(path / "writing"), explained(f"write {path}"):
-                require_room(path, LOCKED_WRITE_BYTES)
+                require_disk_space(path, LOCKED_WRITE_BYTES)
                 with table(str(path), readonly=False, ack=False) as main:
                     _put_rows(main, rows, cells)
 

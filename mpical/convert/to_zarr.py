@@ -87,7 +87,7 @@ def _create(
 def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice, int]) -> Receipts:
     """Takes a group, the integrations of a chunk, its rows, and those of theirs that precede it."""
     path, integrations, span, n_before = item
-    group = Group.of_our_own(path)
+    group = Group.from_consolidated(path)
     with ms:
         keys = {key: group.attrs[key] for key in GROUP_KEYS}
         rows, time_index = find_rows(ms, keys, integrations)

@@ -91,10 +91,10 @@ class PlaneLayout:
 
         def matrix(direction: int, elements: tuple[JonesIndex, ...]) -> Matrix:
             planes = {element: self.real(direction, element) for element in elements}
-            return {element: formulas.sample(real, real + 1) for element, real in planes.items()}
+            return {element: formulas.load(real, real + 1) for element, real in planes.items()}
 
         in_model = self.elements if polarised else diagonal(self.elements)
         models = [matrix(direction, in_model) for direction in range(self.n_model)]
         unit = {element: formulas.symbol(1) for element in identity(self.elements)}
-        weights = {element: formulas.sample(self.weight(element)) for element in self.elements}
+        weights = {element: formulas.load(self.weight(element)) for element in self.elements}
         return weights, matrix(DATA, self.elements), models or [unit]

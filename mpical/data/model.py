@@ -106,7 +106,7 @@ class Slabs:
     ) -> None:
         self.ms, self.predictors, self.numbers = ms, predictors, numbers
         self.sign = 1 if setup.config.input_model.invert_uvw else -1
-        self.row_bytes = 8 * n_chan * sum(predictor.n_outputs for predictor, _ in predictors)
+        self.row_bytes = 8 * n_chan * sum(predictor.n_output for predictor, _ in predictors)
         n_rows = min(DFT_VIS // n_chan, min(DFT_BYTES, slab_bytes(setup)) // self.row_bytes)
         least = n_rows / 4
         if isinstance(predictors[0][0], Degridder):
@@ -154,7 +154,7 @@ def _moves(
 ) -> Array:
     """Return the (n, 3) moves of `mix` that take a predictor's outputs to a direction's model."""
     moves = []
-    for element, factors in zip(layout.model_elements, predictor.mixes, strict=False):
+    for element, factors in zip(layout.model_elements, predictor.corr_factors, strict=False):
         real = layout.real(direction, element)
         for output, factor in factors.items():
             a, b = sign * factor.real, sign * factor.imag

@@ -161,7 +161,7 @@ class BlockReader:
             unpack(weights.reshape(len(planes), -1), moves, 0, planes)
 
     def _flags(self, rows: Rows) -> tuple[Array, Array]:
-        """Return (n_row, n_chan): where the row or any selected correlation is flagged; where all."""
+        """Return (n_row, n_chan): where the row or any selected correlation is flagged, and all."""
         stored = np.ascontiguousarray(self._read("FLAG", rows))
         n_corr = stored.shape[2]
         selected = np.array([corr in self.partition.corrs for corr in range(n_corr)])

@@ -4,7 +4,7 @@ A `Symbol` stands for one complex number per channel of a row. Arithmetic on sym
 to compute; zeros vanish, and a value that is needed twice is computed once.
 
     formulas = Formulas()
-    weight, data = formulas.sample(0), formulas.sample(1, 2)
+    weight, data = formulas.load(0), formulas.load(1, 2)
     program = formulas.compile({"chi2": weight * power(data)})
     print(program)
 """
@@ -135,7 +135,7 @@ class Formulas:
         self.nodes: list[Node] = [(-1, (), ()), (-1, (), ())]  # ZERO and ONE
         self.numbers: dict[Node, int] = {}
 
-    def sample(self, *planes: int) -> Symbol:
+    def load(self, *planes: int) -> Symbol:
         """Return the value whose real, and maybe imaginary, parts are these planes of the row."""
         return self._load(interpreter.LOAD, planes)
 

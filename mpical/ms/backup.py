@@ -15,9 +15,9 @@ from mpical.ms.commit import Commit
 from mpical.ms.dims import GROUP_KEYS, name_dims
 from mpical.ms.forms import open_ms, open_writer
 from mpical.ms.metadata import merge_integrations, read_metadata, split_by
-from mpical.ms.rows import find_rows, read_in_any_order, stretch_edges
+from mpical.ms.rows import find_rows, read_in_any_order, time_range_edges
 from mpical.ms.staging import Job, Part, reading
-from mpical.ms.writer import BATCH_BYTES
+from mpical.ms.writer import WRITE_SLAB_BYTES
 from mpical.parallel import Spread, alone, if_many
 from mpical.storage import claim, files, seal, zarr_groups
 from mpical.storage.background import BackgroundWriter
@@ -105,12 +105,12 @@ def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> se
     chunks = {"row": max(1, BACKUP_CHUNK_BYTES // row_bytes)}
     group = create_group(path, partition_attrs(keys), sizes, chunks, variables | ids)
     appenders = {name: Appender(group[name]) for name in variables | ids}
-    for times in runs(stretch_edges(integrations)):
+    for times in runs(time_range_edges(integrations)):
         rows, time_index = find_rows(ms, keys, integrations[times])
         original = np.array(ms.original_rows(rows))
         order = np.lexsort([original, time_index])
         group.written |= appenders["ROWID"].append(original[order])
-        for slab in slices(len(rows), max(1, BATCH_BYTES // row_bytes)):
+        for slab in slices(len(rows), max(1, WRITE_SLAB_BYTES // row_bytes)):
             for name in variables:
                 values = read_in_any_order(ms, name, rows[order[slab]])
                 group.written |= appenders[name].append(values)

@@ -20,7 +20,7 @@ from mpical.errors import DataError
 from mpical.ms.base import MeasurementSet, TableCell
 from mpical.ms.metadata import INDEX_SLAB_ROWS, SpectralWindow
 from mpical.ms.staging import Part
-from mpical.ms.writer import BATCH_BYTES, Writer
+from mpical.ms.writer import WRITE_SLAB_BYTES, Writer
 
 MOST_COPIES = 1024
 
@@ -243,7 +243,7 @@ class AveragingWriter:
     def put(self, column: str, part: Part) -> None:
         pending = self._pending[column]
         pending.append(part._replace(rows=part.rows // self.ms.averaging.max_copies))
-        if sum(queued.values.nbytes for queued in pending) >= BATCH_BYTES:
+        if sum(queued.values.nbytes for queued in pending) >= WRITE_SLAB_BYTES:
             self._write(column, unfinished=pending[-1].rows[-1])
 
     def flush(self) -> None:

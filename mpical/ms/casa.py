@@ -104,7 +104,7 @@ class CasaSet(MeasurementSet):
     def tables(self) -> list[Path]:
         return list(dict.fromkeys(path for member in self.members for path in member.tables))
 
-    def strangers(self) -> list[str]:
+    def foreign_files(self) -> list[str]:
         """Return the names of what lies in the set's folder, and is no part of it."""
         ours = {"SORTED_TABLE", "SUBMSS", *(Path(sub).name for sub in self.table.getsubtables())}
         others = {child.name for child in self.path.iterdir()} - ours

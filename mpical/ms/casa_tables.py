@@ -46,7 +46,7 @@ def explained(action: str, advice: str = CHECK_TABLE) -> Iterator[None]:
         raise DataError(f"Cannot {action}: {cause}. {advice}") from error
 
 
-def require_room(path: Path, n_bytes: float = 0, largest: float = 0) -> None:
+def require_disk_space(path: Path, n_bytes: float = 0, largest: float = 0) -> None:
     """Call before a write. casacore ends the process if one fails as it closes a table.
 
     largest : the most bytes that one file may then have
@@ -70,7 +70,7 @@ def read_cell(opened: table, column: str, row: int) -> Any:
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[table]:
     """Open a table to write. Locking drops what this process had cached, and unlocking flushes."""
-    require_room(path)
+    require_disk_space(path)
     with explained(f"write to {path}"):
         opened = table(str(path), readonly=False, lockoptions="usernoread", ack=False)
         with opened:

@@ -19,11 +19,11 @@ from mpical.errors import DataError
 from mpical.ms import casa_tables
 from mpical.ms.base import STAGING
 from mpical.ms.casa import CasaSet
-from mpical.ms.casa_tables import Member, locked, open_table, require_room, save_headers
+from mpical.ms.casa_tables import Member, locked, open_table, require_disk_space, save_headers
 from mpical.ms.create import add_tiled_column
 from mpical.ms.metadata import INDEX_SLAB_ROWS
 from mpical.ms.staging import CommitPhase, Job, Part, PartName, Step
-from mpical.ms.writer import BATCH_BYTES, Writer
+from mpical.ms.writer import WRITE_SLAB_BYTES, Writer
 from mpical.storage import durable, files, seal
 
 LOCK_WAIT_S = 0.02
@@ -53,7 +53,7 @@ class CasaWriter(Writer):
                         )
         for member in self.members:
             sizes = [file.stat().st_size for file in member.files(self._changed)]
-            require_room(member.plain[0], largest=max(sizes, default=0))
+            require_disk_space(member.plain[0], largest=max(sizes, default=0))
 
     def prepare(self, run: str, kept: Collection[str] = ()) -> None:
         super().prepare(run, kept)
@@ -159,7 +159,7 @@ class CasaWriter(Writer):
     def _writing(self, member: Member, columns: list[str], n_bytes: int) -> Iterator[table]:
         """NFS shows one host's writes to the next only across a close and an open of the file."""
         largest = max(map(_reopen, member.files(columns)), default=0)
-        require_room(member.plain[0], n_bytes, largest + n_bytes)
+        require_disk_space(member.plain[0], n_bytes, largest + n_bytes)
         with locked(member.path) as opened:
             yield opened
         for file in member.files(columns):
@@ -190,8 +190,8 @@ class CasaWriter(Writer):
                 rows = empty[ddids[empty - slab.start] == ddid]
                 shape = opened.getcell("FLAG", int(rows[0])).shape
                 cell = np.zeros(shape, self.job.columns[column])
-                require_room(Path(opened.name()), len(rows) * cell.nbytes)
-                for filled in slices(len(rows), max(1, BATCH_BYTES // cell.nbytes)):
+                require_disk_space(Path(opened.name()), len(rows) * cell.nbytes)
+                for filled in slices(len(rows), max(1, WRITE_SLAB_BYTES // cell.nbytes)):
                     zeros = np.zeros((filled.stop - filled.start, *cell.shape), cell.dtype)
                     self._write(opened, column, Part(rows[filled], zeros))
 

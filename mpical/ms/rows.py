@@ -6,7 +6,7 @@ from mpical.arrays import Array, slices
 from mpical.ms.base import MeasurementSet
 from mpical.ms.metadata import INDEX_SLAB_ROWS
 
-STRETCH_ROWS = 1 << 15
+TIME_RANGE_ROWS = 1 << 15
 
 
 def find_rows(ms: MeasurementSet, keys: dict[str, int], integrations: Array) -> tuple[Array, Array]:
@@ -37,10 +37,10 @@ def is_in_order(integrations: Array) -> bool:
     return bool((integrations["first_row"][1:] > integrations["last_row"][:-1]).all())
 
 
-def stretch_edges(integrations: Array) -> Array:
+def time_range_edges(integrations: Array) -> Array:
     """Return edges that cut (n_time,) integrations into row ranges short enough to list."""
     # Out of order, each range must pass over the rows of all the others.
-    most = STRETCH_ROWS * (1 if is_in_order(integrations) else 8)
+    most = TIME_RANGE_ROWS * (1 if is_in_order(integrations) else 8)
     before = np.cumsum(integrations["n_rows"]) - integrations["n_rows"]
     return np.append(np.unique(before // most, return_index=True)[1], len(integrations))
 

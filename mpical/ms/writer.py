@@ -22,7 +22,7 @@ from mpical.storage import durable, files, seal
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.zarr_groups import write_json
 
-BATCH_BYTES = 8 << 20
+WRITE_SLAB_BYTES = 8 << 20
 
 
 def require_writable(paths: Iterable[Path], columns: Iterable[str]) -> None:
@@ -85,7 +85,7 @@ class Writer(ABC):
     def put(self, column: str, part: Part) -> None:
         """The part is kept, not copied. Those before a flush must share channels."""
         self._pending[column].append(part)
-        if sum(queued.values.nbytes for queued in self._pending[column]) >= BATCH_BYTES:
+        if sum(queued.values.nbytes for queued in self._pending[column]) >= WRITE_SLAB_BYTES:
             self.flush(column)
 
     def flush(self, column: str | None = None) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 from mpical.arrays import Array, slices
 from mpical.errors import DataError
 from mpical.ms.staging import CommitPhase, Job, Part, PartName, Step
-from mpical.ms.writer import BATCH_BYTES, Writer
+from mpical.ms.writer import WRITE_SLAB_BYTES, Writer
 from mpical.ms.zarr import ZarrSet
 from mpical.storage import background, durable, files, seal
 from mpical.storage.zarr_array import Appender, ZarrArray, describe_array
@@ -197,7 +197,7 @@ class ZarrWriter(Writer):
         sets_flag_row = chunk.column == "FLAG" and self.job.sets_flag_row
         kept: dict[PartName, Part] = {}
         written: seal.Receipts = {}
-        for slab in slices(len(chunk.rows), max(1, BATCH_BYTES // new.target.row_bytes)):
+        for slab in slices(len(chunk.rows), max(1, WRITE_SLAB_BYTES // new.target.row_bytes)):
             rows, parts = chunk.rows[slab], []
             for name in (n for n in names if n.first_row < rows.stop and n.last_row >= rows.start):
                 part = kept.pop(name, None) or self._load(name.name, step)

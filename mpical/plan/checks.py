@@ -73,7 +73,7 @@ def _check_cells(
     ms: MeasurementSet, partition: Partition, option: str, column: str, kind: str
 ) -> None:
     is_output = option == "output.columns"
-    shapes = [partition.cell_shape]
+    shapes: list[tuple[int, ...]] = [partition.cell_shape]
     if kind == "f" and not is_output:
         shapes.append(partition.cell_shape[1:])
     contents = {"c": "complex visibilities", "f": "real numbers", "b": "flags"}[kind]

@@ -16,7 +16,7 @@ from mpical.config.values import parse_size
 from mpical.errors import ConfigError
 from mpical.jones import FULL
 from mpical.ms.rows import is_in_order
-from mpical.ms.writer import BATCH_BYTES
+from mpical.ms.writer import WRITE_SLAB_BYTES
 from mpical.plan.placement import Placement
 from mpical.plan.strategy import (
     GAIN_SLAB_CELLS,
@@ -128,7 +128,7 @@ def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> Memo
 
 
 def _hardest(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, int]]:
-    """Of tasks that are laid out alike, yield the largest, its largest subtask, and their sharers."""
+    """Of tasks laid out alike, yield the largest, its largest subtask, and how many share that."""
     kinds: dict[tuple[int, object, int], Task] = {}
     for task, team, *_ in chain.from_iterable(placement):
         ends = task.times.start, task.times.stop, task.chans.start, task.chans.stop
@@ -152,7 +152,8 @@ def _buffer_bytes(plan: Plan) -> int:
         writing = max(ms.buffer_bytes(setup.inputs[0], row, True) for row in rows.values())
     n_written = len(product_columns(config)) + config.output.flags / 2
     n_bytes += int(
-        n_written * (writing + BATCH_BYTES) + bool(n_written) * (QUEUED_BYTES + BATCH_BYTES)
+        n_written * (writing + WRITE_SLAB_BYTES)
+        + bool(n_written) * (QUEUED_BYTES + WRITE_SLAB_BYTES)
     )
     paths = [config.input_ms.path, config.output.gain_directory]
     paths += [term.load_from for term in config.terms.values()]
@@ -160,7 +161,7 @@ def _buffer_bytes(plan: Plan) -> int:
     uses_scipy = config.solver.robust or any(
         term.load_from and term.interp_method == "2dspline" for term in config.terms.values()
     )
-    return n_bytes + uses_s3 * s3.MEMORY + uses_scipy * 45 * MB
+    return n_bytes + uses_s3 * s3.CLIENT_BYTES + uses_scipy * 45 * MB
 
 
 def _subtask_bytes(
@@ -260,9 +261,9 @@ def _store_bytes(setup: Setup, task: Task) -> float:
 def _prediction_bytes(setup: Setup, task: Task) -> float:
     if not (setup.skies and setup.n_model):
         return 0
-    n_outputs = len(setup.skies) * (1 if task.partition.has_scalar_model else 4)
-    whole, slab = 8 * n_outputs * task.n_vis, slab_bytes(setup)
-    n_bytes: float = min(whole, DFT_BYTES, slab, 8 * n_outputs * DFT_VIS)
+    n_output = len(setup.skies) * (1 if task.partition.has_scalar_model else 4)
+    whole, slab = 8 * n_output * task.n_vis, slab_bytes(setup)
+    n_bytes: float = min(whole, DFT_BYTES, slab, 8 * n_output * DFT_VIS)
     # A slab ends with the integration that takes it past a quarter of that.
     n_rows = task.integrations["n_rows"]
     n_bytes = min(n_bytes, n_bytes / 4 + whole * n_rows.max() / n_rows.sum())

@@ -22,7 +22,7 @@ FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
 
 
 def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[Partition]:
-    """Group the selected INTEGRATIONs, in the order in which the groups first appear in the data."""
+    """Group the selected INTEGRATIONs, in the order in which the groups first appear."""
     groups = split_by(selected, tuple(dict.fromkeys(setup.config.input_ms.group_by)))
     layouts: dict[tuple[int, bytes, bytes], Partition] = {}
     partitions = []

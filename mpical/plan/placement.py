@@ -63,7 +63,7 @@ def shared_cost(setup: Setup, task: Task, n_ranks: int) -> tuple[int, float]:
         fraction = max(map(len, first.shares(n_members))) / first.rows_before[-1]
         reduction = choose_reduction(setup, first)
         n_bytes = reduction.bytes_per_integration
-        summed_bytes = n_bytes.max() if reduction.keeps_samples else n_bytes.sum()
+        summed_bytes = n_bytes.max() if reduction.keeps_vis else n_bytes.sum()
         overhead = TASK_OVERHEAD + summed_bytes / TEAM_SUM_BYTES_PER_COST
         if n_members > n_subtask:
             choices.append((work * fraction + n_subtask * overhead, n_members))
@@ -88,7 +88,9 @@ def pinned_hosts(plan: Plan, hosts: list[str]) -> dict[int, str]:
     return pinned
 
 
-def place(setup: Setup, tasks: list[Task], hosts: list[str], pinned: dict[int, str]) -> Placement:
+def assign_tasks(
+    setup: Setup, tasks: list[Task], hosts: list[str], pinned: dict[int, str]
+) -> Placement:
     """`hosts` names the host of each rank, and `pinned` that of each pinned partition."""
     locality, ranks_on = setup.config.mpi.locality, defaultdict(list)
     for rank, host in enumerate(hosts):

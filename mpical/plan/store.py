@@ -23,7 +23,7 @@ BASELINE_TABLE = "BLCORR"
 
 
 class GroupSpec:
-    """Gathers the contents of one group. `task_starts` has each task's first integration and channel."""
+    """The contents of one group. `task_starts` has the tasks' first integrations and channels."""
 
     def __init__(self, partition: Partition, task_starts: tuple[Array, ...], name: str) -> None:
         self.partition, self.task_starts, self.name = partition, task_starts, name

@@ -15,7 +15,7 @@ from mpical.jones import CORR_ELEMENTS, JonesIndex
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import Averaging, UpsampledSet
 from mpical.ms.feeds import Feeds
-from mpical.ms.rows import stretch_edges
+from mpical.ms.rows import time_range_edges
 from mpical.sky.beam import Beam
 from mpical.sky.coordinates import Position
 from mpical.sky.directions import Direction, Sky
@@ -205,7 +205,7 @@ class Task:
         if not share:
             return []
         cuts, times = within(self.partition.row_cuts, self.times), self.times_of(share)
-        edges = times.start + stretch_edges(self.integrations[times])
+        edges = times.start + time_range_edges(self.integrations[times])
         return runs(np.unique(cuts[cuts.searchsorted(edges)]))
 
     def during(self, times: slice) -> "Task":

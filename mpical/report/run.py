@@ -69,7 +69,8 @@ class RunReport:
             self.trace = trace_path(config, log_path)
         log.say(
             f"mpical {__version__} on {count(len(placement), 'rank')} and "
-            f"{count(len(set(cluster.hosts)), 'host')}, with {count(cluster.n_threads, 'thread')} and "
+            f"{count(len(set(cluster.hosts)), 'host')}, with "
+            f"{count(cluster.n_threads, 'thread')} and "
             f"{cluster.n_cores:.3g} core(s) for each rank."
         )
         options = yaml.safe_dump(as_tree(config), sort_keys=False, default_flow_style=None)

@@ -20,7 +20,7 @@ from mpical.ms.commit import Commit
 from mpical.ms.staging import require_settled
 from mpical.parallel import check_stop
 from mpical.plan.memory import Budget, fit_budget
-from mpical.plan.placement import Placement, place
+from mpical.plan.placement import Placement, assign_tasks
 from mpical.plan.store import create_tables
 from mpical.plan.types import Plan
 from mpical.run.destinations import backup_folder, claim_destinations
@@ -78,7 +78,7 @@ class Coordinator:
         plan, cluster, found = self.plan, self.cluster, self.found
         done = {task.record.number: task.record for task in self.earlier.done}
         left = [task for task in plan.tasks if task.number not in done]
-        self.placement = place(plan.setup, left, cluster.hosts, found.pinned)
+        self.placement = assign_tasks(plan.setup, left, cluster.hosts, found.pinned)
         share = cluster.memory_share(list(map(bool, self.placement)))
         base = max(rank.total for rank in cluster.resident)
         budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)

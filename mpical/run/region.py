@@ -50,7 +50,7 @@ class StoreRegion:
             return
         if table not in self._groups:
             path = group_path(self.store.partial / table, self.task.partition.number)
-            self._groups[table] = Group.of_our_own(path)
+            self._groups[table] = Group.from_consolidated(path)
         group = self._groups[table]
         for name, values in arrays.items():
             if (table, name) not in self._corners:

@@ -47,7 +47,7 @@ class Beam:
         reach = min(min(-low, high) for low, high in ends)
         return abs(lm) * self.scales(np.array(freq_hz)) > reach
 
-    def at(self, lm: Array, freq_hz: Array) -> Array:
+    def jones(self, lm: Array, freq_hz: Array) -> Array:
         """Return (..., 2, 2, n_chan) complex64, for (...) l + i m in the antenna's frame."""
         # Imported late, so that planning needs neither Numba nor its cache.
         from mpical.kernels.beam import sample_beam

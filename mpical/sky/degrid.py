@@ -23,7 +23,10 @@ class Degridder:
     def __init__(self, image: Image, field: FieldGeometry) -> None:
         self.image, self.field = image, field
         self.stokes = stokes_seen(image.stokes_present, field.corr_names)
-        self.mixes, self.n_outputs = corr_factors(self.stokes, field.corr_names), len(self.stokes)
+        self.corr_factors, self.n_output = (
+            corr_factors(self.stokes, field.corr_names),
+            len(self.stokes),
+        )
         self.corner = np.array([image.x.min(), image.y.min()])
         extent = np.array([image.x.max(), image.y.max()]) + 1 - self.corner
         self.shape = np.maximum(extent + extent % 2, MIN_BOX_PIXELS)
@@ -32,7 +35,7 @@ class Degridder:
     def predict(self, rows: RowGeometry) -> Array:
         """Return (n_row, 2 n_outputs, n_chan) Jy, in real and imaginary planes."""
         image, grid, freq_hz = self.image, self.image.grid, self.field.freq_hz
-        out = np.zeros((len(rows.uvw), 2 * self.n_outputs, len(freq_hz)), np.float32)
+        out = np.zeros((len(rows.uvw), 2 * self.n_output, len(freq_hz)), np.float32)
         # The image may have another centre than the data. Its pixels are then reached from there.
         uvw = rows.uvw @ (frame(*self.field.centre) @ frame(*grid.centre).T)
         shift_m = uvw[:, 2] - rows.uvw[:, 2]

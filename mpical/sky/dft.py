@@ -42,12 +42,12 @@ class DftPredictor:
     def __init__(self, catalogue: Catalogue, field: FieldGeometry) -> None:
         self.field, self.catalogue = field, catalogue
         self.stokes = catalogue.stokes_present
-        self.mixes: list[dict[int, complex]] = [{c: 1} for c in range(len(field.corr_names))]
+        self.corr_factors: list[dict[int, complex]] = [{c: 1} for c in range(len(field.corr_names))]
         """For each correlation, the factor on each output."""
         if not field.has_jones:
             self.stokes = stokes_seen(self.stokes, field.corr_names)
-            self.mixes = corr_factors(self.stokes, field.corr_names)
-        self.n_outputs = len(field.corr_names if field.has_jones else self.stokes)
+            self.corr_factors = corr_factors(self.stokes, field.corr_names)
+        self.n_output = len(field.corr_names if field.has_jones else self.stokes)
         self.axes, self.is_point = _axes(catalogue, field), ~catalogue.is_gaussian
         self.inv_wavelength = field.freq_hz / LIGHT_SPEED
         self.radians_per_metre = 2 * np.pi * np.linalg.norm(self.axes[:, 0], axis=1).max()
@@ -70,7 +70,7 @@ class DftPredictor:
         if self.field.has_jones and self.field.parallactic:
             angles = self.field.parallactic(time_s)[antenna, time]
         for part in slices(len(self.catalogue), SOURCES_PER_SUBTOTAL):
-            out = np.zeros((len(rows.uvw), 2 * self.n_outputs, len(inv_wavelength)), np.float32)
+            out = np.zeros((len(rows.uvw), 2 * self.n_output, len(inv_wavelength)), np.float32)
             sources = np.arange(part.start, part.stop)
             is_quick = self.is_point[part] & by_antenna
             for axes, flux in self._slabs(sources[is_quick], len(antenna) // 4):
@@ -142,7 +142,7 @@ class DftPredictor:
         """
         field, factors = self.field, []
         if field.beam:
-            beam = field.beam.at(np.outer(np.exp(1j * angles), lm), field.freq_hz)
+            beam = field.beam.jones(np.outer(np.exp(1j * angles), lm), field.freq_hz)
             elements = DIAGONAL if field.beam.is_diagonal else FULL
             factors.append({(a, b): beam[:, :, a, b] for a, b in elements})
         if field.receptor_angles is not None:
@@ -152,7 +152,7 @@ class DftPredictor:
                 exp_i=lambda angle: np.exp(1j * angle).astype(np.complex64),
             )
             factors.append(feed)
-            if field.is_rotated_later:
+            if field.chain_applies_p_jones:
                 factors.insert(0, jones.adjoint(feed))
         return jones.product(*factors)
 

@@ -57,13 +57,15 @@ class FieldGeometry:
     """Gives (n_ant, n_time) parallactic angles in radians, for (n_time,) seconds."""
     receptor_angles: Array | None
     """(n_ant,) radians, if the model is to have the feed rotation."""
-    is_rotated_later: bool
+    chain_applies_p_jones: bool
     """Whether the chain applies the feed rotation, so that the prediction must leave it out."""
 
     @property
     def has_jones(self) -> bool:
         """Whether each antenna sees each source through a matrix of its own."""
-        return bool(self.beam) or (self.receptor_angles is not None and not self.is_rotated_later)
+        return bool(self.beam) or (
+            self.receptor_angles is not None and not self.chain_applies_p_jones
+        )
 
 
 class AntennaTimes(NamedTuple):

@@ -5,6 +5,8 @@ them. From the latest few steps r_k and their ends x_k, this finds the weights a
 |r − Σ a_k (r − r_k)|, and moves to x + Σ a_k (x_k − x), where the map would stop moving.
 """
 
+from typing import Any
+
 import numpy as np
 
 from mpical.arrays import Array
@@ -60,7 +62,7 @@ class Anderson:
         """Return new − old, and 0 for parameters whose gains are all flagged."""
         differences = []
         for solution, after, before in zip(self.solutions, new, old, strict=True):
-            has_gains = solution.has_gains()
+            has_gains: Any = solution.has_gains()
             if solution.term.is_shared:
                 has_gains = has_gains.any(axis=0, keepdims=True)
             differences.append(solution.gain_type.wrapped(after - before) * has_gains)

@@ -30,7 +30,7 @@ from mpical.kernels.expression import Formulas, Program, Symbol
 from mpical.terms.base import Equation
 
 GainElement = tuple[int, ...]
-"""(direction, row, column) of the gain, counting only the directions being solved. () is 1."""
+"""(direction, row, column) of the gain, counting only the directions solved. () is 1."""
 
 Monomial = tuple[GainElement, GainElement]
 """(e, f) is g[e] conj(g[f])."""
@@ -38,7 +38,7 @@ Monomial = tuple[GainElement, GainElement]
 Key = tuple[Monomial, Monomial] | str
 UNIT: Monomial = ((), ())
 PARALLEL, CROSS, COUNT = "parallel", "cross", "count"
-"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for the visibilities in use."""
+"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for the count in use."""
 
 FactorShapes = tuple[tuple[str, int, tuple[JonesIndex, ...]], ...]
 """The name, number of directions and elements of each factor, in the order of their planes."""
@@ -226,7 +226,7 @@ def from_sums(planes: tuple[tuple[Key, int], ...], spec: EquationSpec) -> Progra
     half_done: dict[tuple[Monomial, Monomial], Symbol] = {}
     for key, plane in planes:
         if _is_fitted(key, spec.fitted):
-            c = formulas.sample(*range(plane, plane + n_planes(key))) * factors.usable()
+            c = formulas.load(*range(plane, plane + n_planes(key))) * factors.usable()
             if isinstance(key, str):
                 polynomial[key] = c
                 continue

@@ -95,7 +95,7 @@ def guess_unpinned(
 def guess_again(
     objective: Objective, best: Outcome, free: Array, max_steps: int, tolerance: float
 ) -> Outcome:
-    """Other directions confuse a first guess, so guess anew until two tries in a row do no better."""
+    """Other directions confuse a first guess, so guess anew until two tries in a row fail."""
     if best.params.shape[1] < objective.n_ant:
         return best
     n_failed = np.full(best.params.shape[-1], -1)

@@ -1,9 +1,9 @@
 """Minimises χ² in many solution intervals side by side.
 
 The base step is Gauss-Newton, with one block of JᴴWJ for each antenna and direction (Smirnov &
-Tasse 2015). L-BFGS (Nocedal 1980) learns the coupling between the blocks from the latest steps s and
-changes of gradient y. Nothing passes between intervals: each has its own history and step length,
-refuses any step that raises its χ², and stops by itself.
+Tasse 2015). L-BFGS (Nocedal 1980) learns the coupling between the blocks from the latest steps s
+and changes of gradient y. Nothing passes between intervals: each has its own history and step
+length, refuses any step that raises its χ², and stops by itself.
 
 Parameters, steps and gradients are (n_param, n_set, n_dir, n_interval).
 """

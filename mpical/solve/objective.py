@@ -26,7 +26,7 @@ Totals = dict[Any, Array]
 
 
 class Evaluation(NamedTuple):
-    """The objective at some parameters. They and the gradient are (n_param, n_set, n_dir, n_interval)."""
+    """At some parameters, which like the gradient are (n_param, n_set, n_dir, n_interval)."""
 
     params: Array
     gain: Matrix
@@ -43,7 +43,7 @@ class Hessian(NamedTuple):
     blocks: Array
     """(n_param, n_param, n_set, n_dir, n_interval): twice the real part of JᴴWJ."""
     signal: Array
-    """(n_set, n_dir, n_interval), along the gain: a step s changes that by √(sᵀ block s / signal)."""
+    """(n_set, n_dir, n_interval), along the gain. A step s changes it by √(sᵀ block s / signal)."""
     data_model_product: Array
     """Parts of Σ w conj(model) data, on a first axis. A good fit's add to half the signal."""
     jhj: dict[tuple[JonesIndex, JonesIndex], Array]
@@ -81,7 +81,8 @@ class Objective:
         self.planes = sums.planes.reshape(*sums.planes.shape[:2], len(cells.freq_hz))
         # Where every |g| is 1, the coefficients of |g_p|² |g_q|² are summed only once.
         unit_modulus = gain_type.unitary and gain_type.is_diagonal
-        constant, varying = {}, {}
+        constant: dict[Key, int] = {}
+        varying: dict[Key, int] = {}
         for key, plane in sums.first_plane.items():
             if isinstance(key, str) or key == (UNIT, UNIT) or (unit_modulus and is_real(key)):
                 constant[key] = plane
@@ -181,7 +182,7 @@ class Objective:
         return any(u in hand and hand[u] != hand[v] for u, v, *_ in self.table.lines)
 
     def gather(self, params: Array, values: Any) -> Array:
-        """Sum (n_ant, n_dir, n_cell) values into (n_set, n_dir, n_interval), as the parameters are."""
+        """Sum (n_ant, n_dir, n_cell) values into the parameters' (n_set, n_dir, n_interval)."""
         shared = tuple(axis for axis in (0, 1) if params.shape[axis + 1] < self.shape[axis])
         total = self.cells.total(self._whole(values))
         return total.sum(axis=shared, keepdims=True) if shared else total

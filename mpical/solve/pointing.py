@@ -129,6 +129,6 @@ class PointingSolution(Solution):
 
     def _beam(self, lm: Array, chans: Array) -> Matrix:
         """Return E as (..., n_chan), given (...) complex positions."""
-        values = self.beam.at(lm, self.chan_hz[chans])
+        values = self.beam.jones(lm, self.chan_hz[chans])
         pairs = zip(self.gain_shape[1], elements_of(self.partition.corr_names), strict=True)
         return {element: values[..., a, b, :] for element, (a, b) in pairs}

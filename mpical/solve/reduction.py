@@ -11,7 +11,7 @@ from mpical.plan.memory import MemoryPlan, Strategy
 from mpical.plan.strategy import choose_reduction, fitted_correlations, needs_new_sums
 from mpical.solve.accumulate import NormalSums, SumInput
 from mpical.solve.equations import EquationSpec, from_visibilities
-from mpical.solve.fixed import FactorPacker
+from mpical.solve.fixed import FactorPacker, FactorTerms
 from mpical.solve.solution import Solution
 
 
@@ -61,7 +61,7 @@ class ReducedChain:
             outer, inner = [], outer + inner  # Diagonal terms commute.
         needs_present = len(directions) < solution.grid.n_dir or needs_new_sums(partition, index)
         present = solution.present_factors() if needs_present else {}
-        factors = {"outer": outer, "inner": inner, **present}
+        factors: FactorTerms = {"outer": outer, "inner": inner, **present}
         packer = FactorPacker(factors, self.solutions[span], self.setup.n_ant)
         gain_type, fitted = solution.gain_type, fitted_correlations(partition, index)
         solved = directions if solution.grid.n_dir > 1 else None
@@ -95,5 +95,5 @@ class ReducedChain:
             sums.add(SumInput(columns, block.planes, times, chans, program), spec, packer)
         if not sums.first_plane:  # The sums need their planes even if no row is fitted.
             program = partial(from_visibilities, self.data.layout, False)
-            columns, planes = tuple(np.empty((4, 0), int)), np.empty((0, 0, 0), np.float32)
-            sums.add(SumInput(columns, planes, times, chans, program), spec, packer)
+            no_rows, planes = tuple(np.empty((4, 0), int)), np.empty((0, 0, 0), np.float32)
+            sums.add(SumInput(no_rows, planes, times, chans, program), spec, packer)

@@ -12,7 +12,7 @@ from mpical.plan.types import Setup, Task, TermPlan
 from mpical.solve.pointing import PointingSolution
 from mpical.solve.solution import Solution, Solutions
 from mpical.terms.base import Cells, Term
-from mpical.terms.complex import direction_of
+from mpical.terms.complex import unit_phasor
 from mpical.terms.hands import Hands
 from mpical.terms.phase import LinearPhase
 from mpical.terms.polarisation import ParallacticAngle
@@ -56,9 +56,9 @@ def _load(solution: Solution, antennas: list[str]) -> None:
     quantities = quantities.transpose(4, 2, 3, 0, 1)[:, theirs][:, :, directions] * exists
     if term.is_shared:
         quantities = ratio(quantities.sum(axis=1, keepdims=True), exists.sum(axis=0, keepdims=True))
-        exists = exists.any(axis=0, keepdims=True)
+        exists = np.logical_or.reduce(exists, keepdims=True)
     plain, cosine, sine = np.split(quantities, 3)
-    phasor = direction_of(cosine + 1j * sine)
+    phasor = unit_phasor(cosine + 1j * sine)
     if gain_type.stores_parameters:
         params, angles = plain.copy(), list(gain_type.angles)
         params[angles] = np.angle(phasor[angles])

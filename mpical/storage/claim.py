@@ -131,7 +131,7 @@ class Claims:
                 clear(path, holder)
             if path not in self._paths:
                 self._paths.append(path)
-            self._try_to_place(path)
+            self._try_to_claim(path)
             if self._ours(path):  # Looked up, since NFS may say that a rename failed that did not.
                 self._begin_to_hold(path)
                 return self.owner
@@ -156,7 +156,7 @@ class Claims:
             return theirs.token not in self._open
         return theirs.has_died(ours, time.time() - holder.renewed_s)
 
-    def _try_to_place(self, path: Path) -> None:
+    def _try_to_claim(self, path: Path) -> None:
         text = json.dumps(self.owner._asdict()).encode()
         if isinstance(path, ObjectPath):
             path.change_if("put_object", Body=text, IfNoneMatch="*")

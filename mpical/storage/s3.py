@@ -24,7 +24,7 @@ PAUSES_S = (0.5, 2, 4, 8, 16, 32, 64)
 CONNECTION_TRIES = 3
 """A server that cannot be reached at all is more likely misnamed than busy."""
 PAGE_BYTES, CACHED_PAGES = 2 << 20, 40
-MEMORY = (60 << 20) + PAGE_BYTES * (CACHED_PAGES + REQUESTS)
+CLIENT_BYTES = (60 << 20) + PAGE_BYTES * (CACHED_PAGES + REQUESTS)
 """What the client and its pages add to a rank."""
 
 

@@ -108,7 +108,7 @@ class Group:
         """The files that `create_group` staged."""
 
     @classmethod
-    def of_our_own(cls, path: Path) -> "Group":
+    def from_consolidated(cls, path: Path) -> "Group":
         """Open a group with one read. Other writers leave `.zmetadata` stale, but we do not."""
         return cls(path, read_json(path / ".zmetadata")["metadata"])
 

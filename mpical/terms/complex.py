@@ -18,7 +18,7 @@ def amplitude_guess(modulus: Array, denominator: Array) -> Array:
     return np.where(amplitude > 0, amplitude, 1)
 
 
-def direction_of(value: Array) -> Array:
+def unit_phasor(value: Array) -> Array:
     """Return value / |value|, and 1 for 0."""
     return np.where(value == 0, 1, ratio(value, abs(value)))
 
@@ -39,12 +39,12 @@ class FreeHand(HandTerm):
     def guess(self, numerator: Array, denominator: Array, cells: Cells) -> tuple[Array, Array]:
         # The data leave a common phase open. Keep the one nearest to the identity, so that gains
         # which are never referenced do not disturb the cross-hand phase.
-        phasor = direction_of(numerator) * direction_of(numerator.sum(axis=0)).conj()
+        phasor = unit_phasor(numerator) * unit_phasor(numerator.sum(axis=0)).conj()
         gain = amplitude_guess(abs(numerator), denominator) * phasor
         return np.stack([gain.real, gain.imag]), phasor
 
     def relative(self, params: Array, reference: Array) -> Array:
-        gain = (params[0] + 1j * params[1]) * direction_of(reference[0] - 1j * reference[1])
+        gain = (params[0] + 1j * params[1]) * unit_phasor(reference[0] - 1j * reference[1])
         return np.stack([gain.real, gain.imag])
 
 

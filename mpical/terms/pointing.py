@@ -17,7 +17,7 @@ class Linearised(Term):
     """What the engine fits in place of a pointing term.
 
     About the present offsets, the gain is base + Δl slope_l + Δm slope_m. Those three vary with
-    time, channel and direction, but they are known, and are absorbed into the sums. What is left is a
+    time, channel and direction, but are known, and are absorbed into the sums. What is left is a
     "gain" of three elements, 1, Δl and Δm, with one direction and one cell in each interval.
     """
 

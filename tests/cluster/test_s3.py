@@ -229,7 +229,7 @@ place = files.locate("", sys.argv[1])
 find = claim.find_holder
 rivals = [claim.Claims([]) for _ in range(4)]
 for rival in rivals:
-    rival._try_to_place(place)
+    rival._try_to_claim(place)
 assert find(place).owner.token == rivals[0].owner.token
 claim.clear(place, find(place)._replace(version='"0123"'))
 assert find(place)

@@ -34,15 +34,15 @@ NodeName=node NodeAddr=127.0.0.1 CPUs=8 RealMemory=20000
 PartitionName=all Nodes=node Default=YES State=UP
 """
 HELD = """
-import os, pathlib, signal, time, mpical.run.task as task, mpical.parallel as sharing
-run = task.TaskRunner.run
-def held(self, following):
-    if self.task.number == 3 and "SLURM_RESTART_COUNT" not in os.environ:
-        self.background.settle()
+import os, pathlib, signal, time, mpical.run.task as task, mpical.parallel
+run = task.run_task
+def held(worker, one, *more):
+    if one.number == 3 and "SLURM_RESTART_COUNT" not in os.environ:
+        worker.background.settle()
         pathlib.Path("held").write_text(str(os.getpid()))
-        sharing.stopping.wait()
-    return run(self, following)
-task.TaskRunner.run = held
+        mpical.parallel.stopping.wait()
+    return run(worker, one, *more)
+task.run_task = held
 """
 STUCK = """
 import os, pathlib, time, mpical.ms.writer as writer

@@ -16,8 +16,8 @@ def test_a_program_computes_what_numpy_does_for_a_random_formula(seed):
     factors = rng.normal(size=(1, 3, 2, 37)).astype("f4")
     ant1, ant2 = rng.integers(3, size=(2, 5))
     formulas = Formulas()
-    pairs = [(formulas.sample(k, k + 1), planes[:, k] + 1j * planes[:, k + 1]) for k in (0, 2)]
-    pairs += [(formulas.sample(4), planes[:, 4] + 0j), (formulas.symbol(2j), np.full((5, 37), 2j))]
+    pairs = [(formulas.load(k, k + 1), planes[:, k] + 1j * planes[:, k + 1]) for k in (0, 2)]
+    pairs += [(formulas.load(4), planes[:, 4] + 0j), (formulas.symbol(2j), np.full((5, 37), 2j))]
     for side, ant in enumerate((ant1, ant2)):
         pairs.append((formulas.factor(side, 0, 1), factors[0, ant, 0] + 1j * factors[0, ant, 1]))
     operations = [
@@ -48,7 +48,7 @@ def test_a_program_computes_what_numpy_does_for_a_random_formula(seed):
 
 def test_a_program_prints_its_instructions():
     formulas = Formulas()
-    weight, data, gain = formulas.sample(0), formulas.sample(1), formulas.factor(1, 4)
+    weight, data, gain = formulas.load(0), formulas.load(1), formulas.factor(1, 4)
     program = formulas.compile({"whitened": 2 * weight.inverse_root() * (data * gain)})
     assert str(program).splitlines() == [
         "r2 = factors_q[4]",

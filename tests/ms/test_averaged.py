@@ -76,7 +76,7 @@ def by_window(path, column):
 )
 def test_windows_are_solved_together_and_products_return_to_their_rows(monkeypatch, name, weights):
     monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 7000)
-    monkeypatch.setattr("mpical.ms.bda.BATCH_BYTES", 3000)
+    monkeypatch.setattr("mpical.ms.bda.WRITE_SLAB_BYTES", 3000)
     world = Averaged()
     gain = world.plant("diag_complex", 0, 8)
     gain[:, :, :, 0, 1, 1] = gain[:, :, :, 0, 0, 0]

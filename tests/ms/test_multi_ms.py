@@ -66,18 +66,18 @@ def test_flags_and_products_reach_the_tables_behind_it(layered, more):
     [
         ("mpical.ms.casa_writer:add_tiled_column", 2),
         ("mpical.ms.casa_writer:save_headers", 3),
-        ("mpical.run.task:TaskRunner.run", 3),
+        ("mpical.run.task:run_task", 3),
         ("mpical.ms.writer:Writer.take", 2),
     ],
 )
 def test_a_killed_job_is_resumed_and_guards_the_tables_meanwhile(layered, function, call):
     path, expected = layered
-    arguments, background = (
+    arguments, behind = (
         options(path, TERMS, *MORE),
         min(Path().glob("a.*ms*.ms"), default="a.ms"),
     )
     with paused(function, *arguments, call=call) as run:
-        rival = options(background, TERMS, "output.flags=true", store="other.qc")
+        rival = options(behind, TERMS, "output.flags=true", store="other.qc")
         assert f"process {run.pid}" in refusal(*rival)
         os.kill(run.pid, signal.SIGKILL)
     assert f"was stopped while it wrote to {Path(path).resolve()}" in in_process(*rival).err

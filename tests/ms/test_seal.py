@@ -165,7 +165,7 @@ def test_staging_takes_the_space_of_one_copy_with_frequency_chunks(name, monkeyp
 def test_no_casacore_column_is_written_out_before_the_tasks():
     path = spoilt("a.ms")
     before = sum(file.stat().st_size for file in Path(path).glob("table.f*"))
-    with paused("mpical.run.task:TaskRunner.run", *options(path, TERMS, *CORRECTED)) as run:
+    with paused("mpical.run.task:run_task", *options(path, TERMS, *CORRECTED)) as run:
         assert sum(file.stat().st_size for file in Path(path).glob("table.f*")) < before + 1000
     assert run.returncode == 0 and stored(path, "CORRECTED_DATA").any()
 

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from running import overrides
 
-from mpical import grid
 from mpical.config.load import load_config
 from mpical.config.values import Length
 from mpical.ms.metadata import INTEGRATION, Metadata, SpectralWindow
+from mpical.plan import intervals
 from mpical.plan.partitions import make_partitions
-from mpical.plan.placement import imbalance, place
+from mpical.plan.placement import assign_tasks, imbalance
 from mpical.plan.strategy import subtasks
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Setup
@@ -55,8 +55,8 @@ def test_work_covers_each_sample_once_and_cuts_no_interval(seed):
         part = subtask.partition
         covered[part.number][subtask.times, subtask.chans] += 1
         for term in part.terms:
-            assert {subtask.times.start, subtask.times.stop} <= set(term.time_edges)
-            assert {subtask.chans.start, subtask.chans.stop} <= set(term.freq_edges)
+            assert {subtask.times.start, subtask.times.stop} <= set(term.grid.time.edges)
+            assert {subtask.chans.start, subtask.chans.stop} <= set(term.grid.freq.edges)
         assert part.time_chunks[subtask.chunk[0]] <= subtask.times.start
         assert part.time_chunks[subtask.chunk[0] + 1] >= subtask.times.stop
     assert all((counts == 1).all() for counts in covered)
@@ -69,7 +69,7 @@ def test_every_task_is_placed_once_and_teams_never_wait_for_one_another(seed):
     setup.config.mpi.locality = locality = ["storage", "partition", "none"][seed % 3]
     hosts = [f"host{n}" for n in rng.integers(3, size=rng.integers(1, 20))]
     pinned = {len(partitions) - 1: hosts[0]} if seed % 2 else {}
-    placement = place(setup, tasks, hosts, pinned)
+    placement = assign_tasks(setup, tasks, hosts, pinned)
     teams = {order.task: order.team for orders in placement for order in orders}
     assert teams.keys() == set(tasks)
     for task, team in teams.items():
@@ -91,7 +91,7 @@ def test_every_task_is_placed_once_and_teams_never_wait_for_one_another(seed):
 def test_each_rank_and_each_host_takes_a_run_of_the_stored_data(seed):
     setup, _, tasks = random_plan(seed)
     hosts = ["a", "b"] * (seed % 4 + 1)
-    placement = place(setup, tasks, hosts, {})
+    placement = assign_tasks(setup, tasks, hosts, {})
     in_turn = [own for host in "ab" for own, at in zip(placement, hosts, strict=True) if at == host]
     starts = [order.task.rows.start for own in in_turn for order in own if len(order.team) == 1]
     assert starts == sorted(starts)
@@ -109,27 +109,32 @@ def test_teams_even_out_what_whole_intervals_cannot(n_scans, n_ranks):
     setup = Setup(load_config(["G.type=phase", "G.time_interval=0"]), ["a"] * 64, 0, [])
     metadata = Metadata(setup.antennas, ["f"], {0: window}, integrations)
     tasks = cut_tasks(setup, make_partitions(setup, metadata, integrations))
-    placement = place(setup, tasks, [f"host{rank // 25}" for rank in range(n_ranks)], {})
+    placement = assign_tasks(setup, tasks, [f"host{rank // 25}" for rank in range(n_ranks)], {})
     assert len(tasks) == n_scans and all(placement) and imbalance(placement) < 0.05
 
 
 def test_lengths_with_units_follow_quarticals_rules():
     widths, whole = np.array([4.0, 4, 2, 8, 2, 2, 2, 2]), np.array([0, 8])
-    assert grid.intervals(widths, Length(8, True), whole).tolist() == [0, 2, 4, 8]
-    assert grid.freq_chunks(widths, Length(8, True)).tolist() == [0, 3, 5, 8]
-    assert grid.time_chunks(widths, Length(8, True)).tolist() == [0, 3, 4, 8]
-    assert grid.intervals(widths, Length(3, False), np.array([0, 4, 8])).tolist() == [0, 3, 4, 7, 8]
-    assert grid.intervals(np.full(20, 0.1), Length(1, True), np.array([0, 20])).tolist() == [
+    assert intervals.solution_intervals(widths, Length(8, True), whole).edges.tolist() == [
         0,
-        10,
-        20,
+        2,
+        4,
+        8,
     ]
+    assert intervals.freq_chunks(widths, Length(8, True)).tolist() == [0, 3, 5, 8]
+    assert intervals.time_chunks(widths, Length(8, True)).tolist() == [0, 3, 4, 8]
+    assert intervals.solution_intervals(
+        widths, Length(3, False), np.array([0, 4, 8])
+    ).edges.tolist() == [0, 3, 4, 7, 8]
+    tenths = intervals.solution_intervals(np.full(20, 0.1), Length(1, True), np.array([0, 20]))
+    assert tenths.edges.tolist() == [0, 10, 20]
 
 
 def test_without_locality_tasks_are_dealt_out_and_not_kept_in_runs():
     setup, _, tasks = next(own for own in map(random_plan, range(30)) if len(own[2]) > 20)
     setup.config.mpi.locality = "none"
     first, second = (
-        [order.task.rows.start for order in own] for own in place(setup, tasks, ["a"] * 2, {})
+        [order.task.rows.start for order in own]
+        for own in assign_tasks(setup, tasks, ["a"] * 2, {})
     )
     assert min(first) < max(second) and min(second) < max(first)

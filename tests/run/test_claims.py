@@ -26,7 +26,7 @@ from mpical.storage import claim
 from mpical.storage.claim import Claims
 
 RESUME = "output.resume=true"
-IN_TASKS, IN_COMMIT = "mpical.run.task:TaskRunner.run", "mpical.ms.writer:Writer.take"
+IN_TASKS, IN_COMMIT = "mpical.run.task:run_task", "mpical.ms.writer:Writer.take"
 ELSEWHERE = "import socket\nsocket.gethostname = lambda: 'node7'"
 GATE = """
 import os, time, mpical.run.process

@@ -26,14 +26,14 @@ def test_holding_next_to_nothing_changes_no_result(chain, shuffles, name, monkey
         "mpical.run.task.plan_memory", lambda *_: MemoryPlan(Strategy.DISK, 9e4, True)
     )
     for constant, value in {
-        "ms.rows.STRETCH_ROWS": 10 if shuffles else 100,
-        "run.blocks.BLOCK_BYTES": 60_000,
-        "solve.solution.SLAB_CELLS": 50,
-        "solve.sums.SLAB_CELLS": 300,
-        "apply.shelf.SLAB_BYTES": 30_000,
+        "ms.rows.TIME_RANGE_ROWS": 10 if shuffles else 100,
+        "data.reader.BLOCK_BYTES": 60_000,
+        "solve.solution.GAIN_SLAB_CELLS": 50,
+        "solve.accumulate.GAIN_SLAB_CELLS": 300,
+        "apply.spill.SPILL_SLAB_BYTES": 30_000,
         "apply.mad.MAD_BYTES": 20_000,
-        "ms.writer.BATCH_BYTES": 9000,
-        "ms.zarr_writer.BATCH_BYTES": 5000,
+        "ms.writer.WRITE_SLAB_BYTES": 9000,
+        "ms.zarr_writer.WRITE_SLAB_BYTES": 5000,
     }.items():
         monkeypatch.setattr(f"mpical.{constant}", value)
     spoilt(name, shuffles)
@@ -123,11 +123,11 @@ def test_slurms_limit_is_the_default(monkeypatch):
 
 
 def test_the_next_tasks_rows_are_asked_for_before_this_one_is_solved(name, monkeypatch):
-    from mpical.solve.epochs import Epochs
+    from mpical.run import task
 
-    events, run = [], Epochs.run
+    events, run = [], task.solve_chain
     monkeypatch.setattr(files, "expect", lambda path, first, last: events.append((path.name, last)))
-    monkeypatch.setattr(Epochs, "run", lambda self: (events.append(None), run(self))[1])
+    monkeypatch.setattr(task, "solve_chain", lambda *given: (events.append(None), run(*given))[1])
     solve(spoilt(name, n_scan=2, n_time=25), BANDPASS)
     early = events[: events.index(None)]
     assert ("27.0.0", 1) in early if name == "data.zarr" else max(last for _, last in early) == 1

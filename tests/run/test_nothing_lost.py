@@ -60,12 +60,13 @@ def test_without_output_flags_none_is_written(world, name):
 
 
 def test_a_run_that_fails_leaves_its_inputs_as_they_were(world, name, monkeypatch):
-    from mpical.run.task import TaskRunner
+    from mpical.run.task import run_task
 
-    before, run = contents(world.write(name)), TaskRunner.run
+    before = contents(world.write(name))
     with monkeypatch.context() as patch:
         patch.setattr(
-            TaskRunner, "run", lambda self, _: run(self, _) if self.task.number < 3 else 1 / 0
+            "mpical.run.task.run_task",
+            lambda worker, task, *more: run_task(worker, task, *more) if task.number < 3 else 1 / 0,
         )
         with pytest.raises(ZeroDivisionError):
             solve(name, TERMS, *IN_PLACE)

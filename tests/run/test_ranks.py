@@ -83,7 +83,7 @@ import os, time, mpical.run.task
 def work(*arguments):
     1 / (os.environ["PMI_RANK"] != "{rank}")
     time.sleep(1000)
-mpical.run.task.TaskRunner.run = work
+mpical.run.task.run_task = work
 """
     run = launch(*options(world.write(), TERMS, *CHUNKS), ranks=3, program=script(fault))
     assert run.code != 0
@@ -94,13 +94,13 @@ mpical.run.task.TaskRunner.run = work
 def test_news_that_reaches_a_failing_rank_does_not_hide_its_error(world):
     fault = """
 import os, time, mpical.errors, mpical.run.task, mpical.report.log as log
-solve, close = mpical.run.task.TaskRunner.run, log.Log.close
+solve, close = mpical.run.task.run_task, log.Log.close
 def work(*arguments):
     if os.environ["PMI_RANK"] == "0":
         raise mpical.errors.MpicalError("the cause")
     time.sleep(0.5)
     return solve(*arguments)
-mpical.run.task.TaskRunner.run = work
+mpical.run.task.run_task = work
 log.Log.close = lambda self: (close(self), time.sleep(3))
 """
     run = launch(*options(world.write(), TERMS, *CHUNKS), ranks=2, program=script(fault))
@@ -213,7 +213,7 @@ def test_a_late_rank_does_not_open_a_table_that_another_is_writing(world):
     delays = """
 import os, pathlib, mpical.run.task, mpical.ms.casa_writer as writing
 from mpical.run.mpi import poll
-solve, write = mpical.run.task.TaskRunner.run, writing.CasaWriter._write
+solve, write = mpical.run.task.run_task, writing.CasaWriter._write
 emptied, solved = pathlib.Path("emptied"), pathlib.Path("solved")
 def late(*arguments):
     poll(emptied.exists)
@@ -229,7 +229,7 @@ def slow(self, ms, column, part):
     header.write_bytes(contents)
     write(self, ms, column, part)
 if os.environ["PMI_RANK"] == "1":
-    mpical.run.task.TaskRunner.run = late
+    mpical.run.task.run_task = late
 else:
     writing.CasaWriter._write = slow
 """

@@ -12,7 +12,7 @@ from outcomes import BANDPASS, MORE, TERMS, assert_alike, outcome, spoilt
 from running import in_process, launch, options, refusal, script
 
 import mpical
-from mpical.run.task import TaskRunner
+from mpical.run.task import run_task
 
 RESUME = "output.resume=true"
 
@@ -45,16 +45,14 @@ def break_at(monkeypatch, arguments, number, fault=Killed):
 
 
 def after_two_tasks(monkeypatch, arguments):
-    run = TaskRunner.run
-
-    def first_two(self, following):
-        self.background.settle()
-        if self.task.number == 2:
+    def first_two(worker, task, *more):
+        worker.background.settle()
+        if task.number == 2:
             raise Killed
-        return run(self, following)
+        return run_task(worker, task, *more)
 
     with monkeypatch.context() as patch, pytest.raises(Killed):
-        patch.setattr(TaskRunner, "run", first_two)
+        patch.setattr("mpical.run.task.run_task", first_two)
         in_process(*arguments)
 
 
@@ -121,13 +119,13 @@ def test_a_full_disk_is_named_and_the_job_can_go_on(job, name, monkeypatch):
 
 SIGNAL = """
 import os, signal, time, mpical.run.task as task
-run = task.TaskRunner._run_piece
-def slow(self, *arguments):
+run = task.start_solutions
+def slow(*arguments):
     if os.environ["PMI_RANK"] == "1":
         os.kill(os.getpid(), signal.{})
     time.sleep(0.3)
-    return run(self, *arguments)
-task.TaskRunner._run_piece = slow
+    return run(*arguments)
+task.start_solutions = slow
 """
 
 

@@ -152,7 +152,7 @@ def patched_field(n_dir, n_each=2, **sizes):
 @pytest.mark.parametrize("in_groups", [False, True])
 def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real, in_groups):
     if in_groups:
-        monkeypatch.setattr("mpical.plan.strategy.Intervals.sum_bytes", lambda self, n: 10**8 * n)
+        monkeypatch.setattr("mpical.plan.strategy.BatchSizer.sum_bytes", lambda self, n: 10**8 * n)
         monkeypatch.setattr("mpical.plan.strategy.sum_planes", lambda *_: 10**6)
     field, sources = patched_field(10, n_ant=16, n_time=8, n_chan=32)
     field.observe(field.plant(kind, 4, 16, turns=0.5, n_dir=10), snr=10)
@@ -182,7 +182,7 @@ def test_cutting_many_directions_in_frequency_changes_nothing(monkeypatch):
     recipe = write_list("sky.txt", sources) + "@patches"
     whole, log = solve(*arguments, recipe=recipe, iterations=3)
     assert "1 task" in log
-    monkeypatch.setattr("mpical.plan.tasks.PIECE_BYTES", 1)
+    monkeypatch.setattr("mpical.plan.tasks.BAND_BYTES", 1)
     cut, log = solve(*arguments, recipe=recipe, iterations=3)
     assert "3 tasks" in log
     assert_allclose(cut["dE"][0].gains, whole["dE"][0].gains, atol=1e-4)
@@ -191,8 +191,8 @@ def test_cutting_many_directions_in_frequency_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("own", [term("diag_complex", 4, 16), term("delay", 4, 0)])
 def test_memory_grows_no_faster_than_the_directions(monkeypatch, own):
     """The limits shrink with the data, which are a hundredth of a real interval's."""
-    limits = ["plan.tasks.PIECE", "plan.batches.GROUP", "plan.batches.CACHE", "run.blocks.BLOCK"]
-    for name in [*limits, "run.predictions.TRANSFORM"]:
+    limits = ["plan.tasks.BAND", "plan.strategy.GROUP", "plan.strategy.CACHE", "data.reader.BLOCK"]
+    for name in [*limits, "data.model.DFT"]:
         monkeypatch.setattr(f"mpical.{name}_BYTES", 1 << 20)
     peaks = []
     for n_dir in (10, 30):

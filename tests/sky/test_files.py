@@ -138,11 +138,21 @@ def test_a_mangled_file_loads_or_gets_one_message(file):
     recipe = f"{write_tigger('a.lsm.html', sources)}@{file}" if file == "sky.reg" else file
     clean = REGIONS if file == "sky.reg" else Path(WRITERS[file](file, sources)).read_text()
     pieces, n_refused = re.findall(r"\w+|\W", clean), 0
-    strangers = [*"<>/\"'[](),=#:.-\n ", "", "nan", "1e999", "9" * 400, "None", "²", "[[[", "()"]
+    foreign_files = [
+        *"<>/\"'[](),=#:.-\n ",
+        "",
+        "nan",
+        "1e999",
+        "9" * 400,
+        "None",
+        "²",
+        "[[[",
+        "()",
+    ]
     for _ in range(400):
         mangled = pieces[: rng.choice([None, None, rng.randrange(1, len(pieces))])]
         for _ in range(rng.randint(1, 4)):
-            mangled[rng.randrange(len(mangled))] = rng.choice(rng.choice([pieces, strangers]))
+            mangled[rng.randrange(len(mangled))] = rng.choice(rng.choice([pieces, foreign_files]))
         Path(file).write_text("".join(mangled))
         try:
             for direction in directions(recipe):

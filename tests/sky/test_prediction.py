@@ -253,7 +253,7 @@ def test_rows_whose_uvw_is_not_a_number_are_flagged():
 
 @pytest.mark.parametrize("kept_bytes", [0, 3000])
 def test_small_slabs_and_a_small_cache_change_nothing(monkeypatch, kept_bytes):
-    monkeypatch.setattr(predictions, "TRANSFORM_SAMPLES", 7 * 16)
+    monkeypatch.setattr(predictions, "DFT_VIS", 7 * 16)
     monkeypatch.setattr(predictions, "slab_bytes", lambda setup: kept_bytes)
     monkeypatch.setattr("mpical.plan.strategy.CACHE_BYTES", 5000)
     monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 7000)

@@ -54,7 +54,7 @@ def test_each_update_finds_the_least_squares_fit(name):
     path = world.write()
     plan = make_plan(load_config(options(path, terms, recipe=world.recipe)))
     if len(chain) > 1:
-        assert choose_reduction(plan.setup, plan.tasks[0]).keeps_samples == ("shared" not in name)
+        assert choose_reduction(plan.setup, plan.tasks[0]).keeps_vis == ("shared" not in name)
 
     for index, settings in enumerate(chain):
         # After a short epoch, this term is updated last, so the others are stored as it saw them.

@@ -227,7 +227,7 @@ def test_jumping_ahead_beats_plain_epochs(monkeypatch):
     world, terms, n_unknowns = drifting_world(1000)
     path = world.write()
     fast = world.error(solve(path, terms, epochs=10, recipe=world.recipe)[0], terms, n_unknowns)
-    monkeypatch.setattr("mpical.solve.accelerate.Anderson.jump", lambda self: False)
+    monkeypatch.setattr("mpical.solve.accelerate.Anderson.extrapolate", lambda self: False)
     plain = world.error(solve(path, terms, epochs=10, recipe=world.recipe)[0], terms, n_unknowns)
     assert fast - 1 < (plain - 1) / 10
 

@@ -6,7 +6,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from mpical.arrays import run_index
 from mpical.config.schema import Config
 from mpical.jones import DIAGONAL, Matrix
 from mpical.plan.types import Partition
@@ -97,6 +96,6 @@ def dp3_gains(partition: Partition) -> list[Matrix]:
         order = np.argsort(file["sol000/phase000/dir"][:])
     (term,) = partition.terms
     gains = amplitude * np.exp(1j * phase)  # (n_time, n_freq, n_ant, n_dir, n_hand)
-    gains = gains[run_index(term.time_edges)][:, run_index(term.freq_edges)]
+    gains = gains[term.grid.time.index][:, term.grid.freq.index]
     by_direction = gains.transpose(3, 4, 0, 2, 1)[order]
     return [dict(zip(DIAGONAL, hands, strict=True)) for hands in by_direction]

@@ -15,7 +15,7 @@ from mpical.config.load import load_config
 from mpical.ms.create import write_zarr
 from mpical.ms.metadata import INTEGRATION
 from mpical.plan.memory import fit_budget
-from mpical.plan.placement import place
+from mpical.plan.placement import assign_tasks
 from mpical.plan.planner import make_plan
 from mpical.report.plan import overview
 from mpical.simulate.observation import INTEGRATION_S, Observation
@@ -44,5 +44,7 @@ with tempfile.TemporaryDirectory() as folder:
         write_json(array.path / ".zarray", layout)
         (array.path / array.row_key(0)).unlink()
     plan = make_plan(load_config([file, f"input_ms.path={path}"]), lambda *_: [summary])
-    placement = place(plan.setup, plan.tasks, [f"host{rank // 64}" for rank in range(4096)], {})
+    placement = assign_tasks(
+        plan.setup, plan.tasks, [f"host{rank // 64}" for rank in range(4096)], {}
+    )
     print(overview(plan, placement, fit_budget(plan, placement, 4 * 10**9, 0)))
