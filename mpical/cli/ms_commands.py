@@ -73,8 +73,8 @@ def _convert(world: World, path: Path, out: Path, overwrite: bool, exclude: list
                 claims.take(out / CLAIM, out)
             if isinstance(ms, CasaSet):
                 output.written = to_zarr.convert(ms, output.partial, exclude, world.map)
-                if strangers := ms.strangers():
-                    print(f"No part of the set, and so not copied: {', '.join(strangers)}")
+                if foreign_files := ms.foreign_files():
+                    print(f"No part of the set, and so not copied: {', '.join(foreign_files)}")
             else:
                 assert isinstance(ms, ZarrSet)
                 to_casacore.convert(ms, output.partial, exclude, world.map)

@@ -31,7 +31,7 @@ def config(parser: ArgumentParser, arguments: list[str]) -> None:
 def plan(parser: ArgumentParser, arguments: list[str]) -> None:
     """Check a configuration and print its tasks. Nothing is written."""
     from mpical.plan.memory import fit_budget
-    from mpical.plan.placement import place
+    from mpical.plan.placement import assign_tasks
     from mpical.report.plan import in_full
     from mpical.run.destinations import claim_destinations, claimed_paths
     from mpical.run.limits import memory_limits
@@ -58,7 +58,7 @@ def plan(parser: ArgumentParser, arguments: list[str]) -> None:
         found = claim_destinations(config, claims, hosts)
         if found.journal and not found.pinned:
             find_progress(found, found.journal)
-    placement = place(found.plan.setup, found.plan.tasks, hosts, found.pinned)
+    placement = assign_tasks(found.plan.setup, found.plan.tasks, hosts, found.pinned)
     # The job's hosts are unknown, so a rank is allowed all that this one has.
     budget = fit_budget(found.plan, placement, min(memory_limits().values()), base=0)
     print(in_full(found.plan, placement, hosts, budget))

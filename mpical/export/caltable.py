@@ -14,7 +14,7 @@ from mpical.export.solutions import ExportAxis, elements, is_full, read_matrices
 from mpical.gains.read import STORED_SLAB_CELLS, StoredTerm, StoredWindow, match_antennas
 from mpical.ms.base import MeasurementSet
 from mpical.ms.casa import CasaSet
-from mpical.ms.casa_tables import explained, open_table, require_room
+from mpical.ms.casa_tables import explained, open_table, require_disk_space
 from mpical.ms.metadata import SpectralWindow, read_windows
 
 SUBTABLES = ("OBSERVATION", "ANTENNA", "FIELD", "SPECTRAL_WINDOW", "HISTORY")
@@ -45,7 +45,7 @@ def write(path: Path, kind: str, term: StoredTerm, direction: int, ms: Measureme
     theirs = match_antennas(names, term.antennas)
     if (theirs < 0).all():
         raise ConfigError(f"{ms.path} has none of the gains' antennas. Name their set with --ms.")
-    require_room(path.parent)
+    require_disk_space(path.parent)
     with explained(f"write {path}"), _describe(kind, ms).create(path, 0, []) as target:
         for name in SUBTABLES:
             _copy_subtable(ms, name, path / name)
@@ -129,7 +129,7 @@ def _keys(window: StoredWindow, rows: Array, time_s: Array, spw: int, n_ant: int
 def _append(target: table, columns: dict[str, Array]) -> None:
     """Add a table row for each time and antenna of (n_time, n_ant, ...) columns."""
     start, n_rows = target.nrows(), columns["TIME"].size
-    require_room(Path(target.name()), sum(values.nbytes for values in columns.values()))
+    require_disk_space(Path(target.name()), sum(values.nbytes for values in columns.values()))
     target.addrows(n_rows)
     for name, values in columns.items():
         target.putcol(name, values.reshape(n_rows, *values.shape[2:]).copy(), start, n_rows)

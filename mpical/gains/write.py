@@ -14,7 +14,7 @@ from mpical.storage.zarr_groups import Group, group_path, make_folder, note
 
 
 class GainStore(Output):
-    def check_place(self, in_use: list[Path]) -> None:
+    def check_location(self, in_use: list[Path]) -> None:
         """Raise ConfigError unless the store can be made without harm to what the run needs."""
         for folder in (self.path, self.partial):
             for path in in_use:
@@ -55,7 +55,7 @@ class GainStore(Output):
     def write_convergence(self, item: tuple[str, int, Array, Array]) -> seal.Receipts:
         """Store a term's iterations and converged fractions, (n_time_chunk, n_freq_chunk)."""
         term, partition, iterations, fraction = item
-        group = Group.of_our_own(group_path(self.partial / term, partition))
+        group = Group.from_consolidated(group_path(self.partial / term, partition))
         return group["conv_iter"].write(iterations) | group["conv_perc"].write(fraction)
 
     def complete(self, spread: Spread = alone) -> None:

@@ -14,7 +14,7 @@ from mpical.ms.metadata import Metadata, SpectralWindow, split_by
 from mpical.plan import intervals
 from mpical.plan.sky import model_traits
 from mpical.plan.types import Partition, Setup, TermPlan
-from mpical.terms.base import Context
+from mpical.terms.base import TermContext
 from mpical.terms.polarisation import ParallacticAngle
 from mpical.terms.registry import find_kind, make_term
 
@@ -84,8 +84,8 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
 
     def lay_out(name: str, options: TermOptions) -> TermPlan:
         is_fixed = name in fixed_terms(config)
-        context = Context(len(corrs), hands, options.scalar, options.solve_per == "array")
-        context = Context(len(corrs), hands, is_fixed=True) if is_fixed else context
+        context = TermContext(len(corrs), hands, options.scalar, options.solve_per == "array")
+        context = TermContext(len(corrs), hands, is_fixed=True) if is_fixed else context
         context = context._replace(has_beam=bool(config.input_model.beam))
         gain_type = make_term(name, find_kind(options.type, f"{name}.type"), options.type, context)
         restarts = time_chunks
@@ -116,7 +116,7 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
     terms = [lay_out(name, options) for name, options in config.terms.items()]
     feed_rotation = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
-        gain_type = ParallacticAngle().for_data(Context(len(corrs), hands))
+        gain_type = ParallacticAngle().for_data(TermContext(len(corrs), hands))
         freq = Axis(common_edges(term.grid.freq for term in terms))
         grid = Grid(each_integration, freq, each_integration, freq, np.arange(setup.n_ant))
         feed_rotation = TermPlan("", TermOptions(), gain_type, grid)

@@ -15,7 +15,7 @@ from mpical.gains.read import open_terms
 from mpical.ms.base import MeasurementSet
 from mpical.ms.dims import GROUP_KEYS
 from mpical.ms.metadata import Metadata, read_metadata, split_by
-from mpical.ms.rows import find_rows, stretch_edges
+from mpical.ms.rows import find_rows, time_range_edges
 from mpical.parallel import Spread
 from mpical.report.survey import survey_term
 from mpical.report.text import Table, count, percent, size, utc
@@ -32,7 +32,7 @@ def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> d
         integrations = integrations[np.isin(integrations["FIELD_ID"], wanted)]
     parts = []
     for partition in split_by(integrations, GROUP_KEYS):
-        parts += np.split(partition, stretch_edges(partition)[1:-1])
+        parts += np.split(partition, time_range_edges(partition)[1:-1])
     counts = spread(partial(_count_flags, ms, len(meta.antennas)), parts)
 
     def by(*keys: str) -> Iterator[tuple[Any, Array, str]]:

@@ -133,7 +133,7 @@ def _check_folders(config: Config, store: GainStore) -> None:
         if trace.is_dir() or not can_make(trace.parent):
             raise ConfigError(f"Cannot write {trace}. Give mpi.trace the name of a file.")
         in_use.append(trace)
-    store.check_place([Path.cwd(), *in_use])
+    store.check_location([Path.cwd(), *in_use])
     if not can_make(logs):
         raise ConfigError(f"Cannot write a log in {logs}. Choose another output.log_directory.")
     if config.output.flags and not can_make(folder := backup_folder(config)):

@@ -56,7 +56,7 @@ class Cells:
         return replace(self, time_s=self.time_s[kept], freq_hz=self.freq_hz[kept], edges=edges)
 
 
-class Context(NamedTuple):
+class TermContext(NamedTuple):
     """The data and options that a type is used with."""
 
     n_corr: int
@@ -186,7 +186,7 @@ class Term(GainType):
         """Return the name in the store of each parameter, given the parallel hands' names."""
         return [name.format(hand=hands[0]) for name in self.parameters]
 
-    def for_data(self, context: Context) -> Term:
+    def for_data(self, context: TermContext) -> Term:
         """Return the term that the engine uses. Raises Unsuitable."""
         if context.scalar:
             raise Unsuitable("cannot be scalar: only types with a gain for each hand can. Unset it")

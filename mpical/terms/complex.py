@@ -7,7 +7,7 @@ import numpy as np
 
 from mpical.arrays import Array, ratio
 from mpical.jones import FULL, Matrix, power
-from mpical.terms.base import Cells, Context, Equation, Term
+from mpical.terms.base import Cells, Equation, Term, TermContext
 from mpical.terms.hands import HandTerm
 
 
@@ -80,7 +80,7 @@ class Complex(Term):
         by_row = [reference[:2], reference[:2], reference[6:], reference[6:]]
         return np.concatenate(list(map(FreeHand().relative, np.split(params, 4), by_row)))
 
-    def for_data(self, context: Context) -> Term:
+    def for_data(self, context: TermContext) -> Term:
         term = super().for_data(context)
         return term if context.n_corr == 4 else FreeHand().for_data(context)
 

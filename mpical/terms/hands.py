@@ -8,7 +8,7 @@ import numpy as np
 
 from mpical.arrays import Array, summed
 from mpical.jones import CORR_ELEMENTS, Matrix, add, diagonal
-from mpical.terms.base import Cells, Context, GainType, Probe, Term, Unsuitable
+from mpical.terms.base import Cells, GainType, Probe, Term, TermContext, Unsuitable
 from mpical.terms.fringe_search import harmonic
 
 
@@ -26,7 +26,7 @@ class HandTerm(GainType):
     ) -> tuple[Array, Array] | None:
         return None
 
-    def for_data(self, context: Context) -> Term:
+    def for_data(self, context: TermContext) -> Term:
         if not (context.per_array and self.unitary):
             return Hands(self, context)
         if context.n_corr < 4 or context.scalar:
@@ -41,7 +41,7 @@ class HandTerm(GainType):
 class Hands(Term):
     """The matrix form of a HandTerm. The parameters of the first hand come first."""
 
-    def __init__(self, hand: HandTerm, context: Context) -> None:
+    def __init__(self, hand: HandTerm, context: TermContext) -> None:
         self.hand = hand
         self.entries = diagonal(CORR_ELEMENTS[context.n_corr])
         self.groups = [self.entries] if context.scalar else [(index,) for index in self.entries]

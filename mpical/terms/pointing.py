@@ -7,7 +7,7 @@ from typing import Any
 from mpical import jones
 from mpical.arrays import Array
 from mpical.jones import CORR_ELEMENTS, Matrix
-from mpical.terms.base import Cells, Context, Equation, Term, Unsuitable
+from mpical.terms.base import Cells, Equation, Term, TermContext, Unsuitable
 
 BASIS = {(0, 0): "base", (0, 1): "slope_l", (1, 0): "slope_m"}
 """The factor that each element of `Linearised` multiplies."""
@@ -58,7 +58,7 @@ class Pointing(Term):
     per_channel = is_linearised = True
     needs_cross_hands = False
 
-    def for_data(self, context: Context) -> Term:
+    def for_data(self, context: TermContext) -> Term:
         if not context.has_beam:
             raise Unsuitable("is measured through the primary beam. Set input_model.beam")
         self.entries = CORR_ELEMENTS[context.n_corr]

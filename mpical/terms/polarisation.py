@@ -9,7 +9,7 @@ from mpical import jones
 from mpical.arrays import Array
 from mpical.jones import CORR_ELEMENTS, DIAGONAL, Matrix, corrupt, rotation
 from mpical.sky.coordinates import LIGHT_SPEED
-from mpical.terms.base import Cells, Context, Equation, Probe, Term, Unsuitable
+from mpical.terms.base import Cells, Equation, Probe, Term, TermContext, Unsuitable
 from mpical.terms.fringe_search import harmonic
 from mpical.terms.phase import LinearPhase, Phase, phasor
 
@@ -82,7 +82,7 @@ class CrosshandPhase(Term):
         signal = harmonic(lambda angle: probe({(0, 0): np.exp(1j * angle), (1, 1): 1}), self.order)
         return np.angle(signal).reshape(params.shape) / self.order
 
-    def for_data(self, context: Context) -> Term:
+    def for_data(self, context: TermContext) -> Term:
         if not (context.per_array or context.is_fixed):
             raise Unsuitable("is one phase for all antennas. Set solve_per=array")
         return super().for_data(context)
@@ -124,7 +124,7 @@ class ParallacticAngle(Term):
             return {(0, 0): whole[1, 1]}
         return {element: whole[element] for element in self.entries}
 
-    def for_data(self, context: Context) -> Term:
+    def for_data(self, context: TermContext) -> Term:
         self.context, self.entries = context, CORR_ELEMENTS[context.n_corr]
         if context.is_circular:
             self.entries = jones.diagonal(self.entries)

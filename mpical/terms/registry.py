@@ -6,7 +6,7 @@ import numpy as np
 
 from mpical.errors import ConfigError, suggest
 from mpical.terms import complex, phase, pointing, polarisation
-from mpical.terms.base import Cells, Context, Term, Unsuitable
+from mpical.terms.base import Cells, Term, TermContext, Unsuitable
 from mpical.terms.hands import HandTerm
 
 ENTRY_POINTS = "mpical.terms"
@@ -62,7 +62,7 @@ def find_kind(type_name: str, option: str) -> Kind:
 def _try_out(kind: Any) -> None:
     if not (isinstance(kind, type) and issubclass(kind, Term | HandTerm)):
         raise TypeError("it is no subclass of mpical.terms.Term or HandTerm")
-    term = kind().for_data(Context(4, ("XX", "YY")))
+    term = kind().for_data(TermContext(4, ("XX", "YY")))
     cells = Cells(np.zeros(2), np.array([1e9, 2e9]), np.array([0, 2]), (1e9, 2e9))
     params = np.multiply.outer(term.identity(), np.ones((3, 1, 2)))
     gain = term.gain(params, cells)
@@ -70,7 +70,7 @@ def _try_out(kind: Any) -> None:
         raise ValueError("it must give each of its entries, and one derivative for each parameter")
 
 
-def make_term(name: str, kind: Kind, type_name: str, context: Context) -> Term:
+def make_term(name: str, kind: Kind, type_name: str, context: TermContext) -> Term:
     try:
         if kind.needs_cross_hands and context.n_corr < 4:
             raise Unsuitable(
