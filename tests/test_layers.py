@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import importlib.util
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -77,3 +78,9 @@ def test_no_two_classes_share_a_name():
         if isinstance(node, ast.ClassDef)
     )
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_module_that_is_imported_late_exists():
+    for path, _, module in imports():
+        if module[0] == "mpical":
+            assert importlib.util.find_spec(".".join(module[:-1])), path

@@ -23,9 +23,9 @@ from mpical.plan.memory import Budget, fit_budget
 from mpical.plan.placement import Placement, assign_tasks
 from mpical.plan.store import create_tables
 from mpical.plan.types import Plan
+from mpical.run.context import RunContext
 from mpical.run.destinations import backup_folder, claim_destinations
 from mpical.run.journal import DoneTask, Journal
-from mpical.run.kit import RunContext
 from mpical.run.mpi import World
 from mpical.run.queues import WorkQueues
 from mpical.run.records import TaskRecord

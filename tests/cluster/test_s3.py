@@ -155,8 +155,10 @@ def test_a_failing_server_is_asked_again_but_not_for_ever(bucket):
             asked.append(self.path)
             self.send_error(503)
 
+        do_HEAD = do_PUT = do_GET
+
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Failing) as server:
-        threading.Thread(target=server.serve_forever).start()
+        threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
         hasty = script("import mpical.storage.s3 as s3\ns3.PAUSES_S = [0.01] * len(s3.PAUSES_S)")
         run = launch(*options("", BANDPASS), *bucket.options, program=hasty, AWS_ENDPOINT_URL=url)
@@ -170,6 +172,8 @@ def test_a_run_outlasts_half_a_minute_of_slow_down(bucket, endpoint):
     asked, refused = [], []
 
     class Throttling(http.server.BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"  # A PUT waits for "100 Continue".
+
         def answer(self):
             body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
             asked.append(time.monotonic())
@@ -178,9 +182,10 @@ def test_a_run_outlasts_half_a_minute_of_slow_down(bucket, endpoint):
                 status, reply = 503, b"<Error><Code>SlowDown</Code><Message>Slow</Message></Error>"
                 headers = [("Content-Length", len(reply))]
             else:
-                background = http.client.HTTPConnection(endpoint.removeprefix("http://"))
-                background.request(self.command, self.path, body, dict(self.headers))
-                with contextlib.closing(background), background.getresponse() as response:
+                behind = http.client.HTTPConnection(endpoint.removeprefix("http://"))
+                del self.headers["Expect"]
+                behind.request(self.command, self.path, body, dict(self.headers))
+                with contextlib.closing(behind), behind.getresponse() as response:
                     status, headers, reply = response.status, response.getheaders(), response.read()
             self.send_response_only(status)
             for header in headers:
@@ -191,7 +196,7 @@ def test_a_run_outlasts_half_a_minute_of_slow_down(bucket, endpoint):
         do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = answer
 
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Throttling) as server:
-        threading.Thread(target=server.serve_forever).start()
+        threading.Thread(target=server.serve_forever, daemon=True).start()
         url = f"http://127.0.0.1:{server.server_port}"
         run = launch(*options("", BANDPASS), *bucket.options, AWS_ENDPOINT_URL=url)
         server.shutdown()

@@ -177,7 +177,9 @@ def test_the_claim_of_a_job_that_slurm_has_ended_is_taken_over(slurm, job, name)
 
 def test_a_shell_from_srun_runs_one_process_and_mpirun_still_works_in_it(slurm, job, name):
     command = shlex.join(["mpical", *job[0]])
-    Path("typed").write_text(f"{command} > one.log; mpirun -n 2 {command} > two.log; true\n")
+    # MPICH's mpirun starts a step of its own, which must share the cores of the shell's.
+    typed = f"{command} > one.log; SLURM_OVERLAP=1 mpirun -n 2 {command} > two.log; true\n"
+    Path("typed").write_text(typed)
     shell = "srun --ntasks=4 --mem=3G --pty bash typed"
     slurm.run("script", "--quiet", "--command", shell, os.devnull)
     assert "on 1 rank" in Path("one.log").read_text()
