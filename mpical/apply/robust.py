@@ -43,9 +43,8 @@ class Reweighter:
     def update(self, evaluate: Evaluator, blocks: Iterable[VisBlock]) -> None:
         totals = np.zeros(len(self.layout.elements) + 1)
         for block in blocks:
-            power, weight = evaluate(block, "residual_power", "fit_weight")[:, :, :, 0].swapaxes(
-                0, 1
-            )
+            planes = evaluate(block, "residual_power", "fit_weight")
+            power, weight = planes[:, 0, :, 0], planes[:, 1, :, 0]
             self.powers[block.rows.fit_index] = np.where(weight[:, :1] > 0, power, UNUSED)
             totals += [*weight.sum(axis=(0, 2), dtype=float), np.count_nonzero(weight[:, 0])]
         self.team.sum(totals)

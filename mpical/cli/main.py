@@ -13,7 +13,7 @@ from mpical.run.mpi import Reported, World, launched, leave_interactive_step
 STARTED = time.monotonic()
 STOPPED = os.EX_TEMPFAIL
 """The exit status, 75, of a run that a signal stopped and that can be resumed."""
-PARALLEL = ("convert", "summary", "demo")
+PARALLEL_COMMANDS = ("convert", "summary", "demo")
 COMMANDS = {
     **dict.fromkeys(["plan", "config"], "run_commands"),
     "help": "help",
@@ -65,7 +65,7 @@ def _dispatch(arguments: list[str]) -> None:
     elif command not in COMMANDS:
         command, rest = "calibrate", arguments
     _, n_launched, rank = launched()
-    if n_launched > 1 and command not in ("calibrate", *PARALLEL):
+    if n_launched > 1 and command not in ("calibrate", *PARALLEL_COMMANDS):
         if command not in ("plan", "help"):
             fault = ConfigError(
                 f"mpical {command} uses one process. Run it without mpirun or srun."

@@ -11,7 +11,7 @@ from mpical.arrays import Array, slices
 from mpical.convert.description import Description, as_array, cell_shapes, put_cells, slab_rows
 from mpical.errors import DataError
 from mpical.ms.casa_tables import explained, open_table, read_cell, require_disk_space
-from mpical.ms.dims import name_dims
+from mpical.ms.metadata import name_dims
 from mpical.storage import zarr_groups
 from mpical.storage.seal import Receipts
 from mpical.storage.zarr_array import Appender

@@ -16,8 +16,7 @@ from mpical.convert.description import LAYOUT_VERSION, Description, as_array, ce
 from mpical.errors import DataError
 from mpical.ms.casa import CasaSet
 from mpical.ms.casa_tables import explained
-from mpical.ms.dims import GROUP_KEYS, name_dims
-from mpical.ms.metadata import read_metadata, split_by
+from mpical.ms.metadata import GROUP_KEYS, name_dims, read_metadata, split_by
 from mpical.ms.rows import find_rows
 from mpical.parallel import Spread
 from mpical.storage import zarr_groups

@@ -126,9 +126,8 @@ class Slabs:
                 for old in list(self.predicted_slabs):
                     if not subtask_start < self.edges[old + 1] <= subtask_start + self.n_kept:
                         del self.predicted_slabs[old]
-                self.predicted_slabs[slab] = self._predict(
-                    self.numbers[slice(*self.edges[slab : slab + 2])]
-                )
+                first, stop = self.edges[slab : slab + 2]
+                self.predicted_slabs[slab] = self._predict(self.numbers[first:stop])
             rows = np.stack([positions[span] - self.edges[slab], np.arange(len(planes))[span]], 1)
             for values, (_, moves) in zip(self.predicted_slabs[slab], self.predictors, strict=True):
                 mix(values, rows, moves, planes)

@@ -12,9 +12,8 @@ from mpical.arrays import Array, runs, slices
 from mpical.errors import ConfigError, DataError, suggest
 from mpical.ms.base import MeasurementSet
 from mpical.ms.commit import Commit
-from mpical.ms.dims import GROUP_KEYS, name_dims
 from mpical.ms.forms import open_ms, open_writer
-from mpical.ms.metadata import merge_integrations, read_metadata, split_by
+from mpical.ms.metadata import GROUP_KEYS, merge_integrations, name_dims, read_metadata, split_by
 from mpical.ms.rows import find_rows, read_in_any_order, time_range_edges
 from mpical.ms.staging import Job, Part, reading
 from mpical.ms.writer import WRITE_SLAB_BYTES

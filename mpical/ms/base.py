@@ -98,9 +98,8 @@ def is_one_run(rows: Array) -> bool:
 def is_ms(path: Path) -> bool:
     if (path / "table.dat").is_file():  # A saved selection has only its parent's subtables.
         info = path / "table.info"
-        return (path / "ANTENNA").is_dir() or (
-            info.is_file() and b"= Measurement Set" in info.read_bytes()
-        )
+        says_so = info.is_file() and b"= Measurement Set" in info.read_bytes()
+        return says_so or (path / "ANTENNA").is_dir()
     return (path / "MAIN").is_dir()
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from casacore import tables
 
 from mpical.arrays import Array
-from mpical.ms.dims import GROUP_KEYS, name_dims
+from mpical.ms.metadata import GROUP_KEYS, name_dims
 from mpical.storage import zarr_groups
 from mpical.storage.zarr_groups import Variable, create_group, group_path, partition_attrs
 

@@ -180,9 +180,8 @@ def _subtask_bytes(
     lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup, task)
     lasting += sum(_solution_bytes(setup, subtask, term, n_members) for term in partition.terms)
     if not memory.spills:
-        lasting += (
-            n_share * n_chan * n_corr * (4 * config.solver.robust + 8 * config.mad_flags.enable)
-        )
+        residual_bytes = 4 * config.solver.robust + 8 * config.mad_flags.enable
+        lasting += n_share * n_chan * n_corr * residual_bytes
 
     n_times = times.stop - times.start
     if is_in_order(subtask.integrations):
@@ -237,9 +236,8 @@ def _counts(task: Task, term: TermPlan) -> tuple[int, int, int]:
 def _solution_bytes(setup: Setup, subtask: Task, term: TermPlan, n_members: int) -> float:
     n_time, n_sets, n_cells = _counts(subtask, term)
     solver, n_params = setup.config.solver, len(term.gain_type.parameters)
-    may_drift = len(solver.terms) > 1 and (
-        solver.until_converged or len(solver.iter_recipe) > 2 * len(solver.terms)
-    )
+    has_many_epochs = solver.until_converged or len(solver.iter_recipe) > 2 * len(solver.terms)
+    may_drift = len(solver.terms) > 1 and has_many_epochs
     n_copies = (3 + 6 * (n_members > 1)) + 24 * may_drift + 16 * bool(term.stored)
     n_cached = n_cells * min(n_time, max(1, 4 * GAIN_SLAB_CELLS // n_cells))
     n_bytes = n_time * (8 * n_sets * (n_params * n_copies + 4) + 3 * n_cells)

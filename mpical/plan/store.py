@@ -56,10 +56,8 @@ class GroupSpec:
     def add_gains(self, setup: Setup, type_name: str, n_dir: int, time: Axis, freq: Axis) -> None:
         self.attrs |= {"NAME": self.name, "TYPE": type_name}
         if n_dir == len(setup.directions):
-            self.attrs["DIRECTION_NAMES"] = [direction.name for direction in setup.directions]
-            self.attrs["DIRECTION_POSITIONS"] = [
-                direction.position for direction in setup.directions
-            ]
+            self.attrs["DIRECTION_NAMES"] = [d.name for d in setup.directions]
+            self.attrs["DIRECTION_POSITIONS"] = [d.position for d in setup.directions]
         self.coordinates |= {
             "antenna": np.array(setup.antennas, str),
             "direction": np.arange(n_dir, dtype=np.int32),
@@ -77,9 +75,8 @@ class GroupSpec:
         has_params = term.gain_type.stores_parameters
         axes = PARAM_AXES if has_params else GAIN_AXES
         if has_params:
-            self.coordinates["param_name"] = np.array(
-                term.gain_type.names(self.partition.hand_names)
-            )
+            names = term.gain_type.names(self.partition.hand_names)
+            self.coordinates["param_name"] = np.array(names)
             self.add_axes(axes, grid.time, grid.freq)
             self.variables["params"] = Variable(axes, np.float64)
             self.variables["param_flags"] = Variable(axes[:4], np.int8)

@@ -123,9 +123,8 @@ class BatchSizer:
         term = subtask.partition.terms[index]
         self.index, self.gain_type, self.smoothing = index, term.gain_type, term.smoothing
         self.grid = term.grid.within(subtask.times, subtask.chans)
-        self.n_cells = (
-            1 if term.gain_type.is_linearised else int(self.grid.cells_by_freq.lengths.max())
-        )
+        n_cells = int(self.grid.cells_by_freq.lengths.max())
+        self.n_cells = 1 if term.gain_type.is_linearised else n_cells
         """The most that an interval has."""
         self.n_baselines = int(subtask.integrations["n_rows"].max())
         self.n_fitted = len(fitted_correlations(subtask.partition, index))

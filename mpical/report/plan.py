@@ -3,8 +3,7 @@
 import numpy as np
 
 from mpical.plan.memory import Budget, Strategy
-from mpical.plan.overlap import bytes_read
-from mpical.plan.placement import Placement, imbalance
+from mpical.plan.placement import Placement, bytes_read, imbalance
 from mpical.plan.types import Plan
 from mpical.report.text import count, size, table
 

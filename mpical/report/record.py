@@ -1,6 +1,9 @@
-"""What a run leaves in its gain store about itself, for `mpical report`."""
+"""What a run leaves about itself: a record for `mpical report`, and a timeline for Perfetto."""
 
+import json
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -8,6 +11,7 @@ from mpical.errors import DataError
 from mpical.gains.format import RECORD
 from mpical.report.text import Table, percent
 from mpical.results import Result, TermResult
+from mpical.storage.files import creating
 from mpical.storage.zarr_groups import read_json, write_json
 from mpical.timing import RankRecord, Span
 
@@ -57,3 +61,27 @@ def terms_table(terms: dict[str, TermResult]) -> Table:
         )
         for name, term in terms.items()
     ]
+
+
+def write_trace(path: Path, ranks: list[RankRecord], hosts: list[str]) -> None:
+    """Write the ranks' timeline, in the Trace Event format."""
+    with creating(path) as file:
+        file.write(b'{"traceEvents": [')
+        for number, event in enumerate(_events(ranks, hosts)):
+            file.write(f"{',' if number else ''}\n{json.dumps(event)}".encode())
+        file.write(b"\n]}\n")
+
+
+def _events(ranks: list[RankRecord], hosts: list[str]) -> Iterator[dict[str, Any]]:
+    """Each rank is a process, with one track for its tasks and one for their stages."""
+    zero = min(record.stages[0].start for record in ranks)
+    for rank, record in enumerate(ranks):
+        process = {"ph": "M", "pid": rank + 1}
+        yield process | {"name": "process_name", "args": {"name": f"rank {rank} on {hosts[rank]}"}}
+        tracks = {"tasks": record.tasks, "stages": record.stages}
+        for number, (name, spans) in enumerate(tracks.items()):
+            track = process | {"tid": len(ranks) + 1 + 2 * rank + number}
+            yield track | {"name": "thread_name", "args": {"name": name}}
+            for span in spans:
+                start, stop = (round((time - zero) * 1e6) for time in (span.start, span.stop))
+                yield track | {"ph": "X", "name": span.name, "ts": start, "dur": stop - start}

@@ -16,13 +16,12 @@ from mpical.plan.placement import Placement
 from mpical.plan.types import Plan
 from mpical.report.log import Log
 from mpical.report.plan import directions_table, overview
-from mpical.report.record import causes, load_record, save_record, terms_table
+from mpical.report.record import causes, load_record, save_record, terms_table, write_trace
 from mpical.report.text import count, size, table
-from mpical.report.trace import write_trace
 from mpical.results import Result, TermResult
 from mpical.run.coordinator import ChunkStats
 from mpical.run.destinations import open_store, trace_path
-from mpical.run.records import TaskRecord
+from mpical.run.journal import TaskRecord
 from mpical.run.startup import Cluster
 from mpical.solve.stats import SolverStats
 from mpical.storage.files import locate

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpical.errors import ConfigError, choose
 from mpical.gains.read import StoredTerm
-from mpical.ms.dims import GROUP_KEYS
+from mpical.ms.metadata import GROUP_KEYS
 from mpical.report.figures import Figures, file_name, new_figure
 
 TRANSFORMS: dict[str, Any]

@@ -13,8 +13,7 @@ from mpical.arrays import Array, slices, summed
 from mpical.errors import choose
 from mpical.gains.read import open_terms
 from mpical.ms.base import MeasurementSet
-from mpical.ms.dims import GROUP_KEYS
-from mpical.ms.metadata import Metadata, read_metadata, split_by
+from mpical.ms.metadata import GROUP_KEYS, Metadata, read_metadata, split_by
 from mpical.ms.rows import find_rows, time_range_edges
 from mpical.parallel import Spread
 from mpical.report.survey import survey_term

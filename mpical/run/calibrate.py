@@ -7,13 +7,11 @@ from mpical.config.schema import Config
 from mpical.parallel import Team
 from mpical.plan.placement import Assignment
 from mpical.plan.types import Task
-from mpical.run.context import RunContext
-from mpical.run.coordinator import Coordinator, Observer
+from mpical.run.coordinator import Coordinator, Observer, RunContext
 from mpical.run.destinations import claimed_paths
-from mpical.run.journal import DoneTask
+from mpical.run.journal import DoneTask, TaskRecord
 from mpical.run.limits import peak_bytes
 from mpical.run.mpi import World
-from mpical.run.records import TaskRecord
 from mpical.run.schedule import Schedule
 from mpical.run.signals import stopping_on_signals, watching
 from mpical.run.startup import kernel_modules, survey_cluster

@@ -4,10 +4,11 @@ A kill may come anywhere. So each step can be done again, and the journal says w
 """
 
 import shlex
+import tempfile
 from collections import defaultdict
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,29 +17,50 @@ from mpical.config.schema import Config
 from mpical.errors import DataError
 from mpical.gains.write import GainStore
 from mpical.ms.backup import Backup
+from mpical.ms.base import MeasurementSet
 from mpical.ms.commit import Commit
 from mpical.ms.staging import require_settled
+from mpical.ms.writer import Writer
 from mpical.parallel import check_stop
 from mpical.plan.memory import Budget, fit_budget
 from mpical.plan.placement import Placement, assign_tasks
 from mpical.plan.store import create_tables
-from mpical.plan.types import Plan
-from mpical.run.context import RunContext
+from mpical.plan.types import Plan, Setup
 from mpical.run.destinations import backup_folder, claim_destinations
-from mpical.run.journal import DoneTask, Journal
+from mpical.run.journal import DoneTask, Journal, TaskRecord
 from mpical.run.mpi import World
-from mpical.run.queues import WorkQueues
-from mpical.run.records import TaskRecord
 from mpical.run.resume import Progress, find_progress, require_whole_gains
+from mpical.run.schedule import WorkQueues
 from mpical.run.startup import Cluster
 from mpical.solve.stats import SolverStats
-from mpical.storage import seal
+from mpical.storage import files, seal
 from mpical.storage.claim import Claims
 from mpical.storage.zarr_groups import note
 from mpical.timing import RankRecord
 
 ChunkStats = dict[tuple[int, ...], list[SolverStats]]
 """Each term's stats, by partition, time chunk and frequency chunk."""
+
+
+class RunContext(NamedTuple):
+    """Rank 0 sends one to every rank. A run that writes nothing has no store."""
+
+    setup: Setup
+    ms: MeasurementSet
+    store: GainStore | None
+    writer: Writer | None
+    journal: Journal | None
+
+    @property
+    def writes_remotely(self) -> bool:
+        return any(output and files.is_remote(output.path) for output in (self.store, self.writer))
+
+    @property
+    def scratch(self) -> Path:
+        """A folder for what does not fit in memory. A node's /tmp is often memory too."""
+        if self.store and not files.is_remote(self.store.path):
+            return self.store.partial
+        return Path(tempfile.gettempdir())
 
 
 class Observer(Protocol):

@@ -5,13 +5,12 @@ from functools import partial
 
 import numpy as np
 
-from mpical.apply.net import net_gains
 from mpical.arrays import Array
 from mpical.plan.store import corner
 from mpical.plan.types import Task
-from mpical.run.context import RunContext
+from mpical.run.coordinator import RunContext
 from mpical.solve.solution import Solution
-from mpical.solve.stored import stored_arrays
+from mpical.solve.stored import net_gains, stored_arrays
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.zarr_groups import Group, group_path
 

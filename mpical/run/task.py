@@ -18,8 +18,8 @@ from mpical.plan.memory import Strategy, plan_memory
 from mpical.plan.store import BASELINE_TABLE
 from mpical.plan.strategy import subtasks
 from mpical.plan.types import Setup, Task
-from mpical.run.context import RunContext
-from mpical.run.records import TaskRecord
+from mpical.run.coordinator import RunContext
+from mpical.run.journal import TaskRecord
 from mpical.run.region import StoreRegion
 from mpical.solve.chain import solve_chain
 from mpical.solve.reduction import reduce_chain

@@ -63,9 +63,8 @@ class FieldGeometry:
     @property
     def has_jones(self) -> bool:
         """Whether each antenna sees each source through a matrix of its own."""
-        return bool(self.beam) or (
-            self.receptor_angles is not None and not self.chain_applies_p_jones
-        )
+        rotates = self.receptor_angles is not None and not self.chain_applies_p_jones
+        return rotates or bool(self.beam)
 
 
 class AntennaTimes(NamedTuple):

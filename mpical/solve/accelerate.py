@@ -5,8 +5,6 @@ them. From the latest few steps r_k and their ends x_k, this finds the weights a
 |r − Σ a_k (r − r_k)|, and moves to x + Σ a_k (x_k − x), where the map would stop moving.
 """
 
-from typing import Any
-
 import numpy as np
 
 from mpical.arrays import Array
@@ -62,9 +60,9 @@ class Anderson:
         """Return new − old, and 0 for parameters whose gains are all flagged."""
         differences = []
         for solution, after, before in zip(self.solutions, new, old, strict=True):
-            has_gains: Any = solution.has_gains()
+            has_gains = solution.has_gains()
             if solution.term.is_shared:
-                has_gains = has_gains.any(axis=0, keepdims=True)
+                has_gains = np.logical_or.reduce(has_gains, keepdims=True)
             differences.append(solution.gain_type.wrapped(after - before) * has_gains)
         return differences
 

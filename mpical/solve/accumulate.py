@@ -93,6 +93,5 @@ class NormalSums:
         rows = self.antennas[baseline, 0], self.antennas[baseline, 1], time, baseline
         planes = np.ascontiguousarray(np.moveaxis(self.planes, 0, 2), np.float32)
         program = partial(from_sums, tuple(self.first_plane.items()))
-        return SumInput(
-            rows, planes.reshape(len(time), depth, n_freq), self.time, self.freq, program
-        )
+        planes = planes.reshape(len(time), depth, n_freq)
+        return SumInput(rows, planes, self.time, self.freq, program)

@@ -159,9 +159,8 @@ class SymbolicVis:
             if len(parts) > 1 and self.factors.varies("outer"):
                 parts = [(1, outer * inner) for outer, inner in parts]
             if parts:
-                design.append(
-                    ((slot, i, c), (slot, j, d), parts[0][0], summed(m for _, m in parts))
-                )
+                inner = summed(part for _, part in parts)
+                design.append(((slot, i, c), (slot, j, d), parts[0][0], inner))
         return design
 
 

@@ -139,9 +139,7 @@ class Objective:
         blocks = np.zeros((len(params), *params.shape))
         for a, b in zip(*np.triu_indices(len(params)), strict=True):
             pairs = product(point.derivative[a].items(), point.derivative[b].items())
-            parts = [
-                _dot(by_a, jhj[e, f] * by_b) for (e, by_a), (f, by_b) in pairs if (e, f) in jhj
-            ]
+            parts = [_dot(d_a, jhj[e, f] * d_b) for (e, d_a), (f, d_b) in pairs if (e, f) in jhj]
             if parts:
                 blocks[a, b] = blocks[b, a] = 2 * self.gather(params, summed(parts))
         powers = [jhj[e, e].real * power(gain[e]) for e in gain if (e, e) in jhj]

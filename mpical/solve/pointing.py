@@ -83,9 +83,7 @@ class PointingSolution(Solution):
             getattr(stored, name)[:] = getattr(self, name)
         stored.flag_reasons[:] = self.flag_reasons[..., self.grid.freq.index]
         angles, shifts = self.parallactic(self.time_s), self._shifts()
-        stored.beam_gains = lambda times: self._beam_ratio(
-            angles[:, times], shifts[:, times], chans
-        )
+        stored.beam_gains = lambda some: self._beam_ratio(angles[:, some], shifts[:, some], chans)
         return stored
 
     def _shifts(self) -> Array:
@@ -122,9 +120,8 @@ class PointingSolution(Solution):
             is_regular = abs(determinant) > least
             reciprocal = ratio(determinant.conj() * is_regular, abs(determinant) ** 2)
             for (a, b), value in jones.product(moved, jones.adjugate(plain)).items():
-                gains[a, b][:, self.free, :, span] = np.where(
-                    is_regular, value * reciprocal, a == b
-                )
+                gain = np.where(is_regular, value * reciprocal, a == b)
+                gains[a, b][:, self.free, :, span] = gain
         return gains
 
     def _beam(self, lm: Array, chans: Array) -> Matrix:

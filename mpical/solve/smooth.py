@@ -61,10 +61,8 @@ class Smoother:
 
     def __init__(self, kernel: SmoothingKernel, weight: Array, first_values: Array) -> None:
         self.kernel, self.weight = kernel, weight
-        self.powers: list[tuple[int, ...]] = [(), *((axis,) for axis in kernel.axes)]
-        normal = np.array(
-            [[kernel.moment(weight, *a, *b) for b in self.powers] for a in self.powers]
-        )
+        self.powers = powers = [(), *((axis,) for axis in kernel.axes)]
+        normal = np.array([[kernel.moment(weight, *a, *b) for b in powers] for a in powers])
         for slope in range(1, len(normal)):
             normal[slope, slope] += RIDGE * normal[0, 0]
         self.is_reached = normal[0, 0] > 0
@@ -151,9 +149,8 @@ def solve_smoothly(
             best = (weights[0] > 0).sum(axis=(1, 2)).argmax()
             params = objective.gain_type.relative(params, params[:, [best]])
             weights = weights * (weights[0, best] > 0)
-        params = params + Constraint(objective, kernel, params, weights)(
-            params, np.zeros_like(params)
-        )
+        constraint = Constraint(objective, kernel, params, weights)
+        params = params + constraint(params, np.zeros_like(params))
 
     point = objective.evaluate(params)
     step, weights, signal = _block_steps(objective, point, free)
@@ -167,9 +164,8 @@ def solve_smoothly(
         step = _block_steps(objective, point, free)[0]
         n_still = n_still + 1 if abs(point.chi2 - before).sum() <= negligible else 0
         n_steps += 1
-    return Outcome(
-        point.params, np.full(len(point.chi2), n_steps), np.full(len(point.chi2), n_still > 1)
-    )
+    n_interval = len(point.chi2)
+    return Outcome(point.params, np.full(n_interval, n_steps), np.full(n_interval, n_still > 1))
 
 
 def _block_steps(

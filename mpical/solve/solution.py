@@ -72,16 +72,14 @@ class Solution:
     def cells(self, batch: Batch) -> Cells:
         time_s, freq_hz = self.time_s[batch.times], self.cell_hz[batch.freq_cells]
         lengths = np.tile(self.grid.cells_by_freq.lengths[batch.freqs], len(time_s))
-        edges = np.append(0, np.cumsum(lengths))
-        return Cells(
-            time_s.repeat(len(freq_hz)), np.tile(freq_hz, len(time_s)), edges, self.band_hz
-        )
+        coordinates = time_s.repeat(len(freq_hz)), np.tile(freq_hz, len(time_s))
+        return Cells(*coordinates, np.append(0, np.cumsum(lengths)), self.band_hz)
 
     def gains_in(self, times: slice) -> Matrix:
         """Return (n_ant, n_dir, n_time, n_freq_cell) for some intervals; 1 where flagged."""
         cells, flagged = self.cells(self.grid.batch(times)), self.flag_reasons[:, :, times] > 0
         params = self.params[..., times, :]
-        params = cells.spread(params.reshape(*params.shape[:3], -1))
+        params = cells.spread(params.reshape(*params.shape[:3], len(cells.edges) - 1))
         by_cell = flagged.reshape(*flagged.shape[:2], -1)
         return {
             (row, column): np.where(by_cell, complex(row == column), value).reshape(flagged.shape)

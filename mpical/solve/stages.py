@@ -61,10 +61,8 @@ class TermUpdate:
         end = objective.evaluate(outcome.params)
         hessian = objective.hessian(end)
         quality = assess(objective, end, hessian, self.kernel)
-        min_snr = term.options.min_snr if options.is_final else 0
-        found = flag_gains(
-            objective, end, quality, outcome.converged, term.options.min_baselines, min_snr
-        )
+        limits = term.options.min_baselines, term.options.min_snr if options.is_final else 0
+        found = flag_gains(objective, end, quality, outcome.converged, *limits)
         self.flag_reasons = np.where(self.flag_reasons > 0, self.flag_reasons, found)
 
         unflagged, variance = self._unflagged(), ratio(np.ones(1), quality.inverse_variance)
@@ -129,9 +127,8 @@ class TermUpdate:
     ) -> None:
         solution, batch, unflagged = self.solution, self.batch, self._unflagged()
         identity = solution.gain_type.identity()[:, None, None, None]
-        batch.put(
-            solution.params, np.where(unflagged, solution.gain_type.wrapped(params), identity)
-        )
+        params = np.where(unflagged, solution.gain_type.wrapped(params), identity)
+        batch.put(solution.params, params)
         batch.put(solution.variance, variance * unflagged)
         batch.put(solution.flag_reasons, self.flag_reasons, in_cells=True)
         batch.put(solution.jhj, _stored_jhj(self.objective, hessian, solution.partition.elements))

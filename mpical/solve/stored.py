@@ -1,13 +1,18 @@
 """Solutions from the arrays of a gain store, and to them."""
 
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
-from mpical.arrays import Array, ratio
+from mpical import jones
+from mpical.arrays import Array, ratio, slices
 from mpical.gains.format import Reason
 from mpical.gains.interpolate import interpolate
 from mpical.gains.read import StoredWindow, match_antennas
 from mpical.grid import Batch
 from mpical.jones import power
+from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.plan.types import Setup, Task, TermPlan
 from mpical.solve.pointing import PointingSolution
 from mpical.solve.solution import Solution, Solutions
@@ -23,10 +28,8 @@ def start_solutions(setup: Setup, subtask: Task) -> Solutions:
     partition = subtask.partition
 
     def start(term: TermPlan) -> Solution:
-        is_pointing = term.gain_type.is_linearised
-        solution = (
-            PointingSolution(setup, subtask, term) if is_pointing else Solution(subtask, term)
-        )
+        make = partial(PointingSolution, setup) if term.gain_type.is_linearised else Solution
+        solution = make(subtask, term)
         if isinstance(term.gain_type, ParallacticAngle):
             assert setup.feeds
             angles = setup.feeds.angles(partition.keys["FIELD_ID"], partition.spw, solution.time_s)
@@ -148,3 +151,20 @@ def _gain_errors(solution: Solution, batch: Batch) -> Array:
             for element, value in by_param.items():
                 total[elements.index(element)] += variance * power(value)
     return np.sqrt(total)
+
+
+def net_gains(terms: list[Solution], n_dir: int) -> Iterator[dict[str, Array]]:
+    """Yield the store's (n_time, n_chan, n_ant, n_dir, ...) arrays, a slab of time at a time."""
+    n_ant, n_times = terms[0].grid.n_ant, terms[0].grid.time.items.stop
+    chans, elements = np.arange(terms[0].grid.n_chan), terms[0].partition.elements
+    for span in slices(n_times, max(1, GAIN_SLAB_CELLS // (n_ant * n_dir * len(chans)))):
+        times = np.arange(span.start, span.stop)
+        flagged = np.zeros((n_ant, n_dir, len(times), len(chans)), bool)
+        for term in terms:
+            flagged |= term.flags_at(times, chans)
+        net = jones.product(*(term.gains_at(times, chans) for term in terms))
+        gains = [np.where(flagged, complex(a == b), net.get((a, b), 0)) for a, b in elements]
+        yield {
+            "gains": np.transpose(gains, (3, 4, 1, 2, 0)),
+            "gain_flags": flagged.transpose(2, 3, 0, 1),
+        }

@@ -110,10 +110,8 @@ def _solve_batches(
         if is_ours or is_shared:
             sums = chain.sum_batch(solution, batch, spec, packer, team if is_shared else Team())
             if is_ours:
-                shape = setup.n_ant, len(batch.directions)
-                objective = Objective(
-                    sums, solution.gain_type, solution.cells(batch), *shape, n_data
-                )
+                cells, n_dir = solution.cells(batch), len(batch.directions)
+                objective = Objective(sums, solution.gain_type, cells, setup.n_ant, n_dir, n_data)
                 stats[number] = action(TermUpdate(setup, solution, batch, objective))
                 del objective
             del sums  # Before the next are made.

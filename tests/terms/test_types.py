@@ -6,7 +6,7 @@ from planting import EYE, World, hands
 from running import options, refusal, solve, term
 
 from mpical.terms import Cells
-from mpical.terms.base import Context
+from mpical.terms.base import TermContext
 from mpical.terms.pointing import Linearised
 from mpical.terms.registry import BUILT_IN
 
@@ -45,7 +45,7 @@ def seen_by(kind):
 )
 def test_the_derivative_agrees_with_finite_differences(kind, scalar):
     scalar = scalar and not hasattr(KINDS[kind], "entries")
-    gain_type = KINDS[kind]().for_data(Context(4, ("XX", "YY"), scalar, "crosshand" in kind))
+    gain_type = KINDS[kind]().for_data(TermContext(4, ("XX", "YY"), scalar, "crosshand" in kind))
     cells = Cells(np.zeros(5), np.linspace(1e9, 1.4e9, 5), np.array([0, 5]), (0.9e9, 1.6e9))
     identity = np.multiply.outer(gain_type.identity(), np.ones((3, 2, 5)))
     for element, value in gain_type.gain(identity, cells).items():

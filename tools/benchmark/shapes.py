@@ -7,7 +7,7 @@ from bench import FULL, Bench, Table
 from workloads import HEADER, ONE_SCAN, SMALL, Shape, Workload
 
 from mpical.report.text import size
-from mpical.simulate.catalogues import write_catalogues
+from mpical.simulate.make import write_catalogues
 from mpical.simulate.observation import Observation
 from mpical.simulate.scenes import patches
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from mpical.ms.forms import open_ms
-from mpical.simulate.catalogues import write_catalogues
+from mpical.simulate.make import write_catalogues
 from mpical.simulate.observation import BAND_HZ
 from mpical.simulate.scenes import PointSky
 from mpical.sky.coordinates import LIGHT_SPEED

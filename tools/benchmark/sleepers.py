@@ -11,8 +11,7 @@ from types import SimpleNamespace
 
 from mpical.plan.placement import Assignment
 from mpical.run.mpi import World
-from mpical.run.queues import WorkQueues
-from mpical.run.schedule import Schedule
+from mpical.run.schedule import Schedule, WorkQueues
 
 TASK_S, SLOWER = 0.1, 3
 
