@@ -173,7 +173,7 @@ class Evaluator:
             return flagged
         for solution in self.terms:
             time = solution.grid.time.index[rows.time]
-            is_lost = solution.flag_reasons[:, :, time.min() : time.max() + 1]
+            is_lost = solution.flag_reasons[..., time.min() : time.max() + 1, :].max(axis=0)
             if solution.term.options.direction_dependent:
                 is_lost = is_lost == Reason.NOT_IN_STORE
             if is_lost.any():

@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct, inspect
 
-from mpical.config.schema import SECTIONS, Config, TermOptions
+from mpical.config.schema import SECTIONS, STORED_TYPE, Config, TermOptions
 from mpical.config.text import parse_yaml, read_yaml
 from mpical.errors import ConfigError, suggest
 
@@ -46,6 +46,8 @@ def load_config(arguments: Sequence[Any]) -> Config:
             )
         raise ConfigError(f"Unknown section {name}. {suggest(name, [*SECTIONS, *solver.terms])}")
     for name in solver.terms:
+        if _section(tree, name, TermOptions).load_from and not tree[name].get("type"):
+            tree[name] = tree[name] | {"type": STORED_TYPE}
         # Pointing has no meaning without directions, and no degeneracy that needs one pinned.
         if _section(tree, name, TermOptions).type == "pointing":
             tree[name] = {"pinned_directions": []} | tree[name] | {"direction_dependent": "true"}

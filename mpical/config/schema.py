@@ -17,6 +17,9 @@ Product = Literal[
 PartitionKey = Literal["SCAN_NUMBER", "FIELD_ID", "DATA_DESC_ID"]
 PARTITION_KEYS: tuple[PartitionKey, ...] = ("SCAN_NUMBER", "FIELD_ID", "DATA_DESC_ID")
 
+STORED_TYPE = ""
+"""The type of a term that is to have that of its load_from, until the plan has read that."""
+
 
 class InputMs(Struct):
     """The Measurement Set, and the part of it to calibrate."""
@@ -165,10 +168,11 @@ class Solver(Struct):
         float, doc("A solution has converged once a step changes it by this fraction.", ge=1e-8)
     ] = 1e-6
     reference_antenna: Annotated[
-        str,
+        str | list[str],
         doc(
-            "The antenna whose phases are zero: an index, or a name. "
-            "Write name:5 for an antenna whose name is a number."
+            "The antenna whose phases are zero: an index or a name, a list of those in order of "
+            "preference, or auto for the one nearest the array's centre. Write name:5 for an "
+            "antenna whose name is a number."
         ),
     ] = "0"
     threads: Annotated[int, doc("Threads per rank, where mpi.threads is unset.", ge=1)] = 1
@@ -248,7 +252,9 @@ class Dask(Struct):
 class TermOptions(Struct):
     """One term of the chain. The section has the term's name from solver.terms."""
 
-    type: Annotated[str, doc("The kind of gain; `mpical help types` lists them.")] = "complex"
+    type: Annotated[
+        str, doc("The kind of gain; `mpical help types` lists them. Unset, that of any load_from.")
+    ] = "complex"
     solve_per: Annotated[
         Literal["antenna", "array"], doc("Solve for each antenna, or one value for all.")
     ] = "antenna"
@@ -284,9 +290,23 @@ class TermOptions(Struct):
     load_from: Annotated[
         str | None, doc("Start from stored gains, such as gains.qc/G, or from an H5parm.")
     ] = None
+    load_fields: Annotated[
+        list[str],
+        doc(
+            "The stored fields to load, by name or id; or nearest, on the sky. Empty gives a field "
+            "its own solutions if it has any, and otherwise those of all."
+        ),
+    ] = []
     interp_method: Annotated[
-        Literal["2dlinear", "2dspline"], doc("How loaded gains are interpolated.")
+        Literal["2dlinear", "2dspline", "nearest"], doc("How loaded gains are interpolated.")
     ] = "2dlinear"
+    max_gap_time: Annotated[
+        str | None, doc("Flag data further than this from a loaded solution, such as 30min.")
+    ] = None
+    max_gap_freq: Annotated[
+        str | None,
+        doc("Flag data further than this from a loaded solution: channels, or such as 5MHz."),
+    ] = None
     interp_mode: Annotated[
         Literal["reim", "ampphase", "amp", "phase"],
         doc("Accepted for QuartiCal's sake. As there, it has no effect."),

@@ -61,6 +61,8 @@ class RankData:
         self.time_ranges, self.first_fitted = subtask.time_ranges(self.share), [0]
         self.reweight: Callable[[VisBlock], None] = lambda block: None
         """Overwrites a block's weights with the robust ones, once there are any."""
+        self.on_first_read: Callable[[VisBlock], None] = lambda block: None
+        """Is shown each fitted row once, with no weight on what is flagged."""
         self.counts = np.zeros(INVALID + 1, np.int64)
         """The visibilities that the solve has read, by their state."""
         self._is_counted = np.zeros(len(subtask.integrations), bool)
@@ -149,6 +151,11 @@ class RankData:
             is_new = ~self._is_counted[block.rows.time]
             state = block.state if is_new.all() else block.state[is_new]
             self.counts += [np.count_nonzero(state == kind) for kind in range(len(self.counts))]
+            if is_new.any():
+                new = slice(None) if is_new.all() else is_new
+                self.on_first_read(
+                    VisBlock(block.rows.take(new), block.planes[new], block.polarised)
+                )
             self.reweight(block)
             yield block
         self._is_counted[rows.time] = True

@@ -24,6 +24,9 @@ class Reason(IntEnum):
     FEW_BASELINES = 4
     LOW_SNR = 5
     NOT_IN_STORE = 6
+    NO_SIGNAL = 7
+    TOO_FAR = 8
+    NO_MODEL = 9
 
     @property
     def words(self) -> str:

@@ -8,28 +8,6 @@ from mpical.ms.base import MeasurementSet
 from mpical.plan.types import Partition, Setup, TermPlan
 
 
-def find_antenna(option: str, text: str, antennas: list[str]) -> int:
-    """Return the index that an index, a name or `name:NAME` stands for."""
-    if text.isdecimal():
-        if int(text) >= len(antennas):
-            raise ConfigError(
-                f"{option} is {text}, but the antennas are numbered 0 to {len(antennas) - 1}. "
-                "Give one of those, or a name as name:NAME."
-            )
-        return int(text)
-    name, names = text.removeprefix("name:").strip(), [name.strip() for name in antennas]
-    matches = [index for index, other in enumerate(names) if other == name] or [
-        index for index, other in enumerate(names) if other.lower() == name.lower()
-    ]
-    if not matches:
-        raise ConfigError(
-            f"{option}: no antenna is called {name}. {suggest(name, filter(None, names))}"
-        )
-    if len(matches) > 1:
-        raise ConfigError(f"{option}: antennas {matches} are all called {name}. Give an index.")
-    return matches[0]
-
-
 def check_directions(setup: Setup) -> None:
     if (last := max(setup.config.output.subtract_directions or [0])) >= setup.n_dir:
         raise ConfigError(

@@ -7,11 +7,19 @@ from itertools import pairwise
 import numpy as np
 
 from mpical.arrays import Array
+from mpical.config.schema import STORED_TYPE, Config
 from mpical.errors import ConfigError
 from mpical.gains.h5parm import H5parmAddress
 from mpical.gains.read import StoredWindow, match_antennas, open_term
 from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.storage.files import locate
+
+
+def resolve_types(config: Config) -> None:
+    """Give each term whose type is STORED_TYPE that of the gains which it loads."""
+    for options in config.terms.values():
+        if options.type == STORED_TYPE:
+            options.type = "complex"
 
 
 def attach_stored(setup: Setup, partitions: list[Partition]) -> None:

@@ -1,5 +1,7 @@
 """From a configuration and a Measurement Set to a plan."""
 
+import numpy as np
+
 from mpical.arrays import Array
 from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
@@ -13,8 +15,9 @@ from mpical.ms.metadata import Metadata, read_metadata
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread, alone
 from mpical.plan import checks
-from mpical.plan.loading import attach_stored, loading_advice
+from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.partitions import make_partitions, select_integrations
+from mpical.plan.reference import order_references
 from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
@@ -30,6 +33,7 @@ def open_input(config: Config) -> MeasurementSet:
 def make_plan(config: Config, spread: Spread = alone) -> Plan:
     """Check everything that can be checked before solving, and write nothing."""
     check_config(config)
+    resolve_types(config)
     warnings: list[str] = []
     with open_input(config) as ms:
         metadata = read_metadata(ms, spread)
@@ -67,8 +71,9 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
 def _set_up(
     config: Config, ms: MeasurementSet, metadata: Metadata, selected: Array, warnings: list[str]
 ) -> Setup:
-    option, antennas, model = "solver.reference_antenna", metadata.antennas, config.input_model
-    reference = checks.find_antenna(option, config.solver.reference_antenna, antennas)
+    antennas, model = metadata.antennas, config.input_model
+    has_rows = np.ones(len(antennas), bool)
+    references, n_named = order_references(config, ms, antennas, has_rows)
     directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
     if not needs_model(config):
         directions = [Direction(direction.name, direction.position) for direction in directions]
@@ -83,4 +88,14 @@ def _set_up(
     needs_centres = model.beam or any(direction.position for direction in directions)
     centres = read_phase_centres(ms) if needs_centres else []
     averaging = read_averaging(ms, metadata.windows, selected) if config.input_ms.is_bda else None
-    return Setup(config, antennas, reference, directions, feeds, centres, averaging=averaging)
+    return Setup(
+        config,
+        antennas,
+        references,
+        directions,
+        feeds,
+        centres,
+        averaging=averaging,
+        n_named_references=n_named,
+        has_rows=has_rows,
+    )

@@ -113,6 +113,11 @@ class Partition:
         ]
 
     @property
+    def mixes_correlations(self) -> bool:
+        """Whether a correlation of the corrected data depends on other ones of the data."""
+        return not all(term.gain_type.is_diagonal for term in self.terms)
+
+    @property
     def elements(self) -> tuple[JonesIndex, ...]:
         return CORR_ELEMENTS[len(self.corrs)]
 
@@ -229,7 +234,8 @@ class Setup:
 
     config: Config
     antennas: list[str]
-    reference: int
+    references: list[int]
+    """Every antenna, in the order in which they are tried as the reference."""
     directions: list[Direction]
     """Empty for the unit model. Where no model is needed, they hold only names and positions."""
     feeds: Feeds | None = None
@@ -238,6 +244,11 @@ class Setup:
     """The phase centre of each field. Read only if something is placed on the sky."""
     beam: Beam | None = None
     averaging: Averaging | None = None
+    n_named_references: int = 1
+    has_rows: Array = field(default_factory=lambda: np.ones(1, bool))
+    """(n_ant,): whether an antenna is in any row of the Measurement Set."""
+    field_positions: dict[str, Position] = field(default_factory=dict)
+    """In J2000, by the name of each field for which that can be worked out."""
     task_bytes: float = np.inf
     """The memory that a rank has for its tasks."""
 

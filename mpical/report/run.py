@@ -10,6 +10,7 @@ from mpical import __version__
 from mpical.config.load import as_tree
 from mpical.config.schema import Config, Dask
 from mpical.config.values import local_path
+from mpical.gains.findings import transfer_findings
 from mpical.gains.format import Reason
 from mpical.plan.memory import Budget
 from mpical.plan.placement import Placement
@@ -183,6 +184,11 @@ class RunReport:
 
     def _warn_of_term(self, name: str, total: SolverStats, chunks: list[SolverStats]) -> None:
         solver, warn = self.config.solver, self.log.warn
+        lines, warnings = transfer_findings(name, self.config.terms[name], total.transfer)
+        for line in lines:
+            self.log.say(line)
+        for warning in warnings:
+            warn(warning)
         n_short = sum(
             any(one.iterations) and one.n_converged < solver.convergence_fraction * one.n_intervals
             for one in chunks
@@ -200,7 +206,7 @@ class RunReport:
                 "first, or solve the type diag_complex."
             )
         if total.n_other_reference:
-            reference = self.plan.setup.reference
+            reference = self.plan.setup.references[0]
             antenna = self.plan.setup.antennas[reference].strip()
             warn(
                 f"The reference antenna, {reference} ({antenna}), "

@@ -4,13 +4,10 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
-
 from mpical.apply.output import write_products
 from mpical.apply.robust import reweight
 from mpical.data.reader import BlockReader
 from mpical.data.subtask import Buffer, open_subtask
-from mpical.gains.format import Reason
 from mpical.ms.bda import AveragingWriter, UpsampledSet
 from mpical.ms.writer import Writer
 from mpical.parallel import Team
@@ -23,8 +20,6 @@ from mpical.run.journal import TaskRecord
 from mpical.run.region import StoreRegion
 from mpical.solve.chain import solve_chain
 from mpical.solve.reduction import reduce_chain
-from mpical.solve.solution import Solution
-from mpical.solve.stats import SolverStats
 from mpical.solve.stored import start_solutions
 from mpical.storage.background import BackgroundWriter
 from mpical.timing import Stopwatch
@@ -71,7 +66,9 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
         if sharers.rank == 0:
             with clock.stage("write"):
                 region.write_gains(solutions.terms)
-            record.add(TaskRecord(task.number, stats=list(map(_final_stats, solutions.terms))))
+            record.add(
+                TaskRecord(task.number, stats=[term.final_stats() for term in solutions.terms])
+            )
         if output.flags or output.products or partition.needs_residuals:
             with clock.stage("apply"):
                 done = write_products(data, solutions, writer, spill)
@@ -123,13 +120,6 @@ def _exclusive_rows(parts: list[Task], n_rows: int) -> range:
     if parts and is_run and is_whole and sum(len(part.rows) for part in parts) == n_rows:
         return range(parts[0].rows.start, parts[-1].rows.stop)
     return range(0)
-
-
-def _final_stats(solution: Solution) -> SolverStats:
-    solution.stats.reasons = np.array(
-        [np.count_nonzero(solution.flag_reasons == r) for r in Reason]
-    )
-    return solution.stats
 
 
 def _report_to_leader(

@@ -62,7 +62,7 @@ class Anderson:
         for solution, after, before in zip(self.solutions, new, old, strict=True):
             has_gains = solution.has_gains()
             if solution.term.is_shared:
-                has_gains = np.logical_or.reduce(has_gains, keepdims=True)
+                has_gains = np.logical_or.reduce(has_gains, axis=1, keepdims=True)
             differences.append(solution.gain_type.wrapped(after - before) * has_gains)
         return differences
 

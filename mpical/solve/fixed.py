@@ -52,7 +52,7 @@ class FactorPacker:
             for name, terms in self.factors.items()
         }
         if self.flagging:
-            flags = [term.flags_at(times, chans) for term in self.flagging]
+            flags = [term.flags_at(times, chans).any(axis=0) for term in self.flagging]
             matrices["usable"] = {(0, 0): ~reduce(np.logical_or, flags)}
         return matrices
 

@@ -88,7 +88,7 @@ class PointingSolution(Solution):
 
     def _shifts(self) -> Array:
         """Return Δ as (n_ant, n_time, n_freq), and 0 where it is flagged."""
-        return ((self.params[0] + 1j * self.params[1]) * (self.flag_reasons == 0))[:, 0]
+        return ((self.params[0] + 1j * self.params[1]) * (self.flag_reasons[0] == 0))[:, 0]
 
     def _linearise(self, times: Array, chans: Array) -> list[Matrix]:
         """Return the gain's tangent at the present offsets: its value at 0, and its two slopes."""

@@ -34,7 +34,8 @@ class Solution:
 
     params, variance  : (n_param, n_set, n_dir, n_time, n_freq), in each parameter's units
     jhj               : the diagonal of JᴴWJ, as params; (n_corr, n_ant, ...) for free elements
-    flag_reasons      : (n_ant, n_dir, n_time, n_freq_cell), each a Reason
+    flag_reasons      : (n_hand, n_ant, n_dir, n_time, n_freq_cell), each a Reason; n_hand is 1
+                        unless the gain type can flag each hand by itself
     chi2              : (n_ant, 1, n_time, n_freq), for each datum on the antenna's baselines
     reference_antenna : (n_dir, n_time, n_freq), or -1 for none
     """
@@ -52,7 +53,7 @@ class Solution:
         self.variance, self.jhj = np.zeros_like(self.params), np.zeros_like(self.params)
         if not self.gain_type.stores_parameters:
             self.jhj = np.zeros((len(self.partition.corrs), grid.n_ant, *grid.shape[1:]), complex)
-        self.flag_reasons = np.zeros(grid.cell_shape, np.int8)
+        self.flag_reasons = np.zeros((self.gain_type.n_hands, *grid.cell_shape), np.int8)
         self.chi2 = np.zeros((grid.n_ant, 1, *grid.shape[2:]))
         self.reference_antenna = np.full(grid.shape[1:], -1, np.int32)
         self.stats, self.n_updates = SolverStats(), 0
@@ -77,14 +78,14 @@ class Solution:
 
     def gains_in(self, times: slice) -> Matrix:
         """Return (n_ant, n_dir, n_time, n_freq_cell) for some intervals; 1 where flagged."""
-        cells, flagged = self.cells(self.grid.batch(times)), self.flag_reasons[:, :, times] > 0
+        cells, flagged = self.cells(self.grid.batch(times)), self.flag_reasons[..., times, :] > 0
         params = self.params[..., times, :]
         params = cells.spread(params.reshape(*params.shape[:3], len(cells.edges) - 1))
-        by_cell = flagged.reshape(*flagged.shape[:2], -1)
-        return {
-            (row, column): np.where(by_cell, complex(row == column), value).reshape(flagged.shape)
-            for (row, column), value in self.gain_type.gain(params, cells).items()
-        }
+        by_cell, gains = flagged.reshape(*flagged.shape[:3], -1), {}
+        for (row, column), value in self.gain_type.gain(params, cells).items():
+            gain = np.where(by_cell[row % len(flagged)], complex(row == column), value)
+            gains[row, column] = gain.reshape(flagged.shape[1:])
+        return gains
 
     def gains_at(self, times: Array, chans: Array) -> Matrix:
         first, last = self.grid.time.index[times[[0, -1]]].tolist()
@@ -97,12 +98,12 @@ class Solution:
         return {key: self.grid.pick(gain, times, chans, span.start) for key, gain in gains.items()}
 
     def flags_at(self, times: Array, chans: Array) -> Array:
-        """Return whether the gains are flagged, in the shape of `gains_at`."""
+        """Return whether the gains are flagged: (n_hand, ...) on the shape of `gains_at`."""
         return self.grid.pick(self.flag_reasons, times, chans) > 0
 
     def slabs(self) -> list[slice]:
         """Cut the intervals in time into as many as may have their gains in memory at once."""
-        step = max(1, 4 * GAIN_SLAB_CELLS // self.flag_reasons[:, :, 0].size)
+        step = max(1, 4 * GAIN_SLAB_CELLS // self.flag_reasons[0, :, :, 0].size)
         return list(slices(len(self.time_s), step))
 
     def results(self, batch: Batch) -> list[Array]:
@@ -112,9 +113,16 @@ class Solution:
         return [by_cell, *(values[..., batch.times, batch.freqs] for values in by_interval)]
 
     def has_gains(self, times: slice = slice(None)) -> Array:
-        """Return (n_ant, n_dir, n_time, n_freq): whether any cell of an interval is not flagged."""
-        starts = self.grid.cells_by_freq.starts
-        return np.minimum.reduceat(self.flag_reasons[:, :, times], starts, axis=-1) == Reason.NONE
+        """Return (n_param, n_ant, n_dir, n_time, n_freq): whether any cell has no flag."""
+        starts, reasons = self.grid.cells_by_freq.starts, self.flag_reasons[..., times, :]
+        by_hand = np.minimum.reduceat(reasons, starts, axis=-1) == Reason.NONE
+        return by_hand.repeat(len(self.params) // len(by_hand), axis=0)
+
+    def final_stats(self) -> SolverStats:
+        """Count the flags. A gain counts as flagged if either of its hands is."""
+        reasons = self.flag_reasons.max(axis=0)
+        self.stats.reasons = np.bincount(reasons.ravel(), minlength=len(Reason))
+        return self.stats
 
     @property
     def flags_data(self) -> bool:

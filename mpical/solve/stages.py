@@ -67,7 +67,7 @@ class TermUpdate:
 
         unflagged, variance = self._unflagged(), ratio(np.ones(1), quality.inverse_variance)
         params, variance, reference = apply_reference_antenna(
-            objective, end.params, variance, unflagged, self.setup.reference
+            objective, end.params, variance, unflagged, self.setup.references[0]
         )
         self._record(params, variance, reference, end, hessian, quality)
 
@@ -77,7 +77,7 @@ class TermUpdate:
         stats.n_unknowns = int(np.count_nonzero(quality.inverse_variance))
         stats.iterations, stats.n_intervals = [int(outcome.iterations.max())], int(has_gains.sum())
         stats.n_converged = int((has_gains & outcome.converged).sum()) if max_steps else 0
-        is_stand_in = (reference >= 0) & (reference != self.setup.reference)
+        is_stand_in = (reference >= 0) & (reference != self.setup.references[0])
         stats.n_other_reference = int(is_stand_in.any(axis=0).sum())
         return stats
 
@@ -98,7 +98,7 @@ class TermUpdate:
 
     def _unflagged(self) -> Array:
         """Return (n_set, n_dir, n_interval): whether any gain of those parameters has no flag."""
-        return self.objective.gather(self.params, self.flag_reasons == Reason.NONE) > 0
+        return self.objective.gather(self.params, self.flag_reasons[0] == Reason.NONE) > 0
 
     def _guess(self, start: Evaluation, guess: Guess) -> Array:
         if guess is Guess.NONE:
@@ -138,7 +138,7 @@ class TermUpdate:
         for pinned in set(range(solution.grid.n_dir)) - set(solution.grid.free_directions):
             n_data = self.objective.chi2_by_antenna(end)[1][:, None]
             reasons = (
-                (n_data == 0) & (self.flag_reasons > 0).all(1, keepdims=True)
+                (n_data == 0) & (self.flag_reasons[0] > 0).all(1, keepdims=True)
             ) * Reason.NO_DATA
             batch._replace(directions=(pinned,)).put(solution.flag_reasons, reasons, in_cells=True)
 

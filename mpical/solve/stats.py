@@ -1,5 +1,6 @@
 """How a term fared, in numbers that add over intervals and tasks."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,6 +33,8 @@ class SolverStats:
     """The number of gains that are flagged for each Reason."""
     iterations: list[int] = field(default_factory=list)
     """For each update, those of its slowest interval."""
+    transfer: Counter[str] = field(default_factory=Counter)
+    """What became of loaded gains; see `gains.findings`."""
 
     def __add__(self, other: "SolverStats") -> "SolverStats":
         total = SolverStats(**{name: vars(self)[name] + vars(other)[name] for name in vars(self)})

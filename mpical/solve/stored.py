@@ -118,22 +118,25 @@ def stored_arrays(solution: Solution, times: slice) -> dict[str, Array]:
     partition, gain_type, batch = solution.partition, solution.gain_type, solution.grid.batch(times)
     reasons, params, variance, jhj, chi2, reference = solution.results(batch)
     gains, has_gains = solution.gains_in(times), solution.has_gains(times)
-    zero = np.zeros(reasons.shape, complex)
+    zero = np.zeros(reasons.shape[1:], complex)
     arrays = {
         "gains": np.array([gains.get(element, zero) for element in partition.elements]),
-        "gain_flags": reasons > 0,
-        "gain_flag_reasons": reasons,
+        "gain_flags": reasons.any(axis=0),
+        "gain_flag_reasons": reasons.max(axis=0),
     }
     if gain_type.stores_parameters:
         # A scalar term has one set of parameters, which the store lists under each hand.
         listed = np.resize(np.arange(len(params)), len(gain_type.names(partition.hand_names)))
         identity = gain_type.identity().reshape(-1, 1, 1, 1, 1)
         arrays["params"] = np.where(has_gains, params, identity)[listed]
-        arrays["param_flags"] = ~has_gains
+        arrays["param_flags"] = ~has_gains.all(axis=0)
         arrays["param_errors"] = np.sqrt(variance * has_gains)[listed]
         arrays["jhj"] = np.broadcast_to(jhj[listed], arrays["params"].shape)
     else:
-        arrays["gain_errors"], arrays["jhj"] = _gain_errors(solution, batch) * has_gains, jhj
+        arrays["gain_errors"], arrays["jhj"] = (
+            _gain_errors(solution, batch) * has_gains.all(axis=0),
+            jhj,
+        )
     arrays = {name: a.transpose(-2, -1, -4, -3, *range(a.ndim - 4)) for name, a in arrays.items()}
     arrays["chi2"] = chi2[:, 0].transpose(1, 2, 0)
     arrays["reference_antenna"] = reference.transpose(1, 2, 0)
@@ -161,7 +164,7 @@ def net_gains(terms: list[Solution], n_dir: int) -> Iterator[dict[str, Array]]:
         times = np.arange(span.start, span.stop)
         flagged = np.zeros((n_ant, n_dir, len(times), len(chans)), bool)
         for term in terms:
-            flagged |= term.flags_at(times, chans)
+            flagged |= term.flags_at(times, chans).any(axis=0)
         net = jones.product(*(term.gains_at(times, chans) for term in terms))
         gains = [np.where(flagged, complex(a == b), net.get((a, b), 0)) for a, b in elements]
         yield {

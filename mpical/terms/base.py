@@ -146,6 +146,9 @@ class Term(GainType):
     fits_cross_hands = False
     """Whether a diagonal gain is measured by the cross-hands, and not the parallel hands."""
 
+    n_hands = 1
+    """2 if each hand has parameters of its own, in halves, and so can be flagged by itself."""
+
     intervals: tuple[int, int] | None = None
     """The integrations and channels in an interval, for a type that is known and not solved."""
 

@@ -120,6 +120,8 @@ class ParallacticAngle(Term):
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
         whole = jones.feed_rotation(params[0], self.context.is_circular, phasor)
+        if self.context.hands == ("I",):  # No rotation changes the total intensity.
+            return {(0, 0): np.ones_like(whole[0, 0])}
         if self.context.hands == ("LL",):
             return {(0, 0): whole[1, 1]}
         return {element: whole[element] for element in self.entries}
