@@ -40,7 +40,7 @@ def random_plan(seed):
             K={**lengths("interval"), "type": "delay"},
         )
     )
-    setup = Setup(config, ["a", "b"], 0, [])
+    setup = Setup(config, ["a", "b"], [0], [])
     partitions = make_partitions(
         setup, Metadata(setup.antennas, ["f"], {0: window}, integrations), integrations
     )
@@ -106,7 +106,7 @@ def test_teams_even_out_what_whole_intervals_cannot(n_scans, n_ranks):
     integrations["last_row"] = integrations["first_row"] + 2015
     integrations["n_rows"], integrations["SCAN_NUMBER"] = 2016, np.arange(64 * n_scans) // 64
     window = SpectralWindow(0, 1e9 + 1e6 * np.arange(256), np.full(256, 1e6), ("XX", "YY"))
-    setup = Setup(load_config(["G.type=phase", "G.time_interval=0"]), ["a"] * 64, 0, [])
+    setup = Setup(load_config(["G.type=phase", "G.time_interval=0"]), ["a"] * 64, [0], [])
     metadata = Metadata(setup.antennas, ["f"], {0: window}, integrations)
     tasks = cut_tasks(setup, make_partitions(setup, metadata, integrations))
     placement = assign_tasks(setup, tasks, [f"host{rank // 25}" for rank in range(n_ranks)], {})
