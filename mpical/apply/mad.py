@@ -4,14 +4,14 @@ The medians are exact, although no rank need hold all the residuals: those of ba
 for a few baselines at a time, and that of the whole chunk by counting.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from mpical.apply.products import Evaluator
 from mpical.apply.spill import SpillArray
-from mpical.arrays import Array, changes, runs
+from mpical.arrays import Array, changes, runs, slices
 from mpical.config.schema import MadFlags
 from mpical.data.block import VisBlock
 from mpical.data.subtask import RankData
@@ -43,16 +43,19 @@ class Outliers:
 
     def measure(self, blocks: Iterable[VisBlock]) -> None:
         """The blocks hold every fitted row, with no weight on what was not fitted."""
-        options, evaluate = self.options, self.evaluate
+        options, evaluate, layout = self.options, self.evaluate, self.evaluate.layout
         name = "fit_residual" if options.whitening == "disabled" else "whitened_residual"
         conjugate = np.array([[1], [-1]], "f4")
         for block in blocks:
             residuals, rows = evaluate(block, name)[:, 0, self.tested], block.rows
+            without_gains = evaluate.without_gains(rows, or_model=True)
+            for series, corr in enumerate(self.tested):
+                is_unused = block.planes[:, layout.weight(layout.elements[corr])] == 0
+                is_unused |= without_gains & 1 << corr != 0
+                np.copyto(residuals[:, series], np.nan, where=is_unused[:, None])
             is_swapped = rows.ant1 > rows.ant2
             residuals[is_swapped] = residuals[is_swapped][:, self.transposed] * conjugate
-            is_unused = block.planes[:, evaluate.layout.weight((0, 0))] == 0
-            is_unused |= evaluate.under_flagged_gains(rows)
-            self.residuals[rows.fit_index] = np.where(is_unused[:, None, None], np.nan, residuals)
+            self.residuals[rows.fit_index] = residuals
             self.baseline[rows.fit_index] = self.unordered.ravel()[rows.baseline]
 
         if options.threshold_global:
@@ -61,15 +64,15 @@ class Outliers:
             self.overall = np.array([median, TO_SIGMA * deviation])
         if options.threshold_bl or options.max_deviation:
             has_data = self._measure_baselines()
-            if options.max_deviation and has_data.any():
-                sigmas = self.by_baseline[1, has_data]
+            for corr in np.flatnonzero(has_data.any(axis=0) & (options.max_deviation > 0)):
+                sigmas = self.by_baseline[1, has_data[:, corr], corr]
                 is_far = _distances(sigmas, _median_and_sigma(sigmas, 0)) > options.max_deviation
-                self.is_noisy[has_data] = is_far.any(axis=(1, 2))
+                self.is_noisy[has_data[:, corr]] |= is_far[:, 0]
 
     def among(self, fit_index: Array) -> Array:
-        """Return (n_row, n_chan): which visibilities of some fitted rows are outliers."""
+        """Return (n_row, n_chan): which visibilities of some fitted rows have an outlier."""
         residuals, baseline = self.residuals[fit_index], self.baseline[fit_index]
-        found = self.is_noisy[baseline, None] & ~np.isnan(residuals[:, 0, 0])
+        found = self.is_noisy[baseline, None] & ~np.isnan(residuals[:, :, 0]).all(axis=1)
         if threshold := self.options.threshold_global:
             found |= (_distances(residuals, self.overall) > threshold).any(axis=1)
         if threshold := self.options.threshold_bl:
@@ -77,13 +80,16 @@ class Outliers:
         return found
 
     def _measure_baselines(self) -> Array:
-        """Each round gives every member all the rows of a few baselines. Return which have data."""
+        """Each round gives every member all the rows of a few baselines.
+
+        Return (n_baseline, n_corr): which have data.
+        """
         team, n_baselines = self.team, len(self.is_noisy)
         n_rows = np.bincount(self.baseline, minlength=n_baselines)
         team.sum(n_rows)
         n_bytes = np.cumsum(n_rows) * self.residuals.row_bytes
         size = min(MAD_BYTES, n_bytes.max(initial=0) // team.size + 1)
-        group, has_data = (n_bytes - 1) // size, np.zeros(n_baselines, int)
+        group, has_data = (n_bytes - 1) // size, np.zeros((n_baselines, len(self.tested)), int)
         for first in range(0, group.max(initial=-1) + 1, team.size):
             wanted = (np.flatnonzero(group[self.baseline] == first + n) for n in range(team.size))
             parts = team.exchange([(self.baseline[rows], self.residuals[rows]) for rows in wanted])
@@ -92,9 +98,10 @@ class Outliers:
             order = np.argsort(baseline)
             for rows in filter(len, (order[span] for span in runs(changes(baseline[order])))):
                 values, number = np.moveaxis(residuals[rows], 0, 2), baseline[rows[0]]
-                if (is_used := ~np.isnan(values[0, 0])).any():
-                    self.by_baseline[:, number] = _median_and_sigma(values[:, :, is_used], axis=2)
-                    has_data[number] = 1
+                for corrs, is_used in _alike(~np.isnan(values[:, 0])):
+                    used = values[corrs][:, :, is_used]
+                    self.by_baseline[:, number, corrs] = _median_and_sigma(used, axis=2)
+                    has_data[number, corrs] = 1
         team.sum(self.by_baseline)
         team.sum(has_data)
         return has_data > 0
@@ -110,9 +117,7 @@ class Outliers:
         for is_low in (False, True):
             counts = np.zeros((2, n_series, N_BINS), np.int64)
             for residuals in self.residuals.slabs():
-                is_used = ~np.isnan(residuals[:, 0, 0])
-                values = np.moveaxis(transform(residuals), 0, 2)[:, :, is_used]
-                for i, keys in enumerate(_in_order(values.view(np.int32).reshape(n_series, -1))):
+                for i, keys in _used_series(transform(residuals)):
                     high = (keys >> 16) + N_BINS // 2
                     for middle in range(1 + is_low):
                         bins = keys[high == prefix[middle, i]] & (N_BINS - 1) if is_low else high
@@ -127,6 +132,20 @@ class Outliers:
             prefix = (prefix - N_BINS // 2) * N_BINS + found if is_low else found
         middles = np.nan_to_num(_in_order(prefix.astype(np.int32)).view(np.float32))
         return middles.mean(axis=0).reshape(*shape, 1)
+
+
+def _alike(is_used: Array) -> list[tuple[slice, Array]]:
+    """Group the correlations of (n_corr, ...) that have data: all as one, if they share them."""
+    step = len(is_used) if (is_used[1:] == is_used[0]).all() else 1
+    return [(span, is_used[span.start]) for span in slices(len(is_used), step) if is_used[span].any()]
+
+
+def _used_series(residuals: Array) -> Iterator[tuple[int, Array]]:
+    """Yield the number of each correlation's each part, and its values as `_in_order` has them."""
+    values = np.moveaxis(residuals, 0, 2)
+    for corr, is_used in enumerate(~np.isnan(values[:, 0])):
+        for part in (0, 1):
+            yield 2 * corr + part, _in_order(values[corr, part][is_used].view(np.int32))
 
 
 def _in_order(bits: Array) -> Array:

@@ -8,12 +8,12 @@ import numpy as np
 
 from mpical.apply.baseline import BaselineCorrections, fit_baselines
 from mpical.apply.mad import Outliers
-from mpical.apply.products import Evaluator
+from mpical.apply.products import DEROTATED, Evaluator
 from mpical.arrays import Array
 from mpical.config.check import needs_model_twice
 from mpical.data.block import Rows, VisBlock
 from mpical.data.subtask import RankData
-from mpical.kernels.planes import EMPTY, INVALID, USABLE, pack
+from mpical.kernels.planes import EMPTY, INVALID, pack
 from mpical.ms.bda import AveragingWriter
 from mpical.ms.staging import Part
 from mpical.ms.writer import Writer
@@ -37,9 +37,8 @@ def write_products(
         output.outliers = outliers
     if config.output.compute_baseline_corrections:
         output.corrections = fit_baselines(output.evaluate, output.fitted_blocks(), data)
-    is_solved = any(solution.term.is_solved for solution in solutions.terms)
     # Whether the solve met no visibility that was bad without being flagged.
-    is_clean = is_solved and not data.counts[EMPTY:].any()
+    is_clean = output.is_solved and not data.counts[EMPTY:].any()
     for rows in data.rows():
         if config.output.products or not is_clean:
             # The model is needed again only if it is used, or might have spoilt a visibility.
@@ -59,8 +58,15 @@ class OutputPass:
         self.outliers: Outliers | None = None
         self.corrections: BaselineCorrections | None = None
         self.lost: Counter[str] = Counter()
-        """The visibilities that were not flagged and should now be, by cause."""
+        """The visibilities that lose a correlation which was not flagged, by cause."""
         self.changes_flags = False
+        self.is_solved = any(solution.term.is_solved for solution in evaluate.terms)
+        rotation, output = self.reader.partition.feed_rotation, self.config.output
+        is_derotated = output.apply_p_jones_inv and set(output.products or []) & DEROTATED
+        self.mixes = self.reader.mixes or bool(
+            is_derotated and rotation and not rotation.gain_type.is_diagonal
+        )
+        """Whether each correlation that is written depends on all of the data's."""
 
     def blocks(self, rows: Rows, with_model: bool) -> Iterator[VisBlock]:
         """Flagged visibilities, and rows that were not fitted, keep the weights that they had."""
@@ -83,60 +89,71 @@ class OutputPass:
 
     def write(self, blocks: Iterator[VisBlock]) -> None:
         output, partition = self.config.output, self.reader.partition
-        chans, corrs = self.reader.chans, np.array(partition.corrs)
+        chans, corrs, layout = self.reader.chans, np.array(partition.corrs), self.data.layout
         for block in blocks:
-            is_bad, rows = np.zeros(block.state.shape, np.uint8), block.rows
-            columns = self._products(block, is_bad) if output.products else []
-            flags = self._flags(block, is_bad.view(bool))
+            if not self.is_solved:
+                self.data.count(block)
+            failed, rows = np.zeros_like(block.spoilt), block.rows
+            columns = self._products(block, failed) if output.products else []
+            flags = self._flags(block, failed)
             if self.writer is None:
                 continue
             with self.reader.clock.stage("write"):
                 for column, values in zip(output.columns or [], columns, strict=True):
                     self.writer.put(column, Part(rows.number, values, chans, corrs))
-                changed = (flags & ~block.is_all_flagged).any(axis=1)
+                changed = (flags != block.flags).any(axis=1)
                 if len(corrs) == partition.cell_shape[1]:
-                    changed |= flags.all(axis=1) & ~rows.flag_row
+                    changed |= (flags.min(axis=1) == layout.every) & ~rows.flag_row
                 if output.flags and changed.any():
-                    values = flags[changed][..., None].repeat(len(corrs), axis=2)
+                    values = layout.unmask(flags[changed])
                     self.writer.put("FLAG", Part(rows.number[changed], values, chans, corrs))
                     self.changes_flags = True
 
-    def _products(self, block: VisBlock, is_bad: Array) -> list[Array]:
-        """Return each as (n_row, n_chan, n_corr). Set (n_row, n_chan) is_bad where one failed."""
+    def _products(self, block: VisBlock, failed: Array) -> list[Array]:
+        """Return each as (n_row, n_chan, n_corr). Add to the (n_row, n_chan) masks `failed`."""
         output, columns = self.config.output, []
         names = output.products or []
         planes = self.evaluate(block, *names)
         n_row, _, n_corr, _, n_chan = planes.shape
         plane_numbers = np.arange(planes[0, ..., 0].size).reshape(len(names), n_corr, 2)
         for name, numbers in zip(names, plane_numbers, strict=True):
-            picks = numbers[:, 0].copy() if name.endswith("weight") else numbers.ravel()
-            values = np.empty((n_row, n_chan, len(picks)), np.float32)
-            pack(planes.reshape(n_row, -1, n_chan), picks, values.reshape(n_row, -1), is_bad)
+            picks = numbers[:, :1].copy() if name.endswith("weight") else numbers
+            values = np.empty((n_row, n_chan, picks.size), np.float32)
+            pack(planes.reshape(n_row, -1, n_chan), picks, values.reshape(n_row, -1), failed)
             values = values if name.endswith("weight") else values.view(np.complex64)
             if name == "corrected_data" and output.apply_baseline_corrections and self.corrections:
                 with np.errstate(all="ignore"):
                     values /= self.corrections.for_rows(block.rows)
-                is_bad |= ~np.isfinite(values).all(axis=2)
-                values[~np.isfinite(values)] = 0
+                if (is_bad := ~np.isfinite(values)).any():
+                    failed |= np.packbits(is_bad, axis=2, bitorder="little")[..., 0]
+                    values[is_bad] = 0
             columns.append(values)
         if any(name.startswith("corrected") for name in names):
-            is_bad |= self.evaluate.without_inverse(block.rows)
+            failed |= self.evaluate.without_inverse(block.rows)
         return columns
 
-    def _flags(self, block: VisBlock, is_bad: Array) -> Array:
-        """Return the (n_row, n_chan) flags to write, and count the new ones."""
-        flags, rows = block.state != USABLE, block.rows
+    def _flags(self, block: VisBlock, failed: Array) -> Array:
+        """Return the (n_row, n_chan) masks of the flags to write, and count the new ones."""
+        flags, rows, layout = block.spoilt, block.rows, self.data.layout
         self.lost["invalid"] += int(np.count_nonzero(block.state == INVALID))
         self.lost["empty"] += int(np.count_nonzero(block.state == EMPTY))
-        causes = {
-            "singular gains": is_bad,
-            "flagged gains": self.evaluate.under_flagged_gains(rows),
-        }
+        if self.mixes:
+            flags = flags if self.reader.mixes else layout.spread(flags)
+            is_partial = block.flags - np.uint8(1) < layout.every - 1  # 0 wraps round to 255.
+            if is_partial.any():
+                is_partial[rows.flag_row] = False
+                is_partial &= block.state < EMPTY if block.state.size else True
+                self.lost["mixed correlations"] += int(np.count_nonzero(is_partial))
+        causes = {"singular gains": failed, "flagged gains": self.evaluate.without_gains(rows)}
         if self.outliers:
             causes["outliers"], is_fitted = np.zeros_like(flags), rows.fit_index >= 0
             causes["outliers"][is_fitted] = self.outliers.among(rows.fit_index[is_fitted])
         for cause, found in causes.items():
+            if not found.any():
+                continue
+            if self.mixes or cause == "outliers":
+                found = layout.spread(found)
             self.lost[cause] += int(np.count_nonzero(found & ~flags))
             if cause != "flagged gains" or self.config.solver.propagate_flags:
-                flags |= found
+                flags = flags | found
         return flags

@@ -14,11 +14,14 @@ from mpical.gains.format import Reason
 from mpical.grid import Axis
 from mpical.jones import Matrix, corrupt, power
 from mpical.kernels.expression import Formulas, Program
-from mpical.plan.types import Setup
+from mpical.plan.types import Setup, TermPlan
 from mpical.solve.equations import Factors, FactorShapes
 from mpical.solve.fixed import FactorPacker, FactorTerms
 from mpical.solve.quality import SINGULAR
 from mpical.solve.solution import Solution, Solutions
+
+DEROTATED = {"residual", "corrected_data", "corrected_residual"}
+"""The products that output.apply_p_jones_inv takes the feed rotation off."""
 
 
 class ProductFormulas:
@@ -119,17 +122,42 @@ class NetPacker(FactorPacker):
         super().__init__(factors, flagging, n_ant)
         self.shapes += (("inverse", 1, tuple(jones.adjugate(dict.fromkeys(self.shapes[0][2], 1)))),)
         self.is_singular: Array = np.empty(0, bool)
-        """(n_ant, n_factor_time, n_chan), for the latest factors."""
+        """(n_hand, n_ant, n_factor_time, n_chan), for the latest factors; n_hand may be 1."""
+        self.terms = flagging
 
     def matrices(self, times: Array, chans: Array) -> dict[str, Matrix]:
         matrices = super().matrices(times, chans)
         net = {element: value[:, :1] for element, value in matrices["net"].items()}
-        determinant = jones.determinant(net)
-        size = summed(map(power, net.values())) ** (0.5 if len(net) == 1 else 1)
-        is_regular = abs(determinant) > SINGULAR * size
-        self.is_singular = np.broadcast_to(~is_regular[:, 0], (self.n_ant, len(times), len(chans)))
-        reciprocal = ratio(determinant.conj() * is_regular, abs(determinant) ** 2)
-        return matrices | {"inverse": {e: v * reciprocal for e, v in jones.adjugate(net).items()}}
+        if tuple(net) == jones.diagonal(net):
+            hands = np.array(np.broadcast_arrays(*(net[element] for element in sorted(net))))
+            powers = power(hands)
+            is_regular = self._regular_hands(powers, times, chans)
+            reciprocals = np.divide(hands.conj(), powers, out=np.zeros_like(hands), where=is_regular)
+            inverse = dict(zip(sorted(net), reciprocals, strict=True))
+        else:
+            determinant = jones.determinant(net)
+            is_regular = (abs(determinant) > SINGULAR * summed(map(power, net.values())))[None]
+            reciprocal = ratio(determinant.conj() * is_regular[0], abs(determinant) ** 2)
+            inverse = {e: value * reciprocal for e, value in jones.adjugate(net).items()}
+        shape = len(is_regular), self.n_ant, len(times), len(chans)
+        self.is_singular = np.broadcast_to(~is_regular[:, :, 0], shape)
+        return matrices | {"inverse": inverse}
+
+    def _regular_hands(self, powers: Array, times: Array, chans: Array) -> Array:
+        """Return which hands of a diagonal gain have an inverse, given (n_hand, n_ant, ...) |g|².
+
+        Where one dwarfs the other, that which is further from the array's median has none.
+        """
+        is_regular = (powers > 0) & (powers < np.inf)
+        is_lopsided = powers.min(axis=0) < SINGULAR**2 * powers.max(axis=0)
+        if not is_lopsided.any():
+            return is_regular
+        is_known = is_regular  # A flagged gain is 1, which says nothing of the scale.
+        for term in self.terms:
+            is_known = is_known & ~term.flags_at(times, chans)[:, :, :1]
+        logs = np.ma.array(np.log(np.where(is_known, powers, 1)), mask=~is_known)
+        distance = abs(logs - np.ma.median(logs, axis=(0, 1))).filled(0)
+        return is_regular & ~(is_lopsided & is_known.all(axis=0) & (distance >= distance[::-1]))
 
 
 class Evaluator:
@@ -138,6 +166,7 @@ class Evaluator:
     def __init__(self, setup: Setup, solutions: Solutions) -> None:
         (terms, feed_rotation), output = solutions, setup.config.output
         self.terms, self.layout = terms, PlaneLayout.of(setup, terms[0].partition)
+        self.mixes = terms[0].partition.mixes_correlations
         self.subtracted = tuple(dict.fromkeys(output.subtract_directions or ()))
         self.chans = Axis.singles(terms[0].grid.n_chan)
         factors = {"net": terms, "rotate": solutions.chain[len(terms) :]}
@@ -166,23 +195,52 @@ class Evaluator:
         program.run(block.planes, factors, index, self.chans.edges, flat, np.array(planes, int))
         return out
 
-    def under_flagged_gains(self, rows: Rows) -> Array:
-        """Return (n_row, n_chan). A direction-dependent gain counts only if none was loaded."""
-        flagged = np.zeros((len(rows.time), len(self.chans)), bool)
+    def without_gains(self, rows: Rows, or_model: bool = False) -> Array:
+        """Return (n_row, n_chan) masks of the correlations that lie under flagged gains.
+
+        Gains that are flagged for want of a model count only with `or_model`.
+        """
+        masks = np.zeros((len(rows.time), len(self.chans)), np.uint8)
         if not len(rows.time):
-            return flagged
+            return masks
         for solution in self.terms:
             time = solution.grid.time.index[rows.time]
-            is_lost = solution.flag_reasons[..., time.min() : time.max() + 1, :].max(axis=0)
-            if solution.term.options.direction_dependent:
-                is_lost = is_lost == Reason.NOT_IN_STORE
-            if is_lost.any():
-                by_antenna, time = is_lost.max(axis=1) > 0, time - time.min()
-                in_cells = by_antenna[rows.ant1, time] | by_antenna[rows.ant2, time]
-                flagged |= in_cells.repeat(solution.grid.freq_cells.lengths, axis=1)
-        return flagged
+            reasons = solution.flag_reasons[..., time.min() : time.max() + 1, :]
+            if reasons.any():
+                is_lost = _costs_data(solution.term, reasons, or_model)
+                in_cells = self._touched(is_lost, rows, time - time.min())
+                masks |= in_cells.repeat(solution.grid.freq_cells.lengths, axis=1)
+        return self.layout.spread(masks) if self.mixes else masks
 
     def without_inverse(self, rows: Rows) -> Array:
-        """Return (n_row, n_chan): where the net gain of either antenna is singular."""
+        """Return (n_row, n_chan) masks: where the net gain of either antenna is singular."""
         _, time = self.packer.pack(rows.time, self.chans.starts)
-        return self.packer.is_singular[rows.ant1, time] | self.packer.is_singular[rows.ant2, time]
+        return self._touched(self.packer.is_singular, rows, time)
+
+    def _touched(self, is_bad: Array, rows: Rows, time: Array) -> Array:
+        """Return (n_row, n_freq) masks of each correlation ab that has p's hand a or q's b bad.
+
+        is_bad : (n_hand, n_ant, n_time, n_freq), where one hand may stand for both
+        time   : (n_row,) indices into that
+        """
+        if not is_bad.any():
+            return np.zeros((len(time), is_bad.shape[-1]), np.uint8)
+        as_p, as_q = np.zeros((2, *is_bad.shape[1:]), np.uint8)
+        for a, b in self.layout.elements:
+            as_p |= is_bad[a % len(is_bad)] * np.uint8(self.layout.mask((a, b)))
+            as_q |= is_bad[b % len(is_bad)] * np.uint8(self.layout.mask((a, b)))
+        return as_p[rows.ant1, time] | as_q[rows.ant2, time]
+
+
+def _costs_data(term: TermPlan, reasons: Array, or_model: bool) -> Array:
+    """Return (n_hand, n_ant, n_time, n_freq_cell): which of some `flag_reasons` cost their data.
+
+    A direction that could not be solved is merely faint there, and costs none.
+    """
+    if not term.options.direction_dependent:
+        reasons = reasons[:, :, 0]
+        return (reasons != Reason.NONE) & (or_model | (reasons != Reason.NO_MODEL))
+    is_missing = ((reasons == Reason.NOT_IN_STORE) | (reasons == Reason.TOO_FAR)).any(axis=2)
+    is_silent = reasons == Reason.NO_SIGNAL
+    is_lost = is_missing | (is_silent.all(axis=2) if term.is_solved else is_silent.any(axis=2))
+    return is_lost | (reasons == Reason.NO_MODEL).all(axis=2) if or_model else is_lost

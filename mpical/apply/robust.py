@@ -27,7 +27,8 @@ def reweight(data: RankData, solutions: Solutions, spill: Path | None) -> None:
 
 
 class Reweighter:
-    """Finds the weights η / C by expectation-maximisation, where for n correlations c
+    """Finds the weights η / C by expectation-maximisation, where for the n correlations c that
+    a visibility has in use
 
         η = (k + n) / (k + Σ_c |r_c|² / C_c).
 
@@ -35,63 +36,74 @@ class Reweighter:
     """
 
     def __init__(self, layout: PlaneLayout, powers: SpillArray, team: Team) -> None:
-        """`powers` is for |r|², as (n_fitted_row, n_corr, n_chan)."""
+        """`powers` is for |r|², or UNUSED, as (n_fitted_row, n_corr, n_chan)."""
         self.layout, self.powers, self.team = layout, powers, team
         self.freedom, self.precision = 5.0, np.empty(0)
         self.has_weights = False
 
     def update(self, evaluate: Evaluator, blocks: Iterable[VisBlock]) -> None:
-        totals = np.zeros(len(self.layout.elements) + 1)
+        n_corr = len(self.layout.elements)
+        totals = np.zeros((2, n_corr))
         for block in blocks:
             planes = evaluate(block, "residual_power", "fit_weight")
             power, weight = planes[:, 0, :, 0], planes[:, 1, :, 0]
-            self.powers[block.rows.fit_index] = np.where(weight[:, :1] > 0, power, UNUSED)
-            totals += [*weight.sum(axis=(0, 2), dtype=float), np.count_nonzero(weight[:, 0])]
+            is_used = weight > 0
+            self.powers[block.rows.fit_index] = np.where(is_used, power, UNUSED)
+            totals[0] += weight.sum(axis=(0, 2), dtype=float)
+            totals[1] += [np.count_nonzero(is_used[:, corr]) for corr in range(n_corr)]
         self.team.sum(totals)
-        weight_sum, n_used = totals[:-1], totals[-1]
-        if not n_used:
+        weight_sum, n_used = totals
+        if not n_used.any():
             return
         if not self.precision.size:
-            self.precision = weight_sum / n_used
+            self.precision = ratio(weight_sum, n_used)
 
-        means = np.zeros(len(totals))
+        sums = np.zeros(2 * n_corr + 1)
         for powers in self.powers.slabs():
-            power = powers.swapaxes(0, 1)[:, powers[:, 0] != UNUSED]
-            eta = self._eta(power)
-            means += np.append(power @ eta, (np.log(eta) - eta).sum()) / n_used
-        self.team.sum(means)
-        variance, mean_log = means[:-1], means[-1]
+            eta, power, n = self._eta(powers)
+            sums[:n_corr] += np.einsum("rcf,rf->c", power, eta)
+            sums[n_corr:-1] += [np.count_nonzero(n == some + 1) for some in range(n_corr)]
+            sums[-1] += (np.log(eta) - eta + 1).sum()  # Where n is 0, η is 1 and adds nothing.
+        self.team.sum(sums)
+        variance, n_vis = ratio(sums[:n_corr], n_used), sums[n_corr:-1]
         if not variance.any():  # A perfect fit says nothing about the noise.
             return
-        self.precision = ratio(np.ones(1), variance) * (weight_sum > 0)
+        self.precision = ratio(np.ones(1), variance)
         self.precision[variance == 0] = self.precision.max()
-        self.freedom, self.has_weights = self._next_freedom(mean_log), True
+        self.freedom = self._next_freedom(sums[-1] / n_vis.sum(), n_vis / n_vis.sum())
+        self.has_weights = True
 
     def __call__(self, block: VisBlock) -> None:
-        """Replace the weights of the visibilities that were fitted."""
+        """Replace the weights of the correlations that were fitted."""
         rows = np.flatnonzero(block.rows.fit_index >= 0)
         if not (self.has_weights and len(rows)):
             return
-        powers = self.powers[block.rows.fit_index[rows]].swapaxes(0, 1)
-        eta = self._eta(powers.clip(0).reshape(len(powers), -1)).reshape(len(rows), -1)
-        for element, precision in zip(self.layout.elements, self.precision, strict=True):
-            plane = self.layout.weight(element)
+        powers = self.powers[block.rows.fit_index[rows]]
+        eta = self._eta(powers)[0]
+        for corr, plane in enumerate(map(self.layout.weight, self.layout.elements)):
             weights = block.planes[rows, plane]
-            # A cross-hand that had no weight was not measured, and gains none.
-            is_replaced = (powers[0] != UNUSED) & (weights > 0)
-            block.planes[rows, plane] = np.where(is_replaced, eta * precision, weights)
+            is_replaced = (powers[:, corr] != UNUSED) & (weights > 0)
+            block.planes[rows, plane] = np.where(is_replaced, eta * self.precision[corr], weights)
 
-    def _eta(self, power: Array) -> Array:
-        """Return (n,) η, given (n_corr, n) |r|²."""
-        return (self.freedom + len(power)) / (self.freedom + self.precision @ power)
+    def _eta(self, powers: Array) -> tuple[Array, Array, Array]:
+        """Given some rows of `powers`, return η, |r|² with 0 for UNUSED, and n.
 
-    def _next_freedom(self, mean_log: float) -> float:
-        """Return the k of greatest likelihood, given the mean of log η − η."""
+        η and n are (n_row, n_chan).
+        """
+        n = (powers != UNUSED).view(np.uint8).sum(axis=1, dtype=np.uint8)
+        power = np.maximum(powers, 0).astype(float)
+        return (self.freedom + n.astype(float)) / (self.freedom + self.precision @ power), power, n
+
+    def _next_freedom(self, mean_log: float, shares: Array) -> float:
+        """Return the k of greatest likelihood, given the mean of 1 + log η − η.
+
+        shares : (n_corr,) of the visibilities that have n = 1, 2, …
+        """
         from scipy.optimize import brentq
         from scipy.special import digamma
 
-        total = self.freedom + len(self.precision)
-        constant = 1 + mean_log + digamma(total) - np.log(total)
+        total = self.freedom + 1 + np.arange(len(shares))
+        constant = mean_log + shares @ (digamma(total) - np.log(total))
 
         def excess(k: float) -> float:
             return float(np.log(k) - digamma(k) + constant)

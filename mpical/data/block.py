@@ -1,4 +1,8 @@
-"""Visibilities as every stage takes them: a `VisBlock` of rows, and planes of float32."""
+"""Visibilities as every stage takes them: a `VisBlock` of rows, and planes of float32.
+
+A *mask* is one byte that names some of a visibility's correlations: bit c stands for
+`PlaneLayout.elements[c]`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -46,8 +50,10 @@ class VisBlock(NamedTuple):
     """Whether any model has a cross-hand that is not 0."""
     state: Array = np.empty((0, 0))
     """(n_row, n_chan): USABLE, FLAGGED, EMPTY or INVALID. Only a block just read has it."""
-    is_all_flagged: Array = np.empty((0, 0))
-    """Likewise: where FLAG is set in every selected correlation."""
+    spoilt: Array = np.empty((0, 0))
+    """Likewise, masks of the correlations that must not be fitted."""
+    flags: Array = np.empty((0, 0))
+    """Likewise, masks of FLAG as it is stored."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +80,23 @@ class PlaneLayout:
     @property
     def model_elements(self) -> tuple[JonesIndex, ...]:
         return self.elements[:1] if self.is_scalar else self.elements
+
+    @property
+    def every(self) -> int:
+        """The mask of all the correlations."""
+        return (1 << len(self.elements)) - 1
+
+    def mask(self, element: JonesIndex) -> int:
+        return 1 << self.elements.index(element)
+
+    def spread(self, masks: Array) -> Array:
+        """Return masks that have every correlation where these have any."""
+        return (masks != 0).view(np.uint8) * np.uint8(self.every)
+
+    def unmask(self, masks: Array) -> Array:
+        """Return (..., n_corr): whether each correlation is in each mask."""
+        table = np.arange(self.every + 1)[:, None] >> np.arange(len(self.elements)) & 1
+        return table.astype(bool).take(masks, axis=0)
 
     def n_planes(self, elements: Sequence[JonesIndex]) -> int:
         return vis_planes(len(elements), self.n_model, self.is_scalar)

@@ -1,5 +1,6 @@
 """Reads a task's rows from the Measurement Set, in blocks that fit the CPU's cache."""
 
+from mpical.jones import JonesIndex
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -11,7 +12,7 @@ from mpical.config.check import needs_model_twice
 from mpical.data.block import DATA, PlaneLayout, Rows, VisBlock
 from mpical.errors import DataError
 from mpical.kernels.jit import n_workers
-from mpical.kernels.planes import EMPTY, USABLE, screen, unpack
+from mpical.kernels.planes import CROSS_DATA, MODEL, PARALLEL_DATA, screen, unpack
 from mpical.ms.base import MeasurementSet
 from mpical.parallel import check_stop
 from mpical.plan.memory import BLOCK_BYTES
@@ -53,14 +54,23 @@ class BlockReader:
         n_rows = max(1, n_workers() * BLOCK_BYTES // (4 * n_planes * width))
         self.planes = aligned(np.empty, (n_rows, n_planes, len(chans)))
 
-        checked = [(DATA, element) for element in layout.elements]
+        self.mixes = task.partition.mixes_correlations
+        checked = [(DATA, element) for element in layout.order]
         checked += product(range(layout.n_model), layout.model_elements)
         self.is_cross_model = np.array([d != DATA and a != b for d, (a, b) in checked])
-        checks = []
-        for direction, (a, b) in checked:
-            state_if_zero = EMPTY if direction == DATA and a == b else USABLE
-            checks.append((layout.weight((a, b)), layout.real(direction, (a, b)), state_if_zero))
-        self.checks = np.array(checks)
+        self.checks = np.array([self._check(*item) for item in checked])
+        self.stored_masks = np.zeros(task.partition.cell_shape[1], np.uint8)
+        """The mask of each stored correlation; 0 if it is not selected."""
+        self.stored_masks[list(task.partition.corrs)] = list(map(layout.mask, layout.elements))
+
+    def _check(self, direction: int, element: JonesIndex) -> tuple[int, int, int, int]:
+        """Return a row of the checks that `screen` takes."""
+        layout, mask = self.layout, self.layout.mask(element)
+        kind = PARALLEL_DATA if element[0] == element[1] else CROSS_DATA
+        if direction != DATA:
+            is_rotated = not all(term.gain_type.is_diagonal for term in self.partition.chain)
+            kind, mask = MODEL, layout.every if layout.is_scalar or is_rotated else mask
+        return layout.weight(element), layout.real(direction, element), kind, mask
 
     def aim(self, part: Task) -> None:
         """Say which time range the next rows belong to."""
@@ -70,7 +80,7 @@ class BlockReader:
     def blocks(
         self, rows: Rows, keep_weights: bool = False, with_model: bool = True
     ) -> Iterator[VisBlock]:
-        """By default, visibilities that must not be fitted lose their weights.
+        """By default, correlations that must not be fitted lose their weights.
 
         Without the model, its planes hold nothing of use.
         """
@@ -81,12 +91,13 @@ class BlockReader:
             yield block
 
     def flags_alone(self, rows: Rows) -> Iterator[VisBlock]:
-        """As `blocks`, but with no planes, and FLAG is taken to mark all that is bad."""
+        """As `blocks`, but with no planes or state, and FLAG is taken to mark all that is bad."""
         for some in map(rows.take, slices(len(rows.number), 8 * len(self.planes))):
             check_stop()
             with self.clock.stage("read"):
-                flags = self._flags(some)
-            yield VisBlock(some, self.planes[:0], False, *flags)
+                stored, flags = self._flags(some)
+            spoilt = self.layout.spread(flags) if self.mixes else flags
+            yield VisBlock(some, self.planes[:0], False, spoilt=spoilt, flags=stored)
 
     def _read_block(self, rows: Rows, keep_weights: bool, with_model: bool) -> VisBlock:
         planes, n_corr = self.planes[: len(rows.number)], len(self.stored_corr)
@@ -99,14 +110,14 @@ class BlockReader:
                 # Nothing uses the model of a row that is not fitted, so it cannot spoil that row.
                 reals = self.checks[n_corr:, 1]
                 planes[np.ix_(rows.fit_index < 0, np.append(reals, reals + 1))] = 0
-        flags, is_all_flagged = self._flags(rows)
+        stored, flags = self._flags(rows)
         checks = self.checks if with_model else self.checks[:n_corr]
-        zeroed = checks[: 0 if keep_weights else n_corr, 0].copy()
-        state = np.empty(flags.shape, np.uint8)
+        state, spoilt = np.empty((2, *flags.shape), np.uint8)
         has_signal = np.empty((len(planes), len(checks)), np.uint8)
-        screen(planes, planes.view(np.uint32), flags, checks, zeroed, state, has_signal)
+        rules = checks, n_corr, self.mixes, keep_weights
+        screen(planes, planes.view(np.uint32), flags, *rules, state, spoilt, has_signal)
         polarised = bool(has_signal[:, self.is_cross_model[: len(checks)]].any())
-        return VisBlock(rows, planes, polarised, state, is_all_flagged)
+        return VisBlock(rows, planes, polarised, state, spoilt, stored)
 
     def _fill_models(self, planes: Array, rows: Rows) -> None:
         columns: dict[str, Array] = {}
@@ -161,19 +172,22 @@ class BlockReader:
             unpack(weights.reshape(len(planes), -1), moves, 0, planes)
 
     def _flags(self, rows: Rows) -> tuple[Array, Array]:
-        """Return (n_row, n_chan): where the row or any selected correlation is flagged, and all."""
-        stored = np.ascontiguousarray(self._read("FLAG", rows))
-        n_corr = stored.shape[2]
-        selected = np.array([corr in self.partition.corrs for corr in range(n_corr)])
-        if n_corr in (1, 2, 4):  # A visibility's flags are then one integer, and tested at once.
+        """Return (n_row, n_chan) masks: of FLAG, and of that with FLAG_ROW."""
+        column = np.ascontiguousarray(self._read("FLAG", rows))
+        n_corr = column.shape[2]
+        if n_corr in (1, 2, 4):
+            # A visibility's flags are then one integer. The top byte of its product with the masks
+            # in reverse is Σ_c flag_c mask_c.
             word = f"u{n_corr}"
-            found = stored.view(word)[..., 0] & selected.view(word)
-            flags, is_all_flagged = found != 0, found == selected.view(word)
+            masks = column.view(word)[..., 0] * self.stored_masks[::-1].copy().view(word)
+            masks >>= 8 * (n_corr - 1)
         else:
-            found = stored[..., selected]
-            flags, is_all_flagged = found.any(axis=2), found.all(axis=2)
-        flags[rows.flag_row] = True
-        return flags.view(np.uint8), is_all_flagged
+            masks = column @ self.stored_masks
+        stored = flags = masks.astype(np.uint8)
+        if rows.flag_row.any():
+            flags = stored.copy()
+            flags[rows.flag_row] = self.layout.every
+        return stored, flags
 
 
 class Prefetcher:

@@ -8,7 +8,7 @@ import numpy as np
 from mpical.arrays import Array, aligned, slices
 from mpical.data.block import Rows, VisBlock
 from mpical.data.reader import BlockReader
-from mpical.kernels.planes import INVALID
+from mpical.kernels.planes import EMPTY, FLAGGED, INVALID
 from mpical.ms.rows import find_rows
 from mpical.parallel import Team
 from mpical.plan.types import Task
@@ -64,7 +64,10 @@ class RankData:
         self.on_first_read: Callable[[VisBlock], None] = lambda block: None
         """Is shown each fitted row once, with no weight on what is flagged."""
         self.counts = np.zeros(INVALID + 1, np.int64)
-        """The visibilities that the solve has read, by their state."""
+        """The visibilities that the solve has read, or else the output pass, by their state.
+
+        USABLE counts all that have a correlation left, so also some that are EMPTY or INVALID.
+        """
         self._is_counted = np.zeros(len(subtask.integrations), bool)
         self._kept: list[VisBlock] | None = None
         self._latest: tuple[slice, Rows] | None = None
@@ -121,6 +124,11 @@ class RankData:
             for block in self.small_blocks():
                 reweight(block)
 
+    def count(self, block: VisBlock, which: slice | Array = slice(None)) -> None:
+        """Add some rows of a block that was just read to `counts`."""
+        state, n_used = block.state[which], np.count_nonzero(block.spoilt[which] != self.layout.every)
+        self.counts += [n_used, *(np.count_nonzero(state == n) for n in (FLAGGED, EMPTY, INVALID))]
+
     def list_rows(self, times: slice) -> Rows:
         """Each baseline is p × n_ant + q here, and `fit_index` counts from 0."""
         if self._latest is None or self._latest[0] != times:
@@ -149,10 +157,9 @@ class RankData:
     def _read(self, rows: Rows) -> Iterator[VisBlock]:
         for block in self.reader.blocks(rows):
             is_new = ~self._is_counted[block.rows.time]
-            state = block.state if is_new.all() else block.state[is_new]
-            self.counts += [np.count_nonzero(state == kind) for kind in range(len(self.counts))]
             if is_new.any():
                 new = slice(None) if is_new.all() else is_new
+                self.count(block, new)
                 self.on_first_read(
                     VisBlock(block.rows.take(new), block.planes[new], block.polarised)
                 )

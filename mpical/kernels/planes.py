@@ -4,10 +4,15 @@ import numpy as np
 from numba import prange
 
 from mpical.arrays import Array
-from mpical.kernels.jit import f4, helper, i8, kernel, reads, u1, u4, writes
+from mpical.kernels.jit import b1, f4, helper, i8, kernel, reads, u1, u4, writes
 
 USABLE, FLAGGED, EMPTY, INVALID = range(4)
-"""A visibility's state. EMPTY: a parallel hand has no weight or is 0. INVALID: see `screen`."""
+"""A visibility's state: INVALID or EMPTY if any unflagged correlation is; else FLAGGED if none of
+its correlations can be used. See `screen`.
+"""
+
+PARALLEL_DATA, CROSS_DATA, MODEL = range(3)
+"""What a check of `screen` looks at, in the order in which they must come."""
 
 MAX_SQUARE = np.float32(1e30)
 """Squares beyond this could overflow a float32 sum."""
@@ -63,14 +68,25 @@ def _extremes(bits: Array, mask: int) -> tuple[np.uint32, np.uint32]:
 
 
 @helper()
-def _test(weight: Array, real: Array, imag: Array, if_zero: int, state: Array) -> None:
-    """Raise each visibility's state for one correlation of one column."""
-    for chan in range(len(state)):
-        power = real[chan] * real[chan] + imag[chan] * imag[chan]
-        valid = (weight[chan] >= 0) & (power < MAX_SQUARE) & (weight[chan] * power < MAX_SQUARE)
-        is_zero = (real[chan] == 0) & (imag[chan] == 0)
-        found = np.uint8(if_zero) if is_zero | (weight[chan] == 0) else np.uint8(USABLE)
-        state[chan] = max(state[chan], found if valid else np.uint8(INVALID))
+def _test(weight: Array, real: Array, imag: Array, kind: int, mask: int, faults: Array) -> None:
+    """Add one check's mask to the faults: in the low 4 bits if empty, and the high if invalid."""
+    if_empty, if_invalid = np.uint8(0 if kind == MODEL else mask), np.uint8(mask << 4)
+    is_model, is_parallel, none = kind == MODEL, kind == PARALLEL_DATA, np.uint8(0)
+    for chan in range(len(faults)):
+        w, power = weight[chan], real[chan] * real[chan] + imag[chan] * imag[chan]
+        is_weight = (w >= 0) & (w < MAX_SQUARE)
+        valid = (power < MAX_SQUARE) & (w * power < MAX_SQUARE if is_weight else is_model)
+        is_zero = ((real[chan] == 0) & (imag[chan] == 0)) | (w == 0)
+        is_empty = is_zero & (is_parallel | (np.uint8(faults[chan] & 15) != none))
+        faults[chan] |= (if_empty if is_empty else none) if valid else if_invalid
+
+
+@helper()
+def _any_unflagged(faults: Array, flags: Array, every: int) -> bool:
+    found = np.uint8(0)
+    for chan in range(len(faults)):
+        found = max(found, faults[chan] if flags[chan] != np.uint8(every) else np.uint8(0))
+    return bool(found)
 
 
 @helper()
@@ -83,65 +99,95 @@ def _mend(weight: Array, real: Array, imag: Array) -> None:
 
 
 @helper()
-def _screen_row(
-    planes: Array, bits: Array, flags: Array, checks: Array, state: Array, has_signal: Array
+def _find_faults(
+    planes: Array,
+    bits: Array,
+    flags: Array,
+    checks: Array,
+    every: int,
+    faults: Array,
+    has_signal: Array,
 ) -> None:
-    state[:] = USABLE
-    is_safe = True
+    faults[:] = 0
+    is_safe, has_zeros = True, False
     for check in range(len(checks)):
-        weight, real, if_zero = checks[check, 0], checks[check, 1], checks[check, 2]
+        weight, real, kind = checks[check, 0], checks[check, 1], checks[check, 2]
         least_weight, most_weight = _extremes(bits[weight], ALL_BITS)
         least, most_real = _extremes(bits[real], SIZE_BITS)
         most = max(most_real, _extremes(bits[real + 1], SIZE_BITS)[1])
         has_signal[check] = most > 0
         is_safe &= max(most, most_weight) < SAFE_BITS
-        if not is_safe or (if_zero != USABLE and min(least, least_weight) == 0):
-            _test(planes[weight], planes[real], planes[real + 1], if_zero, state)
+        may_be_empty = kind != MODEL and min(least, least_weight) == 0
+        has_zeros |= may_be_empty and kind == PARALLEL_DATA
+        if may_be_empty and kind == CROSS_DATA:
+            may_be_empty = has_zeros and _any_unflagged(faults, flags, every)
+        if may_be_empty or not is_safe:
+            _test(planes[weight], planes[real], planes[real + 1], kind, checks[check, 3], faults)
     if not is_safe:
         for check in range(len(checks)):
             _mend(planes[checks[check, 0]], planes[checks[check, 1]], planes[checks[check, 1] + 1])
-    for chan in range(len(state)):
-        state[chan] = FLAGGED if flags[chan] else state[chan]
 
 
 @helper()
-def _zero_unusable(state: Array, weights: Array) -> None:
+def _judge(flags: Array, every: int, mixes: bool, state: Array, spoilt: Array) -> None:
+    """`state` comes with the faults."""
+    whole, none, spread = np.uint8(every), np.uint8(0), np.uint8(every if mixes else 0)
     for chan in range(len(state)):
-        weights[chan] = weights[chan] * np.float32(state[chan] == USABLE)
+        empty = np.uint8(state[chan] & 15 & ~flags[chan])
+        invalid = np.uint8(state[chan] >> 4 & ~flags[chan])
+        bad = np.uint8(flags[chan] | empty | invalid)
+        bad = np.uint8(bad | (spread if bad != none else none))
+        found = np.uint8(FLAGGED) if bad == whole else np.uint8(USABLE)
+        found = np.uint8(EMPTY) if empty != none else found
+        state[chan], spoilt[chan] = np.uint8(INVALID) if invalid != none else found, bad
+
+
+@helper()
+def _zero_spoilt(spoilt: Array, mask: int, weights: Array) -> None:
+    for chan in range(len(spoilt)):
+        weights[chan] *= np.float32(np.uint8(spoilt[chan] & mask) == np.uint8(0))
 
 
 @kernel(
-    (writes(f4, 3), reads(u4, 3), reads(u1, 2), reads(i8, 2), reads(i8, 1), *[writes(u1, 2)] * 2)
+    (writes(f4, 3), reads(u4, 3), reads(u1, 2), reads(i8, 2), i8, b1, b1, *[writes(u1, 2)] * 3)
 )
 def screen(
     planes: Array,
     bits: Array,
     flags: Array,
     checks: Array,
-    zeroed: Array,
+    n_corr: int,
+    mixes: bool,
+    keep_weights: bool,
     state: Array,
+    spoilt: Array,
     has_signal: Array,
 ) -> None:
-    """Zero the weights of visibilities that must not be fitted, and numbers that would spoil a sum.
+    """Zero the weights of correlations that must not be fitted, and numbers that would spoil a sum.
 
-    A visibility is INVALID if a weight is negative, or any number is not finite or absurdly large.
+    A correlation is invalid if its weight is negative, or any number is not finite or absurdly
+    large. It is empty if it is 0 or has no weight; but a cross-hand only where a parallel hand is
+    empty too. A *mask* has bit c set for correlation c.
 
     planes     : (n_row, n_plane, n_chan), changed in place; `bits` is the same, viewed as integers
-    flags      : (n_row, n_chan)
-    checks     : (n_check, 3): for each correlation of the data and the models, the plane of its
-                 weights, the plane of its real part, and the state of a visibility where it is 0
-    zeroed     : (n,) the planes of weights that become 0 wherever a visibility is not USABLE
+    flags      : (n_row, n_chan) masks
+    checks     : (n_check, 4): for each correlation of the data and then of the models, the plane of
+                 its weights, that of its real part, its kind, and the mask of what it can spoil
+    mixes      : whether one bad correlation spoils them all
     state      : (n_row, n_chan), overwritten
+    spoilt     : (n_row, n_chan), overwritten with masks of what must not be fitted
     has_signal : (n_row, n_check), overwritten with whether the row holds anything but 0
     """
+    every = (1 << n_corr) - 1
     for row in prange(len(planes)):
-        _screen_row(planes[row], bits[row], flags[row], checks, state[row], has_signal[row])
-        for plane in range(len(zeroed)):
-            _zero_unusable(state[row], planes[row, zeroed[plane]])
+        _find_faults(planes[row], bits[row], flags[row], checks, every, state[row], has_signal[row])
+        _judge(flags[row], every, mixes, state[row], spoilt[row])
+        for check in range(0 if keep_weights else n_corr):
+            _zero_spoilt(spoilt[row], checks[check, 3], planes[row, checks[check, 0]])
 
 
 @helper()
-def _scatter(values: Array, stride: int, offset: int, numbers: Array, is_bad: Array) -> None:
+def _scatter(values: Array, stride: int, offset: int, numbers: Array, mask: int, failed: Array) -> None:
     for chan in range(len(values)):
         numbers[np.uint64(chan * stride + offset)] = values[chan]
     n_bad = np.int32(0)
@@ -150,16 +196,20 @@ def _scatter(values: Array, stride: int, offset: int, numbers: Array, is_bad: Ar
     if n_bad:
         for chan in range(len(values)):
             if not abs(values[chan]) < np.inf:
-                numbers[chan * stride + offset], is_bad[chan] = 0, 1
+                numbers[chan * stride + offset] = 0
+                failed[chan] |= mask
 
 
-@kernel((reads(f4, 3), reads(i8, 1), writes(f4, 2), writes(u1, 2)))
-def pack(planes: Array, picks: Array, column: Array, is_bad: Array) -> None:
+@kernel((reads(f4, 3), reads(i8, 2), writes(f4, 2), writes(u1, 2)))
+def pack(planes: Array, picks: Array, column: Array, failed: Array) -> None:
     """The reverse of unpack: overwrite the column. A number that is not finite becomes 0.
 
-    picks  : (n_number,) the plane of each of a visibility's numbers
-    is_bad : (n_row, n_chan), set to 1 where a number was not finite, and otherwise left
+    picks  : (n_corr, n_part) the plane of each of a visibility's numbers
+    failed : (n_row, n_chan) masks, which gain each correlation that was not finite
     """
+    n_part = picks.shape[1]
     for row in prange(len(column)):
-        for offset in range(len(picks)):
-            _scatter(planes[row, picks[offset]], len(picks), offset, column[row], is_bad[row])
+        for offset in range(picks.size):
+            corr = offset // n_part
+            values = planes[row, picks[corr, offset % n_part]]
+            _scatter(values, picks.size, offset, column[row], 1 << corr, failed[row])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.expression import Formulas
 from mpical.kernels.phasors import phasor
-from mpical.kernels.planes import EMPTY, FLAGGED, INVALID, USABLE, screen
+from mpical.kernels.planes import CROSS_DATA, EMPTY, FLAGGED, INVALID, MODEL, PARALLEL_DATA, USABLE, screen
 from mpical.solve.minimise import invert_blocks
 
 
@@ -92,27 +92,41 @@ def test_blocks_are_inverted_at_any_scale_and_singular_ones_are_named():
     assert_allclose(inverse[:2, :2, 0], np.linalg.inv(blocks[0, :2, :2]), rtol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_the_screen_follows_its_definition_in_ordinary_rows_and_extreme_ones(seed):
+@pytest.mark.parametrize("mixes", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_screen_follows_its_definition_in_ordinary_rows_and_extreme_ones(seed, mixes):
     rng = np.random.default_rng(seed)
-    planes = rng.uniform(0.5, 2, (400, 5, 19)).astype("f4")  # Weight, data, model.
-    planes *= rng.choice([1, 1e-20, 6e9], (400, 1, 1)).astype("f4")
+    cube = rng.uniform(0.5, 2, (900, 4, 5, 19)).astype("f4")  # Of each: weight, data, model.
+    cube *= rng.choice([1, 1e-20, 6e9], (900, 1, 1, 1)).astype("f4")
     odd = [0, -0.0, -1, np.nan, np.inf, -np.inf, 8e9, 1e12, 1e20]
-    planes.flat[rng.integers(planes.size, size=300)] = rng.choice(odd, 300)
-    planes[rng.integers(400, size=30), 1:3, rng.integers(19, size=30)] = 0
-    planes[::7, 3:] = 0
-    flags = rng.random((400, 19)) < 0.1
-    weight = planes[:, 0].astype(float)
+    cube.flat[rng.integers(cube.size, size=900)] = rng.choice(odd, 900)
+    for row, chan in rng.integers((900, 19), size=(200, 2)):
+        cube[row, rng.random(4) < 0.5, 1:3, chan] = 0
+    cube[::7, :, 3:] = 0
+    flags = (rng.random((900, 4, 19)) < 0.1) | (rng.random((900, 1, 19)) < 0.1)
+    weight = cube[:, :, 0].astype(float)
     with np.errstate(invalid="ignore"):
-        power = planes[:, 1::2].astype(float) ** 2 + planes[:, 2::2].astype(float) ** 2
-        is_valid = (weight >= 0) & (np.maximum(1, weight[:, None]) * power < 1e30).all(axis=1)
-    is_empty = (weight == 0) | (power[:, 0] == 0)
-    expected = np.select([flags, ~is_valid, is_empty], [FLAGGED, INVALID, EMPTY], USABLE)
+        power = cube[:, :, 1::2].astype(float) ** 2 + cube[:, :, 2::2].astype(float) ** 2
+        is_valid = (weight >= 0)[:, :, None] & (np.maximum(1, weight[:, :, None]) * power < 1e30)
+    is_empty = ((weight == 0) | (power[:, :, 0] == 0)) & is_valid[:, :, 0]
+    is_empty[:, 1:3] &= is_empty[:, ::3].any(axis=1, keepdims=True)
+    is_empty, is_invalid = is_empty & ~flags, ~is_valid.all(axis=2) & ~flags
+    is_bad = flags | is_empty | is_invalid
+    is_bad |= is_bad.any(axis=1, keepdims=True) & mixes
+    states = [is_invalid.any(axis=1), is_empty.any(axis=1), is_bad.all(axis=1)]
 
-    state, has_signal = np.empty((400, 19), "u1"), np.empty((400, 2), "u1")
-    checks = np.array([[0, 1, EMPTY], [0, 3, USABLE]])
-    screen(planes, planes.view("u4"), flags.view("u1"), checks, np.array([0]), state, has_signal)
-    assert_array_equal(state, expected)
-    assert_array_equal(planes[:, 0], np.where(expected == USABLE, weight, 0))
-    assert_array_equal(has_signal, (power != 0).any(axis=2))
+    def masks(found):
+        return np.packbits(found, axis=1, bitorder="little")[:, 0].copy()
+
+    order, kinds = [0, 3, 1, 2], [PARALLEL_DATA] * 2 + [CROSS_DATA] * 2
+    checks = [[5 * c, 5 * c + 1, kind, 1 << c] for c, kind in zip(order, kinds, strict=True)]
+    checks = np.array(checks + [[5 * c, 5 * c + 3, MODEL, 1 << c] for c in order])
+    planes, has_signal = cube.reshape(900, 20, 19), np.empty((900, 8), "u1")
+    state, spoilt = np.empty((2, 900, 19), "u1")
+    rules = checks, 4, mixes, False
+    screen(planes, planes.view("u4"), masks(flags), *rules, state, spoilt, has_signal)
+    assert_array_equal(state, np.select(states, [INVALID, EMPTY, FLAGGED], USABLE))
+    assert_array_equal(spoilt, masks(is_bad))
+    assert_array_equal(cube[:, :, 0], np.where(is_bad, 0, weight))
+    assert_array_equal(has_signal, (power != 0).any(axis=3)[:, order].swapaxes(1, 2).reshape(-1, 8))
     assert np.isfinite(planes).all() and len(np.unique(state)) == 4
