@@ -137,7 +137,9 @@ class Outliers:
 def _alike(is_used: Array) -> list[tuple[slice, Array]]:
     """Group the correlations of (n_corr, ...) that have data: all as one, if they share them."""
     step = len(is_used) if (is_used[1:] == is_used[0]).all() else 1
-    return [(span, is_used[span.start]) for span in slices(len(is_used), step) if is_used[span].any()]
+    return [
+        (span, is_used[span.start]) for span in slices(len(is_used), step) if is_used[span].any()
+    ]
 
 
 def _used_series(residuals: Array) -> Iterator[tuple[int, Array]]:

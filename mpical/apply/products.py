@@ -132,7 +132,9 @@ class NetPacker(FactorPacker):
             hands = np.array(np.broadcast_arrays(*(net[element] for element in sorted(net))))
             powers = power(hands)
             is_regular = self._regular_hands(powers, times, chans)
-            reciprocals = np.divide(hands.conj(), powers, out=np.zeros_like(hands), where=is_regular)
+            reciprocals = np.divide(
+                hands.conj(), powers, out=np.zeros_like(hands), where=is_regular
+            )
             inverse = dict(zip(sorted(net), reciprocals, strict=True))
         else:
             determinant = jones.determinant(net)

@@ -1,6 +1,5 @@
 """Reads a task's rows from the Measurement Set, in blocks that fit the CPU's cache."""
 
-from mpical.jones import JonesIndex
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -11,6 +10,7 @@ from mpical.arrays import Array, aligned, ratio, slices
 from mpical.config.check import needs_model_twice
 from mpical.data.block import DATA, PlaneLayout, Rows, VisBlock
 from mpical.errors import DataError
+from mpical.jones import JonesIndex
 from mpical.kernels.jit import n_workers
 from mpical.kernels.planes import CROSS_DATA, MODEL, PARALLEL_DATA, screen, unpack
 from mpical.ms.base import MeasurementSet

@@ -126,7 +126,10 @@ class RankData:
 
     def count(self, block: VisBlock, which: slice | Array = slice(None)) -> None:
         """Add some rows of a block that was just read to `counts`."""
-        state, n_used = block.state[which], np.count_nonzero(block.spoilt[which] != self.layout.every)
+        state, n_used = (
+            block.state[which],
+            np.count_nonzero(block.spoilt[which] != self.layout.every),
+        )
         self.counts += [n_used, *(np.count_nonzero(state == n) for n in (FLAGGED, EMPTY, INVALID))]
 
     def list_rows(self, times: slice) -> Rows:

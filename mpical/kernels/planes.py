@@ -148,9 +148,7 @@ def _zero_spoilt(spoilt: Array, mask: int, weights: Array) -> None:
         weights[chan] *= np.float32(np.uint8(spoilt[chan] & mask) == np.uint8(0))
 
 
-@kernel(
-    (writes(f4, 3), reads(u4, 3), reads(u1, 2), reads(i8, 2), i8, b1, b1, *[writes(u1, 2)] * 3)
-)
+@kernel((writes(f4, 3), reads(u4, 3), reads(u1, 2), reads(i8, 2), i8, b1, b1, *[writes(u1, 2)] * 3))
 def screen(
     planes: Array,
     bits: Array,
@@ -187,7 +185,9 @@ def screen(
 
 
 @helper()
-def _scatter(values: Array, stride: int, offset: int, numbers: Array, mask: int, failed: Array) -> None:
+def _scatter(
+    values: Array, stride: int, offset: int, numbers: Array, mask: int, failed: Array
+) -> None:
     for chan in range(len(values)):
         numbers[np.uint64(chan * stride + offset)] = values[chan]
     n_bad = np.int32(0)

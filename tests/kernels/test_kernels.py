@@ -5,7 +5,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.expression import Formulas
 from mpical.kernels.phasors import phasor
-from mpical.kernels.planes import CROSS_DATA, EMPTY, FLAGGED, INVALID, MODEL, PARALLEL_DATA, USABLE, screen
+from mpical.kernels.planes import (
+    CROSS_DATA,
+    EMPTY,
+    FLAGGED,
+    INVALID,
+    MODEL,
+    PARALLEL_DATA,
+    USABLE,
+    screen,
+)
 from mpical.solve.minimise import invert_blocks
 
 
