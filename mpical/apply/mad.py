@@ -64,7 +64,7 @@ class Outliers:
             self.overall = np.array([median, TO_SIGMA * deviation])
         if options.threshold_bl or options.max_deviation:
             has_data = self._measure_baselines()
-            for corr in np.flatnonzero(has_data.any(axis=0) & (options.max_deviation > 0)):
+            for corr in np.flatnonzero(has_data.any(axis=0) & (options.max_deviation > 0)).tolist():
                 sigmas = self.by_baseline[1, has_data[:, corr], corr]
                 is_far = _distances(sigmas, _median_and_sigma(sigmas, 0)) > options.max_deviation
                 self.is_noisy[has_data[:, corr]] |= is_far[:, 0]

@@ -191,10 +191,8 @@ def test_what_is_not_selected_keeps_its_values_and_no_flag_is_cleared(name):
     assert_array_equal(old[~selected], columns["OLD"][~selected])
     assert_array_equal(old[selected], new[selected])
     assert not new[~selected].any() and np.isfinite(new).all()
-    is_bad = (columns["FLAG"] | np.isnan(columns["DATA"]))[..., ::3].any(axis=2) | columns[
-        "FLAG_ROW"
-    ][:, None]
-    assert_array_equal(stored(path, "FLAG"), columns["FLAG"] | (selected & is_bad[..., None]))
+    is_bad = np.isnan(columns["DATA"]) | columns["FLAG_ROW"][:, None, None]
+    assert_array_equal(stored(path, "FLAG"), columns["FLAG"] | (selected & is_bad))
     assert_array_equal(stored(path, "FLAG_ROW"), columns["FLAG_ROW"])
     good = selected & ~stored(path, "FLAG")
     assert abs(new - columns["MODEL_DATA"])[good].max() < 0.3

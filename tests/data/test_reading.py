@@ -130,7 +130,8 @@ def test_invalid_samples_are_left_out_and_counted(world, name, terms):
     faults += [("DATA", 0, 3), ("WEIGHT_SPECTRUM", 0, 0), ("FLAG", True, 2)]
     places = world.rng.permutation(np.argwhere(~columns["FLAG"][..., 0]))[: len(faults)]
     flags = columns["FLAG"].copy()
-    flags[*places.T] = True
+    corrs = [corr for *_, corr in faults] if terms is DIAGONAL else slice(None)
+    flags[*places.T, corrs] = True
     expected = gains(world.write("tidy.zarr", columns | {"FLAG": flags}), terms=terms)
     columns["DATA"][columns["FLAG"]] = np.nan
     for place, (column, value, corr) in zip(places, faults, strict=True):
@@ -233,8 +234,7 @@ def test_intervals_use_real_times_and_stop_at_scans_unless_told_otherwise(name):
 def test_cutting_the_work_finer_changes_nothing(world, terms, monkeypatch):
     expected = gains(world.write(), terms=terms)
     monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 10_000)
-    for module in ("plan.reduction", "plan.batches"):
-        monkeypatch.setattr(f"mpical.{module}.CACHE_BYTES", 1)
+    monkeypatch.setattr("mpical.plan.strategy.CACHE_BYTES", 1)
     assert_same(gains("data.zarr", terms=terms), expected)
     monkeypatch.setattr("mpical.plan.tasks.TASK_VIS", (1, 1))
     assert_same(gains("data.zarr", terms=terms), expected)
