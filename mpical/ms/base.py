@@ -49,6 +49,10 @@ class MeasurementSet(ABC):
         """Return a column of a subtable, row by row, with None for an empty table cell."""
 
     @abstractmethod
+    def keywords(self, table: str, column: str) -> dict[str, Any]:
+        """Return what is recorded of the units and frame of a column, in MAIN or a subtable."""
+
+    @abstractmethod
     def original_rows(self, rows: Array) -> Array:
         """Return the (n_row,) numbers that rows had in the casacore table that they came from."""
 
@@ -67,6 +71,10 @@ class MeasurementSet(ABC):
     @abstractmethod
     def column_paths(self, columns: list[str]) -> list[Path]:
         """Return the files and folders that hold some columns."""
+
+    def has(self, column: str, row: int) -> bool:
+        """Whether a column that casacore requires can be read. A zarr set may lack any."""
+        return True
 
     def tables(self) -> list[Path]:
         """Return the tables that a write changes: the set, or those that lie behind it."""

@@ -209,6 +209,12 @@ class UpsampledSet(MeasurementSet):
     def subtable(self, name: str, column: str) -> list[Any]:
         return self.stored.subtable(name, column)
 
+    def keywords(self, table: str, column: str) -> dict[str, Any]:
+        return self.stored.keywords(table, column)
+
+    def has(self, column: str, row: int) -> bool:
+        return self.stored.has(column, row // self.averaging.max_copies)
+
     def original_rows(self, rows: Array) -> Array:
         stored, copy = np.unique(rows // self.averaging.max_copies, return_inverse=True)
         return self.stored.original_rows(stored)[copy]

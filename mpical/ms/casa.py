@@ -1,6 +1,7 @@
 """A Measurement Set in casacore's form: a plain table, a multi-MS, or a saved selection."""
 
 import math
+from contextlib import nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -67,13 +68,20 @@ class CasaSet(MeasurementSet):
         return buffer
 
     def subtable(self, name: str, column: str) -> list[Any]:
-        if name not in self.table.keywordnames():
-            raise DataError(f"{self.path} has no {name} table, so it is no Measurement Set.")
-        location = Path(self.table.getkeyword(name).removeprefix("Table: "))
+        location = self._locate(name)
         with open_table(location) as sub, explained(f"read {column} of {location}"):
             if column not in sub.colnames():
                 return [None] * sub.nrows()
             return [read_cell(sub, column, row) for row in range(sub.nrows())]
+
+    def keywords(self, table: str, column: str) -> dict[str, Any]:
+        with nullcontext(self.table) if table == "MAIN" else open_table(self._locate(table)) as sub:
+            return sub.getcolkeywords(column) if column in sub.colnames() else {}
+
+    def _locate(self, name: str) -> Path:
+        if name not in self.table.keywordnames():
+            raise DataError(f"{self.path} has no {name} table, so it is no Measurement Set.")
+        return Path(self.table.getkeyword(name).removeprefix("Table: "))
 
     def original_rows(self, rows: Array) -> Array:
         return rows

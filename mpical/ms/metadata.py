@@ -1,6 +1,6 @@
 """What the planner needs to know of a Measurement Set, read once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -51,6 +51,8 @@ class Metadata:
     windows: dict[int, SpectralWindow]
     integrations: Array
     """(n_time,) of type INTEGRATION, sorted by the KEYS."""
+    has_rows: Array = field(default_factory=lambda: np.ones(1, bool))
+    """(n_ant,): whether an antenna is in any row."""
 
 
 def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
@@ -58,12 +60,12 @@ def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
         raise DataError(f"{ms.path} has no rows. Check input_ms.path.")
     antennas = [str(name or "") for name in ms.subtable("ANTENNA", "NAME")]
     slabs = list(slices(ms.n_rows, INDEX_SLAB_ROWS))
-    summaries = spread(partial(_summarise, ms, len(antennas)), slabs)
+    summaries, seen = zip(*spread(partial(_summarise, ms, len(antennas)), slabs), strict=True)
     integrations = merge_integrations(np.concatenate(summaries), KEYS)
     fields = [str(name or "") for name in ms.subtable("FIELD", "NAME")]
     _check_ids(ms, "FIELD_ID", integrations["FIELD_ID"], "FIELD", len(fields))
     windows = read_windows(ms, np.unique(integrations["DATA_DESC_ID"]))
-    return Metadata(antennas, fields, windows, integrations)
+    return Metadata(antennas, fields, windows, integrations, np.logical_or.reduce(seen))
 
 
 def merge_integrations(parts: Array, keys: tuple[str, ...]) -> Array:
@@ -92,12 +94,14 @@ def _changes(columns: list[Array]) -> Array:
     return np.append(0, np.flatnonzero(changed) + 1)
 
 
-def _summarise(ms: MeasurementSet, n_ant: int, slab: slice) -> Array:
-    """Return the (n_time,) integrations that have rows in a slab."""
+def _summarise(ms: MeasurementSet, n_ant: int, slab: slice) -> tuple[Array, Array]:
+    """Return the (n_time,) integrations with rows in a slab, and which (n_ant,) antennas have."""
+    has_rows = np.zeros(n_ant, bool)
     if not len(rows := ms.rows_in(slab)):
-        return np.empty(0, INTEGRATION)
+        return np.empty(0, INTEGRATION), has_rows
     for column in ("ANTENNA1", "ANTENNA2"):
-        _check_ids(ms, column, ms.read(column, rows), "ANTENNA", n_ant)
+        _check_ids(ms, column, ids := ms.read(column, rows), "ANTENNA", n_ant)
+        has_rows[ids] = True
     keys = [ms.read(key, rows) for key in KEYS]
     starts = _changes(keys)
     summary = np.empty(len(starts), INTEGRATION)
@@ -110,7 +114,7 @@ def _summarise(ms: MeasurementSet, n_ant: int, slab: slice) -> Array:
     summary["n_rows"] = np.diff(starts, append=len(rows))
     summary["last_row"] = rows[starts + summary["n_rows"] - 1]
     summary["appearance"] = np.minimum.reduceat(ms.original_rows(rows), starts)
-    return merge_integrations(summary, KEYS)
+    return merge_integrations(summary, KEYS), has_rows
 
 
 def _check_ids(ms: MeasurementSet, column: str, ids: Array, table: str, n_rows: int) -> None:

@@ -9,7 +9,14 @@ import numpy as np
 from mpical.arrays import Array, runs
 from mpical.errors import DataError
 from mpical.ms.base import MeasurementSet, TableCell, is_one_run
-from mpical.storage.zarr_groups import AS_JSON, PARTITION_SCHEMA, Group, from_plain, group_paths
+from mpical.storage.zarr_groups import (
+    AS_JSON,
+    PARTITION_SCHEMA,
+    Group,
+    from_plain,
+    group_paths,
+    our_attrs,
+)
 
 GAP_ROWS = 64
 """Unwanted rows that a read passes through before it starts again beyond them."""
@@ -98,7 +105,19 @@ class ZarrSet(MeasurementSet):
                 cells.extend(group[column].read())
             elif names := group.names():
                 cells.extend([None] * group[names[0]].shape[0])
-        return cells
+        return [
+            cell.rstrip(b"\0").decode(errors="replace") if isinstance(cell, bytes) else cell
+            for cell in cells
+        ]
+
+    def keywords(self, table: str, column: str) -> dict[str, Any]:
+        """`mpical convert` records them, and dask-ms does not."""
+        columns = our_attrs(self.path / table).get("casacore", {}).get("columns", {})
+        return from_plain(columns.get(column, {}).get("keywords", {}))
+
+    def has(self, column: str, row: int) -> bool:
+        group, _ = self.locate(row)
+        return column in group or column in group.attrs
 
     def original_rows(self, rows: Array) -> Array:
         return self.read("ROWID", rows) if self.has_row_ids else rows

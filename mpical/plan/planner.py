@@ -10,6 +10,7 @@ from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import read_averaging
 from mpical.ms.feeds import read_feeds, read_phase_centres
+from mpical.ms.fields import read_field_directions
 from mpical.ms.forms import open_ms
 from mpical.ms.metadata import Metadata, read_metadata
 from mpical.ms.zarr import ZarrSet
@@ -22,6 +23,7 @@ from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
 from mpical.plan.warnings import advice, output_advice
+from mpical.sky.coordinates import Position
 from mpical.sky.directions import Direction, read_directions
 from mpical.storage.files import locate
 
@@ -72,7 +74,7 @@ def _set_up(
     config: Config, ms: MeasurementSet, metadata: Metadata, selected: Array, warnings: list[str]
 ) -> Setup:
     antennas, model = metadata.antennas, config.input_model
-    has_rows = np.ones(len(antennas), bool)
+    has_rows = metadata.has_rows
     references, n_named = order_references(config, ms, antennas, has_rows)
     directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
     if not needs_model(config):
@@ -88,6 +90,12 @@ def _set_up(
     needs_centres = model.beam or any(direction.position for direction in directions)
     centres = read_phase_centres(ms) if needs_centres else []
     averaging = read_averaging(ms, metadata.windows, selected) if config.input_ms.is_bda else None
+    phase = read_field_directions(ms, "PHASE_DIR", metadata.integrations)
+    # Of fields that share a name, one that is selected stands for it.
+    order = [*range(len(phase)), *np.unique(selected["FIELD_ID"])][::-1]
+    field_positions: dict[str, Position] = {}
+    for field in (field for field in order if not phase[field].fault):
+        field_positions.setdefault(metadata.fields[field], phase[field].position)
     return Setup(
         config,
         antennas,
@@ -98,4 +106,5 @@ def _set_up(
         averaging=averaging,
         n_named_references=n_named,
         has_rows=has_rows,
+        field_positions=field_positions,
     )

@@ -43,7 +43,9 @@ with tempfile.TemporaryDirectory() as folder:
         layout["shape"][0], layout["chunks"][0] = len(summary) * n_rows, n_rows
         write_json(array.path / ".zarray", layout)
         (array.path / array.row_key(0)).unlink()
-    plan = make_plan(load_config([file, f"input_ms.path={path}"]), lambda *_: [summary])
+    plan = make_plan(
+        load_config([file, f"input_ms.path={path}"]), lambda *_: [(summary, np.ones(64, bool))]
+    )
     placement = assign_tasks(
         plan.setup, plan.tasks, [f"host{rank // 64}" for rank in range(4096)], {}
     )
