@@ -3,11 +3,13 @@
 import difflib
 import errno
 import importlib
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 Chosen = TypeVar("Chosen")
 
+MOST_CHOICES = 40
 _FREE_SPACE = "Free some space, and go on with output.resume=true."
 REMEDIES = {
     errno.ENOSPC: _FREE_SPACE,
@@ -49,13 +51,27 @@ def explain(error: BaseException, action: str = "") -> str:
     return f"Cannot {action}: {error.strerror}. {REMEDIES.get(error.errno or 0, '')}".rstrip()
 
 
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    """Return the choice that a word most resembles. One with the same numbers is preferred."""
+
+    def numbers(text: str) -> list[str]:
+        return [digits.lstrip("0") for digits in re.findall(r"\d+", text)]
+
+    by_lower, wanted = {choice.lower(): choice for choice in choices}, numbers(word)
+    alike = [choice for choice in by_lower if wanted and numbers(choice) == wanted]
+    found = difflib.get_close_matches(word.lower(), alike, n=1, cutoff=0.2)
+    found = found or difflib.get_close_matches(word.lower(), by_lower, n=1)
+    return by_lower[found[0]] if found else None
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the choice nearest to `word`, or else all of them."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_lower, n=1)
-    if nearest:
-        return f"Did you mean {by_lower[nearest[0]]}?"
-    return f"Choose from: {', '.join(by_lower.values())}."
+    choices = list(dict.fromkeys(choices))
+    if found := nearest(word, choices):
+        return f"Did you mean {found}?"
+    more = f" and {len(choices) - MOST_CHOICES:,} more" if choices[MOST_CHOICES:] else ""
+    listed = f"Choose from: {', '.join(choices[:MOST_CHOICES])}{more}."
+    return listed if choices else "There are none."
 
 
 def choose(word: str, choices: Mapping[str, Chosen], owner: object, noun: str) -> Chosen:

@@ -11,6 +11,7 @@ from typing import Any
 import msgspec
 from msgspec import Struct, inspect
 
+from mpical.config import casa_words
 from mpical.config.schema import SECTIONS, STORED_TYPE, Config, TermOptions
 from mpical.config.text import parse_yaml, read_yaml
 from mpical.errors import ConfigError, suggest
@@ -44,23 +45,32 @@ def load_config(arguments: Sequence[Any]) -> Config:
                 f"There are options for a term {name}, but solver.terms is "
                 f"[{', '.join(solver.terms)}]. Add it there, or remove its options."
             )
-        raise ConfigError(f"Unknown section {name}. {suggest(name, [*SECTIONS, *solver.terms])}")
+        hint = suggest(name, [*SECTIONS, *solver.terms])
+        if name.lower() in casa_words.TASKS:
+            hint = f"CASA's {name} is a term here: name one in solver.terms. See `mpical help`."
+        raise ConfigError(f"Unknown section {name}. {hint}")
+    untyped = [name for name in solver.terms if not tree.get(name, {}).get("type")]
     for name in solver.terms:
-        if _section(tree, name, TermOptions).load_from and not tree[name].get("type"):
-            tree[name] = tree[name] | {"type": STORED_TYPE}
+        if name in untyped:
+            tree.get(name, {}).pop("type", None)
         # Pointing has no meaning without directions, and no degeneracy that needs one pinned.
         if _section(tree, name, TermOptions).type == "pointing":
             tree[name] = {"pinned_directions": []} | tree[name] | {"direction_dependent": "true"}
-    return Config(
-        **{name: _section(tree, name, schema) for name, schema in SECTIONS.items()},
-        terms={name: _section(tree, name, TermOptions) for name in solver.terms},
-    )
+    terms = {name: _section(tree, name, TermOptions) for name in solver.terms}
+    for name in untyped:
+        if terms[name].load_from:
+            terms[name].type = STORED_TYPE
+    sections = {name: _section(tree, name, schema) for name, schema in SECTIONS.items()}
+    return Config(**sections, terms=terms)
 
 
 def as_tree(config: Config) -> Tree:
     """Return the sections as they would stand in a file."""
     tree = msgspec.to_builtins(config)
     terms = tree.pop("terms")
+    for options in terms.values():
+        if options["type"] == STORED_TYPE:
+            del options["type"]
     return tree | terms
 
 
@@ -82,9 +92,8 @@ def _merge(arguments: Sequence[Any]) -> Tree:
             files.append(path)
             layers.append(_sections(path, read_yaml(path) or {}))
         else:
-            raise ConfigError(
-                f"{argument!r} is neither a .yaml file nor section.key=value. See `mpical help`."
-            )
+            hint = _home_of(argument.partition("=")[0].strip(" -")) or "See `mpical help`."
+            raise ConfigError(f"{argument!r} is neither a .yaml file nor section.key=value. {hint}")
     tree: Tree = {}
     for layer in layers + overrides:
         for section, values in layer.items():
@@ -107,7 +116,7 @@ def _sections(path: Path | str, sections: Any) -> Tree:
         if not isinstance(values, dict | None):
             raise ConfigError(
                 f"{path}: {name} is not a section. Indent each option under its section, "
-                "with a space after its colon."
+                f"with a space after its colon. {_home_of(name)}".rstrip()
             )
     return sections
 
@@ -119,13 +128,20 @@ def option_types(schema: type[Struct]) -> dict[str, inspect.Type]:
     return {field.name: field.type for field in described.fields}
 
 
+def _home_of(key: str, term: str = "G") -> str:
+    """Return a hint for an option of another section, or for one of CASA's. Otherwise nothing."""
+    for section, schema in (SECTIONS | {term: TermOptions}).items():
+        if key in schema.__struct_fields__:
+            return f"Did you mean {section}.{key}?"
+    return casa_words.parameter_hint(key, term)
+
+
 def _section(tree: Tree, name: str, schema: type[Struct]) -> Any:
     types = option_types(schema)
     values = {}
     for key, raw in tree.get(name, {}).items():
         if key not in types:
-            homes = [other for other in SECTIONS if key in SECTIONS[other].__struct_fields__]
-            hint = f"Did you mean {homes[0]}.{key}?" if homes else suggest(key, types)
+            hint = _home_of(key, name if schema is TermOptions else "G") or suggest(key, types)
             raise ConfigError(f"Unknown option {name}.{key}. {hint}")
         resolved = _resolve(raw, tree, (f"{name}.{key}",))
         try:
@@ -135,7 +151,8 @@ def _section(tree: Tree, name: str, schema: type[Struct]) -> Any:
             shown = "empty" if resolved is None else repr(resolved)
             reason = re.sub(r"`| - at .*", "", str(error)).replace("array", "a list").rstrip(".")
             ending = "" if reason.endswith("?") else "."
-            raise ConfigError(f"{name}.{key} cannot be {shown}. {reason}{ending}") from error
+            hint = f"{reason}{ending} {casa_words.FORMS.get(key, '')}".rstrip()
+            raise ConfigError(f"{name}.{key} cannot be {shown}. {hint}") from error
     return schema(**values)
 
 
@@ -186,6 +203,8 @@ def _coerce(value: Any, kind: inspect.Type, is_item: bool = False) -> Any:
         case inspect.ListType():
             if isinstance(value, str):
                 value = [item for item in value.split(",") if item.strip()]
+            if isinstance(value, int | float):
+                value = [value]
             if not isinstance(value, list | None):
                 raise ValueError("Give a list, such as [a, b]")
             return [_coerce(item, kind.item_type, is_item=True) for item in value or []]

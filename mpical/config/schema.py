@@ -184,7 +184,9 @@ class Solver(Struct):
 class MadFlags(Struct):
     """Flagging of outlying residuals, by their median absolute deviation."""
 
-    enable: Annotated[bool, doc("Flag outliers after solving.")] = False
+    enable: Annotated[
+        bool, doc("Flag outliers after solving. A rerun starts from those flags, and adds more.")
+    ] = False
     whitening: Annotated[
         Literal["disabled", "native", "robust"],
         doc("Scale residuals by the root of the input weights, or of the robust ones."),
@@ -253,7 +255,11 @@ class TermOptions(Struct):
     """One term of the chain. The section has the term's name from solver.terms."""
 
     type: Annotated[
-        str, doc("The kind of gain; `mpical help types` lists them. Unset, that of any load_from.")
+        str,
+        doc(
+            "The kind of gain; `mpical help types` lists them. If this is unset and load_from is "
+            "set, it is the type of the loaded gains."
+        ),
     ] = "complex"
     solve_per: Annotated[
         Literal["antenna", "array"], doc("Solve for each antenna, or one value for all.")

@@ -5,10 +5,11 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from mpical.config.casa_words import length_hint
 from mpical.errors import ConfigError
 
 NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?"
-SECONDS = {"s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0}
+SECONDS = {"s": 1.0, "sec": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 HERTZ = {"Hz": 1.0, "kHz": 1e3, "MHz": 1e6, "GHz": 1e9}
 
 
@@ -34,9 +35,8 @@ def parse_length(option: str, text: str, units: dict[str, float]) -> Length:
         return Length(float(match[1]) * scales[match[2]], has_units=True)
     if match and not match[2] and float(match[1]).is_integer():
         return Length(float(match[1]), has_units=False)
-    raise ConfigError(
-        f"{option} cannot be {text!r}. Give a whole number, or a value in {', '.join(units)}."
-    )
+    hint = length_hint(text) or f"Give a whole number, or a value in {', '.join(units)}."
+    raise ConfigError(f"{option} cannot be {text!r}. {hint}")
 
 
 def parse_size(option: str, text: str) -> int:
@@ -59,6 +59,7 @@ def parse_channels(items: list[str]) -> list[range]:
             raise ConfigError(
                 f"input_ms.select_channels cannot hold {item!r}. "
                 "Give channels, or ranges from first to last, such as [4~59, 62]."
+                + (" Windows go in input_ms.select_ddids." if ":" in item else "")
             )
     return list(map(_parse_range, items))
 

@@ -1,11 +1,16 @@
 """Checks the options against the data. Kernels test no bounds, so everything is tested here."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from mpical.config.check import product_columns
-from mpical.errors import ConfigError, DataError, suggest
+from mpical.errors import ConfigError, DataError, nearest
 from mpical.ms.base import MeasurementSet
 from mpical.plan.types import Partition, Setup, TermPlan
+
+CONTENTS = {"c": "complex visibilities", "f": "real numbers", "b": "flags"}
+"""By NumPy's letter for the kind of a type."""
 
 
 def check_directions(setup: Setup) -> None:
@@ -37,7 +42,7 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
         if column not in available:
             raise ConfigError(
                 f"{ms.path} has no column {column}, which {option} needs. "
-                f"{suggest(column, available)}"
+                f"{_offer_columns(ms, partitions[0], column, kind)}"
             )
         for partition in partitions:
             _check_cells(ms, partition, option, column, kind)
@@ -54,7 +59,6 @@ def _check_cells(
     shapes: list[tuple[int, ...]] = [partition.cell_shape]
     if kind == "f" and not is_output:
         shapes.append(partition.cell_shape[1:])
-    contents = {"c": "complex visibilities", "f": "real numbers", "b": "flags"}[kind]
     integrations = partition.integrations
     for row in (integrations["first_row"].min(), integrations["last_row"].max()):
         cell = ms.cell(column, row)
@@ -66,10 +70,30 @@ def _check_cells(
                 "needs it. Fill the column, or select other data."
             )
         if cell.dtype.kind != kind or cell.shape not in shapes:
-            raise ConfigError(
-                f"{option} needs {contents} of shape {shapes[0]}, but {column} holds {cell.dtype} "
-                f"of shape {cell.shape} for {partition.label}. Choose another column."
+            hint = (
+                "Choose another column."
+                if is_output
+                else _offer_columns(ms, partition, column, kind)
             )
+            raise ConfigError(
+                f"{option} needs {CONTENTS[kind]} of shape {shapes[0]}, but {column} holds "
+                f"{cell.dtype} of shape {cell.shape} for {partition.label}. {hint}"
+            )
+
+
+def _offer_columns(ms: MeasurementSet, partition: Partition, wanted: str, kind: str) -> str:
+    """Return a sentence or two that name the columns which could be read in place of one."""
+    shapes = [partition.cell_shape, *([partition.cell_shape[1:]] if kind == "f" else [])]
+    fitting = []
+    for column in ms.columns():
+        with suppress(DataError):
+            cell = ms.cell(column, partition.integrations["first_row"].min())
+            if cell and cell.dtype.kind == kind and cell.shape in shapes:
+                fitting.append(column)
+    if not fitting:
+        return f"No column holds such {CONTENTS[kind]}."
+    guess = f"Did you mean {found}? " if (found := nearest(wanted, fitting)) else ""
+    return f"{guess}The columns of {CONTENTS[kind]} are: {', '.join(sorted(fitting))}."
 
 
 def lacks_channels(term: TermPlan) -> bool:

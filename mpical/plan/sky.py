@@ -18,6 +18,8 @@ SOURCE_COST, BEAM_COST = 1 / 64, 10
 """Predicting one source, against solving one correlation; and the factor that a beam brings."""
 
 FAR_FROM_FIELD_RAD = np.radians(10)
+FAR_IN_FREQUENCY, FAR_IN_FLUX = 500, 100
+"""Factors that no spectrum is meant to bridge: from its reference frequency, and from its flux."""
 WIDEST_DIRECTION = 0.05
 """The share of the beam cube's width beyond which a direction is too wide for one pointing gain."""
 
@@ -65,7 +67,8 @@ def check_pointing(setup: Setup, partition: Partition) -> None:
 def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     freq_hz = np.unique(np.concatenate([partition.freq_hz for partition in partitions]))
     fields = {partition.keys["FIELD_ID"]: partition.field_name for partition in partitions}
-    for field, name in fields.items():
+    # Beside a column, which models the field, a sky model may well hold only distant sources.
+    for field, name in fields.items() if setup.skies and not setup.columns else ():
         cosines = [(sky.vectors @ unit_vectors(*setup.centres[field])).max() for sky in setup.skies]
         if (nearness := max(cosines, default=1)) < np.cos(FAR_FROM_FIELD_RAD):
             yield (
@@ -74,40 +77,79 @@ def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
             )
     images = [sky for sky in setup.skies if isinstance(sky, Image)]
     if n_beyond := max((np.sum(~image.bands_of(freq_hz)[1]) for image in images), default=0):
-        yield f"{n_beyond} channel(s) lie in no band of the model images. Each takes the nearest."
+        yield (
+            f"{n_beyond} channel(s) lie in no band of the model images. Each takes the nearest. "
+            "Image those channels too, or leave them out with input_ms.select_channels."
+        )
+    yield from _spectrum_advice(setup, freq_hz[[0, -1]])
     if setup.beam and setup.n_model:
-        yield from _beam_advice(setup, list(fields), freq_hz)
+        yield from _beam_advice(setup, fields, freq_hz)
         yield from _pointing_advice(setup, partitions[0])
 
 
-def _beam_advice(setup: Setup, fields: list[int], freq_hz: Array) -> Iterator[str]:
+def _spectrum_advice(setup: Setup, ends_hz: Array) -> Iterator[str]:
+    """`ends_hz` is (2,): the lowest and highest channel."""
+    skies = [(direction.name, sky) for direction in setup.directions for _, sky in direction.skies]
+    for name, sky in skies:
+        if not isinstance(sky, Catalogue):
+            continue
+        table = sky.table
+        turns = (table["rm"] != 0) & np.isfinite(table["rm_reference_hz"])
+        used_hz = np.where(table["spectrum"].any(axis=1), table["reference_hz"], np.nan)
+        used_hz = np.where(turns & np.isnan(used_hz), table["rm_reference_hz"], used_hz)
+        is_far = (used_hz < ends_hz[0] / FAR_IN_FREQUENCY) | (
+            used_hz > ends_hz[1] * FAR_IN_FREQUENCY
+        )
+        stated, seen = sky.brightness.sum(), abs(sky.stokes(ends_hz, (0,))).sum(axis=(0, 1))
+        if is_far.any():
+            yield (
+                f"{is_far.sum():,} source(s) of {name} have a reference frequency such as "
+                f"{used_hz[is_far][0]:g} Hz, and the data begin at {ends_hz[0]:.4g} Hz. Give the "
+                "catalogue's reference frequencies in Hz."
+            )
+            return
+        if stated and not stated / FAR_IN_FLUX < seen.max() < stated * FAR_IN_FLUX:
+            yield (
+                f"The spectra of {name} take it from {stated:.3g} Jy to {seen.max():.3g} Jy in "
+                "this band. Check its spectral terms, and that it was made for these frequencies."
+            )
+            return
+
+
+def _beam_advice(setup: Setup, fields: dict[int, str], freq_hz: Array) -> Iterator[str]:
     """`freq_hz` is (n_chan,), over all partitions."""
     beam, catalogues = setup.beam, [sky for sky in setup.skies if isinstance(sky, Catalogue)]
     assert beam
-    if len(catalogues) < len(setup.skies) or not catalogues:
-        yield "input_model.beam applies to catalogues. Images and columns are taken as apparent."
+    if not catalogues and all(term.type != "pointing" for term in setup.config.terms.values()):
+        yield (
+            "input_model.beam does nothing, since images and columns are taken as apparent. "
+            "Unset it, or give input_model.recipe a catalogue."
+        )
+        return
     low, high = beam.freq_hz[[0, -1]]
     if n_beyond := np.sum((freq_hz < low * (1 - 1e-9)) | (freq_hz > high * (1 + 1e-9))):
         yield (
             f"{n_beyond} channel(s) lie outside the beam's {low / 1e6:g} to {high / 1e6:g} MHz. "
-            "Its nearest plane is scaled with the wavelength."
+            "Its nearest plane is scaled with the wavelength. Give a beam for the whole band."
         )
     if not catalogues:
         return
-    for field in fields:
+    for field, name in fields.items():
         lmn = offsets(np.concatenate([sky.vectors for sky in catalogues]), setup.centres[field])
         is_outside = beam.is_outside(lmn[:, 0] + 1j * lmn[:, 1], freq_hz.max()) | (lmn[:, 2] < -1)
         if is_outside.any():
             yield (
                 f"{is_outside.sum():,} of {len(lmn):,} sources lie outside the beam cube in field "
-                f"{field}, at least at some parallactic angles. They get the value at its edge."
+                f"{field} ({name}), at least at some parallactic angles. They get the value at its "
+                "edge. Give a wider cube, or leave them out."
             )
 
 
 def _pointing_advice(setup: Setup, partition: Partition) -> Iterator[str]:
     assert setup.beam
     for term in (term for term in partition.terms if term.gain_type.is_linearised):
-        if term.name != partition.terms[-1].name:
+        others = [other for other in partition.terms if other.options.type != "parallactic_angle"]
+        if term.name != others[-1].name:
             yield f"{term.name} stands for the beam, so it should be the last of solver.terms."
         for number in term.free_directions:
             position = setup.directions[number].position

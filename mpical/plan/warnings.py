@@ -9,41 +9,65 @@ from mpical.plan.checks import lacks_channels
 from mpical.plan.partitions import option_length
 from mpical.plan.types import Partition, Setup
 
+LONGER = 1.01
+"""Timestamps are uneven, so an interval must exceed a chunk by this factor to be longer."""
+
 
 def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
-    config = setup.config
-    if setup.n_model > 1 and not any(term.direction_dependent for term in config.terms.values()):
+    config, terms = setup.config, partitions[0].terms
+    uses_directions = config.output.subtract_directions or any(
+        term.options.direction_dependent for term in terms
+    )
+    if setup.n_model > 1 and any(term.is_solved for term in terms) and not uses_directions:
         yield (
             f"The model has {setup.n_dir} directions, but no term is direction_dependent. "
-            "The solve will use their sum."
+            "The solve will use their sum. Set that for a term, or join them with '+'."
         )
     if setup.feeds:
-        yield from _feed_advice(setup, setup.feeds.mounts, partitions)
-    for index, term in enumerate(partitions[0].terms):
-        alike = [partition.terms[index] for partition in partitions]
-        if n_narrow := sum(map(lacks_channels, alike)):
-            yield f"{term.name} has too few channels for its slopes in {n_narrow} partition(s)."
-        if term.options.type == "crosshand_phase_null_v" and partitions[0].corr_names[0] == "RR":
-            yield f"With circular feeds, {term.name} nulls RL − LR, which is Stokes U, and not V."
-        elif term.gain_type.fits_cross_hands and not (term.gain_type.equations or setup.n_model):
-            yield f"{term.name} needs a polarised model, and input_model.recipe gives none."
-        for axis, width in zip(("time", "freq"), term.smoothing, strict=True):
-            if width and all(_is_one_interval(part, index, axis) for part in partitions):
-                yield (
-                    f"{term.name}.smooth_{axis} does nothing, since each chunk has only one "
-                    f"interval. Shorten {term.name}.{axis}_interval, or lengthen the chunks."
-                )
-        if not (term.free_directions or term.is_fixed):
+        yield from _feed_advice(setup, partitions)
+    for index, term in enumerate(terms):
+        if term.is_solved:
+            yield from _term_advice(setup, partitions, index)
+        elif not (term.free_directions or term.is_fixed):
             yield (
                 f"{term.name}.pinned_directions holds every direction of the model, so {term.name} "
                 "will not be solved. Add a direction to the recipe, or pin fewer."
             )
-        for axis in ("time", "freq"):
-            if term.is_solved and _exceeds_chunks(setup, partitions, term.name, axis):
-                yield (
-                    f"{term.name}.{axis}_interval is longer than any chunk, so each interval "
-                    f"will be one whole chunk. Chunks end at input_ms.{axis}_chunk and partitions."
-                )
+
+
+def _term_advice(setup: Setup, partitions: list[Partition], index: int) -> Iterator[str]:
+    """Of a term that is solved."""
+    first = partitions[0]
+    term = first.terms[index]
+    if n_narrow := sum(lacks_channels(partition.terms[index]) for partition in partitions):
+        yield (
+            f"{term.name} has too few channels for its slopes in {n_narrow} partition(s). Leave "
+            "the narrow windows out with input_ms.select_ddids."
+        )
+    # Leakage inside the term puts signal in the cross-hands, as a polarised model does.
+    inner = [other.gain_type for other in first.terms[index + 1 :]]
+    is_unpolarised = (first.has_scalar_model or not setup.n_model) and all(
+        other.is_diagonal or other.intervals for other in inner
+    )
+    if term.options.type == "crosshand_phase_null_v" and first.corr_names[0] == "RR":
+        yield (
+            f"With circular feeds, {term.name} nulls RL − LR, which is Stokes U, and not V. Use "
+            "the type crosshand_phase, with a polarised model."
+        )
+    elif term.gain_type.fits_cross_hands and term.fits_chi2 and is_unpolarised:
+        yield f"{term.name} needs a polarised model, and input_model.recipe gives none."
+    for axis, width in zip(("time", "freq"), term.smoothing, strict=True):
+        if width and all(_is_one_interval(part, index, axis) for part in partitions):
+            yield (
+                f"{term.name}.smooth_{axis} does nothing, since each chunk has only one "
+                f"interval. Shorten {term.name}.{axis}_interval, or lengthen the chunks."
+            )
+        if _exceeds_chunks(setup, partitions, term.name, axis):
+            yield (
+                f"{term.name}.{axis}_interval is longer than any chunk, so each interval will be "
+                f"one whole chunk. Chunks end at input_ms.{axis}_chunk and partitions. Set it to 0 "
+                "if that is what you want."
+            )
 
 
 def output_advice(setup: Setup) -> Iterator[str]:
@@ -59,10 +83,6 @@ def output_advice(setup: Setup) -> Iterator[str]:
             f"{column} is both an input and an output. Its values will be replaced, and a rerun "
             f"would {effects[column]}. `mpical backup` can save it first."
         )
-    if output.flags and config.mad_flags.enable:
-        yield "Flags compound: a rerun would start from the outliers flagged now, and flag more."
-    if config.mad_flags.enable and not output.flags:
-        yield "mad_flags will count outliers but not flag them, since output.flags is false."
     if (
         solver.robust
         and len(solver.iter_recipe) < 2 * len(solver.terms)
@@ -76,12 +96,7 @@ def output_advice(setup: Setup) -> Iterator[str]:
         yield "There is no input_model.recipe, so products will use a 1 Jy source at the centre."
 
 
-def _feed_advice(setup: Setup, mounts: list[str], partitions: list[Partition]) -> Iterator[str]:
-    if others := sorted(set(mounts) - {"alt-az", ""}):
-        yield (
-            f"Parallactic angles are those of an alt-az mount, but some mounts are "
-            f"{', '.join(others)}. Check that such feeds do turn against the sky."
-        )
+def _feed_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     has_term = any(term.type == "parallactic_angle" for term in setup.config.terms.values())
     rotated = [part for part in partitions if part.applies_p_jones or has_term]
     if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in rotated):
@@ -99,10 +114,20 @@ def _is_one_interval(partition: Partition, index: int, axis: str) -> bool:
 
 
 def _exceeds_chunks(setup: Setup, partitions: list[Partition], name: str, axis: str) -> bool:
-    length, longest = option_length(setup.config, f"{name}.{axis}_interval"), 0.0
-    for part in partitions:
-        edges = part.time_chunks if axis == "time" else part.freq_chunks
-        widths = part.integrations["INTERVAL"] if axis == "time" else part.width_hz
-        spans = np.add.reduceat(widths, edges[:-1]) if length.has_units else np.diff(edges)
-        longest = max(longest, spans.max())
-    return bool(length.amount > longest * (1 + 1e-6))
+    length = option_length(setup.config, f"{name}.{axis}_interval")
+    return bool(length.amount) and all(
+        length.amount > _longest_chunk(part, axis, length.has_units) * LONGER for part in partitions
+    )
+
+
+def _longest_chunk(partition: Partition, axis: str, has_units: bool) -> float:
+    """Return integrations or channels, or else seconds by the clock or hertz."""
+    edges = partition.time_chunks if axis == "time" else partition.freq_chunks
+    if not has_units:
+        return float(np.diff(edges).max())
+    if axis == "freq":
+        return float(np.add.reduceat(partition.width_hz, edges[:-1]).max())
+    time_s = partition.integrations["TIME"]
+    step_s = np.median(np.diff(time_s)) if len(time_s) > 1 else 0
+    last_s = max(step_s, partition.integrations["INTERVAL"].max())
+    return float((time_s[edges[1:] - 1] - time_s[edges[:-1]]).max() + last_s)

@@ -33,6 +33,9 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
 
 
 def directions_table(plan: Plan) -> str:
+    """Fluxes are Stokes I before any beam, at the middle channel of the first partition."""
+    channels_hz = plan.partitions[0].freq_hz
+    freq_hz = float(channels_hz[len(channels_hz) // 2])
     rows = [
         (
             number,
@@ -43,10 +46,14 @@ def directions_table(plan: Plan) -> str:
                 else "--"
             ),
             sum(len(sky) for _, sky in direction.skies) or "-",
+            f"{direction.flux_jy(freq_hz):.4g}"
+            if direction.skies and not direction.columns
+            else "-",
         )
         for number, direction in enumerate(plan.setup.directions)
     ]
-    return table(["Direction", "Name", "RA (deg)", "Dec (deg)", "Components"], rows)
+    flux = f"Jy at {freq_hz / 1e6:.4g} MHz"
+    return table(["Direction", "Name", "RA (deg)", "Dec (deg)", "Components", flux], rows)
 
 
 def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) -> str:

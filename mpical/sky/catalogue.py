@@ -119,6 +119,10 @@ class Catalogue:
         present[1:3] |= present[1:3].any() and self.table["rm"].any()
         return (0, *(int(index) + 1 for index in np.flatnonzero(present[1:])))
 
+    def flux_jy(self, freq_hz: float) -> float:
+        """Return the total Stokes I."""
+        return float(self.stokes(np.array([freq_hz]), (0,)).sum())
+
     def stokes(self, freq_hz: Array, which: tuple[int, ...]) -> Array:
         """Return (n_source, len(which), n_chan) Jy. Q + iU rotates as exp(2i RM (λ² − λ₀²))."""
         column = {name: self.table[name][..., None] for name in Component._fields}

@@ -106,7 +106,9 @@ def _add(row: dict[str, str], listing: Listing) -> None:
 def _numbers(text: str) -> tuple[float, ...]:
     if text.startswith("[") != text.endswith("]"):
         raise BadField("Write it like [-0.7, 0.1]")
-    return tuple(map(number, text.strip("[]").replace(",", " ").split()))
+    return tuple(
+        field("A term", word, number) for word in text.strip("[]").replace(",", " ").split()
+    )
 
 
 def _boolean(text: str) -> bool:

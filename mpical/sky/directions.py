@@ -1,6 +1,7 @@
 """Reads the sky models that a recipe names, and divides them into directions."""
 
 import re
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -38,6 +39,10 @@ class Direction:
     """Unknown for columns."""
     columns: list[tuple[int, str]] = field(default_factory=list)
     skies: list[tuple[int, Sky]] = field(default_factory=list)
+
+    def flux_jy(self, freq_hz: float) -> float:
+        """Return the total Stokes I of the skies, before any beam."""
+        return sum(sign * sky.flux_jy(freq_hz) for sign, sky in self.skies)
 
 
 class Division(NamedTuple):
@@ -91,6 +96,13 @@ def read_listing(path: Path) -> Listing:
         listing = read_tigger_text(path, text)
     if not listing.components:
         raise DataError(f"{path} holds no sources. Check the file, or take it out of {OPTION}.")
+    if len(set(listing.names)) < len(listing.names):
+        copies = Counter(zip(listing.names, listing.components, strict=True))
+        if repeated := [name or "no name" for (name, _), n in copies.items() if n > 1]:
+            listing.warnings.append(
+                f"{path} lists {len(repeated):,} source(s) more than once ({repeated[0]} is the "
+                "first), and every copy adds its flux. Remove the copies."
+            )
     return listing
 
 
@@ -99,8 +111,21 @@ def _is_column(ingredient: Ingredient, columns: Collection[str]) -> bool:
     name, path = ingredient.name, local_path(OPTION, ingredient.name)
     if name in columns and ingredient.selectors:
         raise ConfigError(f"{OPTION} divides the column {name}. Only sky models can take '@'.")
+    if name not in columns and not path.exists() and not find_images(path):
+        _refuse_minus(name, columns)
     is_word = re.fullmatch(r"[\w-]+", name) and not ingredient.selectors
     return name in columns or bool(is_word and not path.is_file() and not find_images(path))
+
+
+def _refuse_minus(name: str, columns: Collection[str]) -> None:
+    """Explain a name that stands for nothing, if what comes before a '-' in it is a model."""
+    for dash in re.finditer("[-−–]", name):
+        first, rest = name[: dash.start()], name[dash.end() :]
+        if first and rest and (first in columns or local_path(OPTION, first).is_file()):
+            raise ConfigError(
+                f"{OPTION} names {name}, and there is no such column or file. It is '~' that "
+                f"subtracts, as in {first}~{rest}."
+            )
 
 
 def _read_sky(path: Path, warnings: list[str]) -> tuple[Sky, Listing | None]:
@@ -122,7 +147,7 @@ def _divide(
     """What no selector picks comes first, if there is any."""
     name, selectors, vectors = ingredient.name, ingredient.selectors, sky.vectors
     if len(selectors) == 1 and _is_region_file(selectors[0]):
-        regions = read_regions(local_path(OPTION, selectors[0]))
+        regions = read_regions(local_path(OPTION, selectors[0]), warnings)
         division = Division(regions.names, regions.index_of(vectors), regions.centres)
     elif selectors and (listing is None or any(map(_is_region_file, selectors))):
         raise ConfigError(f"{OPTION}: after {name}@, give one DS9 region file, such as facets.reg.")

@@ -3,7 +3,7 @@
 import glob
 import re
 from dataclasses import dataclass, replace
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,6 +83,12 @@ class Image:
     def stokes_present(self) -> tuple[int, ...]:
         return tuple(sorted({0, *(plane.stokes for plane in self.planes)}))
 
+    def flux_jy(self, freq_hz: float) -> float:
+        """Return the total Stokes I."""
+        (band,), _ = self.bands_of(np.array([freq_hz]))
+        planes = [plane for plane in self.planes if (plane.stokes, plane.band) == (0, band)]
+        return sum(float(plane.flux_jy.sum(dtype=float)) for plane in planes)
+
     def bands_of(self, freq_hz: Array) -> tuple[Array, Array]:
         """Return, as (n_chan,), the band that holds or is nearest to each, and if one holds it."""
         centre, width = self.bands_hz.T
@@ -106,6 +112,7 @@ def find_images(name: Path) -> list[Path]:
 def read_image(paths: list[Path], warnings: list[str]) -> Image:
     optional("ducc0", "Model images")
     grid, found = None, {}
+    files: dict[tuple[float, float], Path] = {}
     for path in paths:
         fits = open_fits(path)
         file_grid, axes = _grid(fits)
@@ -118,6 +125,7 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
                     f"{path} repeats Stokes {STOKES[stokes]} at {band[0] / 1e6:g} MHz. Name one "
                     "image for each band and Stokes parameter."
                 )
+            files.setdefault(band, path)
             pixels = np.flatnonzero(values)
             flux_jy = values.flat[pixels].astype(np.float32)
             if not (is_finite := np.isfinite(flux_jy)).all():
@@ -125,7 +133,8 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
                 warnings.append(f"{path} has {n_blank:,} blank pixels, which count as 0.")
             found[stokes, band] = pixels[is_finite], flux_jy[is_finite]
     assert grid
-    bands = sorted({band for _, band in found})
+    bands = sorted(files)
+    _check_bands(files)
     if missing := sorted(set(product({stokes for stokes, _ in found}, bands)) - set(found)):
         raise DataError(
             f"{paths[0]} and its fellows lack Stokes {STOKES[missing[0][0]]} at "
@@ -144,6 +153,20 @@ def read_image(paths: list[Path], warnings: list[str]) -> Image:
     return image
 
 
+def _check_bands(files: dict[tuple[float, float], Path]) -> None:
+    """A run of WSClean with fewer bands than the last leaves some of the last one's images.
+
+    files : a file that holds each band, which is a centre and a width in Hz
+    """
+    for one, other in pairwise(sorted(files)):
+        if files[one] != files[other] and other[0] - one[0] < max(one[1], other[1]) / 2:
+            raise DataError(
+                f"The bands of {files[one]} and {files[other]} overlap, at {other[0] / 1e6:g} MHz, "
+                "so they come from different runs. Remove the images of the older run, or name "
+                "those of one with a pattern."
+            )
+
+
 def _grid(fits: Fits) -> tuple[PixelGrid, tuple[int, int]]:
     x, y = fits.find_axis("RA"), fits.find_axis("DEC")
     is_sin = all(n is not None and fits.text(f"CTYPE{n + 1}").endswith("SIN") for n in (x, y))
@@ -152,6 +175,9 @@ def _grid(fits: Fits) -> tuple[PixelGrid, tuple[int, int]]:
     skews = ["CROTA1", "CROTA2", "PC1_2", "PC2_1", "CD1_2", "CD2_1", "PV2_1", "PV2_2"]
     if any(abs(fits.number(key, 0)) > 1e-12 for key in skews) or not fits.step(x) * fits.step(y):
         raise DataError(f"{fits.path} is turned or slanted. Give an image with north up.")
+    is_b1950 = fits.text("RADESYS").startswith("FK4") or fits.text("EQUINOX").startswith("1950")
+    if is_b1950:
+        raise DataError(f"{fits.path} is in B1950 coordinates. Give an image in J2000.")
     if "BEAM" in fits.text("BUNIT") and "model" not in fits.path.name.lower():
         raise DataError(f"{fits.path} is in Jy/beam, as a restored image is. Give the model image.")
     ra, dec = (np.radians(fits.number(f"CRVAL{n + 1}")) for n in (x, y))

@@ -62,11 +62,16 @@ def fault(path: Path, line: int, problem: object) -> DataError:
     return DataError(f"{path}, line {line}: {problem}.")
 
 
+def quoted(text: str) -> str:
+    """Return text for a message, without its middle if it is long."""
+    return repr(text if len(text) <= 80 else f"{text[:38]}...{text[-38:]}")
+
+
 def field(name: str, text: str, parse: Callable[[str], Value]) -> Value:
     try:
         return parse(text)
     except BadField as error:
-        raise BadField(f"{name} cannot be {text[:60]!r}. {error}") from None
+        raise BadField(f"{name} cannot be {quoted(text)}. {error}") from None
 
 
 def number(text: str) -> float:

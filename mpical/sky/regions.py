@@ -32,6 +32,14 @@ class Shape:
     numbers: Array
     """A polygon's (n, 3) corners, or else the sizes, and then the angle from west through north."""
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether a size is 0, or all the corners lie on one line."""
+        if self.kind != "polygon":
+            return not self.numbers[:-1].all()
+        sides = (self.numbers - self.numbers[0]) @ frame(*self.centre)[:2].T
+        return bool(np.linalg.matrix_rank(sides, tol=1e-12) < 2)
+
     def holds(self, vectors: Array) -> Array:
         """Test (n, 3) vectors on the tangent plane: facets that share corners leave no gaps."""
         axes = frame(*self.centre)
@@ -89,10 +97,12 @@ class Regions:
         return np.array([*map(self.names.index, self.labels), -1])[found]
 
 
-def read_regions(path: Path) -> Regions:
+def read_regions(path: Path, warnings: list[str]) -> Regions:
+    """A shape without an area, as a stray click leaves, is skipped with a warning."""
     shapes, system, line_no = [], "", 0
+    skipped: list[tuple[int, Shape]] = []
     try:
-        for line_no, line in lines(path, read_text(path)):  # noqa: B007
+        for line_no, line in lines(path, read_text(path)):
             commands, _, properties = line.partition("#")
             label = "".join(found.groups("")).strip() if (found := LABEL.search(properties)) else ""
             for command in filter(None, map(str.strip, commands.lower().split(";"))):
@@ -108,9 +118,21 @@ def read_regions(path: Path) -> Regions:
                             "Save the regions in fk5 or icrs"
                         )
                     words = re.sub(r"[(),|]", " ", rest).split()
-                    shapes.append(Shape(kind, label, sign == "-", *_geometry(kind, words)))
+                    shape = Shape(kind, label, sign == "-", *_geometry(kind, words))
+                    if shape.is_flat:
+                        skipped.append((line_no, shape))
+                    else:
+                        shapes.append(shape)
     except BadField as error:
         raise fault(path, line_no, error) from None
+    lacks_areas = all(shape.kind == "point" or shape.is_excluded for shape in shapes)
+    for line_no, shape in skipped:
+        if lacks_areas and not shape.is_excluded:
+            raise fault(path, line_no, f"the {shape.kind} has no area, nor has any other. Draw one")
+        warnings.append(
+            f"{path}, line {line_no}: the {shape.kind} has no area, and is skipped. Remove it, or "
+            "give it a size."
+        )
     if not (regions := Regions(shapes)).shapes:
         raise DataError(f"{path} has no regions. Save some from DS9, in fk5 or icrs.")
     return regions
@@ -124,7 +146,7 @@ def _geometry(kind: str, words: list[str]) -> tuple[Position, Array]:
         return position(ra, dec, ("the right ascension", "the declination"), DEGREE)
 
     if kind == "polygon":
-        if len(words) < 6 or len(words) % 2:
+        if not words or len(words) % 2:
             raise BadField("a polygon needs three corners or more, each with two coordinates")
         corners = np.array([unit_vectors(*ra_dec(first)) for first in range(0, len(words), 2)])
         if (corners @ corners.sum(axis=0) <= 0).any():
@@ -138,6 +160,8 @@ def _geometry(kind: str, words: list[str]) -> tuple[Position, Array]:
         raise BadField(f"the {kind} cannot have {len(words)} numbers. Give it {2 + len(names)}")
     texts = zip((*names, "angle"), [*words[2:], "0"], strict=False)
     numbers = np.array([field(name, text, in_degrees) for name, text in texts])
-    if not ((numbers[:-1] > 0) & (numbers[:-1] < np.pi / 2)).all():
-        raise BadField(f'the {names[0]} must lie between 0 and 90°. Write arcseconds as 30"')
+    if (numbers[:-1] < 0).any():
+        raise BadField(f"the {names[0]} cannot be negative. Remove its sign")
+    if (numbers[:-1] >= np.pi / 2).any():
+        raise BadField(f'the {names[0]} must be under 90°. Write arcseconds as 30"')
     return ra_dec(0), numbers

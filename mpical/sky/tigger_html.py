@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mpical.sky.catalogue import Component, Listing
-from mpical.sky.parsing import MAX_NUMBER, BadField, fault
+from mpical.sky.parsing import MAX_NUMBER, BadField, fault, quoted
 
 MAX_TAG_DEPTH, MAX_LITERAL_CHARS = 32, 4096
 
@@ -153,7 +153,7 @@ def _literal(name: str, text: str) -> Any:
             return float(text) if text in ("nan", "inf") else ast.literal_eval(text)
     except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
         pass
-    raise BadField(f"{name} cannot be {text[:60]!r}. Give a plain number or string")
+    raise BadField(f"{name} cannot be {quoted(text)}. Give a plain number or string")
 
 
 def _source(node: HtmlNode) -> tuple[Component, str, str, frozenset[str]]:
@@ -199,7 +199,7 @@ def _numbers(role: str, arguments: dict[str, Any], *names: str) -> tuple[float, 
     values = tuple(arguments.get(name) or 0.0 for name in names)
     for name, value in zip(names, values, strict=True):
         if not (isinstance(value, float | int) and abs(value) < MAX_NUMBER):
-            raise BadField(f"{name} of the {role} cannot be {str(value)[:60]!r}. Give a number")
+            raise BadField(f"{name} of the {role} cannot be {quoted(str(value))}. Give a number")
     return values
 
 

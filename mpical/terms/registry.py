@@ -1,12 +1,12 @@
 """Gain types by name: ours, and those that other packages offer through an entry point."""
 
+from functools import cache
 from typing import Any
 
-import numpy as np
-
+from mpical.config.casa_words import type_hint
 from mpical.errors import ConfigError, suggest
 from mpical.terms import complex, phase, pointing, polarisation
-from mpical.terms.base import Cells, Term, TermContext, Unsuitable
+from mpical.terms.base import Term, TermContext, Unsuitable
 from mpical.terms.hands import HandTerm
 
 ENTRY_POINTS = "mpical.terms"
@@ -46,8 +46,8 @@ def find_kind(type_name: str, option: str) -> Kind:
         return BUILT_IN[type_name]
     offered = plug_ins()
     if type_name not in offered:
-        choices = [*BUILT_IN, *offered]
-        raise ConfigError(f"{option} cannot be {type_name!r}. {suggest(type_name, choices)}")
+        hint = type_hint(type_name) or suggest(type_name, [*BUILT_IN, *offered])
+        raise ConfigError(f"{option} cannot be {type_name!r}. {hint}")
     try:
         kind = offered[type_name].load()
         _try_out(kind)
@@ -59,15 +59,12 @@ def find_kind(type_name: str, option: str) -> Kind:
     return kind
 
 
+@cache
 def _try_out(kind: Any) -> None:
-    if not (isinstance(kind, type) and issubclass(kind, Term | HandTerm)):
-        raise TypeError("it is no subclass of mpical.terms.Term or HandTerm")
-    term = kind().for_data(TermContext(4, ("XX", "YY")))
-    cells = Cells(np.zeros(2), np.array([1e9, 2e9]), np.array([0, 2]), (1e9, 2e9))
-    params = np.multiply.outer(term.identity(), np.ones((3, 1, 2)))
-    gain = term.gain(params, cells)
-    if set(gain) != set(term.entries) or len(term.derivative(params, gain, cells)) != len(params):
-        raise ValueError("it must give each of its entries, and one derivative for each parameter")
+    # Imported only now, since a run of built-in types has no need of it.
+    from mpical.terms.derivatives import check_type
+
+    check_type(kind)
 
 
 def make_term(name: str, kind: Kind, type_name: str, context: TermContext) -> Term:

@@ -127,7 +127,7 @@ def test_regions_hold_what_ds9_draws():
         ),
         ("sky.lsm.html@a.reg", "fk5\nannulus(1,2,3,4)", "line 2: the shape annulus cannot be used"),
         ("sky.lsm.html@a.reg", "fk5\ncircle(1,2,x)", "line 2: radius cannot be 'x'"),
-        ("sky.lsm.html@a.reg", "fk5\npolygon(1,2,3,4)", "three corners"),
+        ("sky.lsm.html@a.reg", "fk5\npolygon(1,2,3,4,5)", "three corners"),
     ],
 )
 def test_a_bad_recipe_is_refused(recipe, regions, words):

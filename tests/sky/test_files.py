@@ -112,7 +112,7 @@ def test_a_file_reads_the_same_however_it_was_saved(file, way):
 def test_regions_read_the_same_however_they_were_saved(way):
     Path("clean.reg").write_text(REGIONS)
     Path("saved.reg").write_bytes(SAVED[way](REGIONS))
-    clean, saved = (read_regions(Path(name)) for name in ("clean.reg", "saved.reg"))
+    clean, saved = (read_regions(Path(name), []) for name in ("clean.reg", "saved.reg"))
     assert [name.lower() for name in saved.names] == ["café", "region2", "region3"]
     for first, second in zip(clean.shapes, saved.shapes, strict=True):
         assert first.centre == second.centre and np.array_equal(first.numbers, second.numbers)
