@@ -154,8 +154,8 @@ cabs:
         dtype: float
         info: 'A solution has converged once a step changes it by this fraction. Default: 1.0e-06.'
       solver.reference_antenna:
-        dtype: str
-        info: 'The antenna whose phases are zero: an index, or a name. Write name:5 for an antenna whose name is a number. Default: ''0''.'
+        dtype: Union[str, List[str]]
+        info: 'The antenna whose phases are zero: an index or a name, a list of those in order of preference, or auto for the one nearest the array''s centre. Write name:5 for an antenna whose name is a number. Default: ''0''.'
       solver.threads:
         dtype: int
         info: 'Threads per rank, where mpi.threads is unset. Default: 1.'
@@ -164,7 +164,7 @@ cabs:
         info: 'Accepted for QuartiCal''s sake. It changes neither results nor speed. Default: true.'
       mad_flags.enable:
         dtype: bool
-        info: 'Flag outliers after solving. Default: false.'
+        info: 'Flag outliers after solving. A rerun starts from those flags, and adds more. Default: false.'
       mad_flags.whitening:
         dtype: str
         info: 'Scale residuals by the root of the input weights, or of the robust ones. Choices: disabled, native, robust. Default: disabled.'

@@ -93,7 +93,7 @@ def test_the_table_of_directions_gives_each_ones_flux(planned):
         (f"{TIGGER}a {RA} {DEC} 2 0 -0.7 0 1284", "reference frequency such as 1284 Hz"),
         (f"{TIGGER}a {RA} {DEC} 2 0 -0.01 0 1.284", "reference frequency such as 1.284 Hz"),
         (f"{TIGGER}a {RA} {DEC} 2 1 0 30 1284", "reference frequency such as 1284 Hz"),
-        (f"{TIGGER}a {RA} {DEC} 2 0 -0.7 0 1284e12", "reference frequency such as 1.284e+15 Hz"),
+        (f"{TIGGER}a {RA} {DEC} 2 0 -0.7 0 1284e9", "reference frequency such as 1.284e+12 Hz"),
         (f"{LIST}a, {RA}deg, {DEC}deg, 1, [-1, 0.5, 2], false, 150e6", "take it from 1 Jy to"),
         (TIGGER + f"a {RA} {DEC} 2\n" * 2, "lists 1 source(s) more than once (a is"),
         (f"{TIGGER}a {RA / 15} {DEC} 2", "The nearest source of the sky model is 19°"),
