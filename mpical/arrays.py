@@ -75,6 +75,11 @@ def within(edges: Array, span: slice) -> Array:
     return edges[first : last + 1] - span.start
 
 
+def any_along(values: Array, axis: int, keepdims: bool = False) -> Array:
+    """As `values.any`, which type checkers take to give a scalar."""
+    return np.asarray(values.any(axis=axis, keepdims=keepdims))
+
+
 def summed(values: Iterable[Any]) -> Any:
     """As sum, but an array that stands alone is not copied."""
     first, *rest = list(values) or [0]

@@ -27,6 +27,8 @@ class Reason(IntEnum):
     NO_SIGNAL = 7
     TOO_FAR = 8
     NO_MODEL = 9
+    NOT_JOINED = 10
+    OPEN_AMPLITUDE = 11
 
     @property
     def words(self) -> str:

@@ -74,14 +74,15 @@ class Log:
         if stream:
             print(text, end="", file=stream, flush=True)
 
-    def start_progress(self, total: int) -> None:
+    def start_progress(self, total: int, is_solving: bool) -> None:
+        self._verb = "Solved" if is_solving else "Applied the gains in"
         if self.to_terminal and is_terminal():
             from rich.console import Console
             from rich.progress import MofNCompleteColumn, Progress
 
             columns = (*Progress.get_default_columns(), MofNCompleteColumn())
             self._bar = Progress(*columns, console=Console(force_terminal=True), auto_refresh=False)
-            self._bar.add_task("Solving", total=total)
+            self._bar.add_task("Solving" if is_solving else "Applying", total=total)
             self._bar.start()
             self._bar.console.show_cursor()  # An aborted job could not give it back.
 
@@ -92,7 +93,7 @@ class Log:
                 self._bar.stop()
         if done in (1, total) or time.monotonic() - self._last_progress > PROGRESS_PAUSE_S:
             self._last_progress = time.monotonic()
-            self.say(f"Solved {done} of {total} tasks.", on_terminal=not self._bar)
+            self.say(f"{self._verb} {done} of {total} tasks.", on_terminal=not self._bar)
 
     def close(self) -> None:
         if self._file:

@@ -1,7 +1,7 @@
 """Tells the user of a run as it goes, and sums it up."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 
 import numpy as np
 import yaml
@@ -15,10 +15,12 @@ from mpical.gains.format import Reason
 from mpical.plan.memory import Budget
 from mpical.plan.placement import Placement
 from mpical.plan.types import Plan
+from mpical.report.findings import TermFindings, antenna_label, field_label, loss_warnings
 from mpical.report.log import Log
 from mpical.report.plan import directions_table, overview
-from mpical.report.record import causes, load_record, save_record, terms_table, write_trace
-from mpical.report.text import count, size, table
+from mpical.report.record import load_record, save_record, terms_table, write_trace
+from mpical.report.survey import standing_out
+from mpical.report.text import count, listed, percent, size, table
 from mpical.results import Result, TermResult
 from mpical.run.coordinator import ChunkStats
 from mpical.run.destinations import open_store, trace_path
@@ -30,9 +32,6 @@ from mpical.timing import RankRecord
 
 STAGES = ("start-up", "read", "predict", "reduce", "solve", "apply", "write", "waiting", "other")
 SAMPLE_KINDS = ("used", "flagged", "empty", "invalid")
-NEARLY_ALL = 0.9
-BIASED = 0.01
-"""The noise power, over the signal's, that raises an amplitude by a quarter of a percent."""
 
 
 class RunReport:
@@ -41,6 +40,8 @@ class RunReport:
         self.log = Log(config.output.log_to_terminal)
         self.counts = np.zeros(4, np.int64)
         self.lost: Counter[str] = Counter()
+        self.unflagged_in: Counter[str] = Counter()
+        self.lost_in: dict[str, Counter[str]] = defaultdict(Counter)
         self.n_done = self.n_moving = 0
         self._result: Result | None = None
 
@@ -87,29 +88,58 @@ class RunReport:
             )
         for warning in plan.warnings:
             log.warn(warning)
-        log.start_progress(len(plan.tasks))
+        self.fields = {task.number: field_label(task.partition) for task in plan.tasks}
+        self.is_solving = any(term.is_solved for term in plan.partitions[0].terms)
+        log.start_progress(len(plan.tasks), self.is_solving)
 
     def task_done(self, record: TaskRecord) -> None:
         self.counts += record.counts
         self.n_done += 1
         self.lost += record.lost
+        self.lost_in[self.fields[record.number]] += record.lost
+        self.unflagged_in[self.fields[record.number]] += int(record.counts.sum() - record.counts[1])
         self.n_moving += not record.has_converged
         self.log.progress(self.n_done, len(self.plan.tasks))
 
     def finished(self, chunks: ChunkStats, ranks: list[RankRecord]) -> None:
-        config, log = self.config, self.log
-        by_term = {
-            name: [chunk[i] for chunk in chunks.values()] for i, name in enumerate(config.terms)
-        }
-        totals = {name: sum(stats, SolverStats()) for name, stats in by_term.items()}
-        terms = {name: self._term_result(name, total) for name, total in totals.items()}
+        """What an astronomer needs comes first, then the warnings, and then ranks and timings."""
+        config, log, partitions = self.config, self.log, self.plan.partitions
+        findings = [
+            TermFindings(
+                self.plan.setup, i, [(partitions[key[0]], s[i]) for key, s in chunks.items()]
+            )
+            for i in range(len(config.terms))
+        ]
+        terms = {term.name: self._term_result(term.name, term.total) for term in findings}
         usable, flagged, empty, invalid = (int(n) for n in self.counts)
+        log.say(f"\n{self._headlines(findings)}\n\n{table(*terms_table(terms))}\n")
         log.say(
-            f"\n{table(*terms_table(terms))}\n\n"
             f"Cross-correlation samples: {usable:,} used, {flagged:,} flagged, {empty:,} with no "
-            f"weight or a value of 0, {invalid:,} invalid.\n\n{_stages_table(ranks)}\n"
+            f"weight or a value of 0, {invalid:,} invalid."
         )
+        self._report_flags()
+        if invalid:
+            log.warn(
+                f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative "
+                "weight, and took no part in the solve."
+            )
+        for term in findings:
+            lines, warnings = transfer_findings(term.name, term.term.options, term.total.transfer)
+            for line in lines:
+                log.say(line)
+            for warning in [*warnings, *term.warnings()]:
+                log.warn(warning)
+        for warning in loss_warnings(self.unflagged_in, self.lost_in):
+            log.warn(warning)
+        if self.n_moving:
+            repeats = config.solver.until_converged
+            log.warn(
+                f"The chain was still moving in {self.n_moving} of {count(self.n_done, 'task')}. "
+                + ("Raise solver.max_epochs." if repeats else "Set solver.until_converged=true.")
+            )
+
         peaks = [rank.peak_bytes for rank in ranks]
+        log.say(f"\n{_stages_table(ranks)}\n")
         log.say(f"Peak memory: {size(max(peaks))} on one rank, {size(sum(peaks))} on all.")
         if max(peaks) > self.budget.limit and self.is_measured:
             log.warn(
@@ -118,21 +148,6 @@ class RunReport:
         if self.trace:
             write_trace(self.trace, ranks, self.hosts)
             log.say(f"The timeline is in {self.trace}. Perfetto opens it.")
-        if invalid:
-            log.warn(
-                f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative "
-                "weight, and took no part in the solve."
-            )
-        for name, stats in by_term.items():
-            self._warn_of_term(name, totals[name], stats)
-        self._report_flags()
-        if self.n_moving:
-            repeats = config.solver.until_converged
-            log.warn(
-                f"The chain was still moving in {self.n_moving} of "
-                f"{count(self.n_done, 'task')}. "
-                + ("Raise solver.max_epochs." if repeats else "Set solver.until_converged=true.")
-            )
         store = open_store(config)
         outcome = f"Gains are in {config.output.gain_directory}" if store else "Nothing was written"
         self._result = Result(
@@ -147,6 +162,44 @@ class RunReport:
         if store:
             save_record(store.path, self._result, ranks, self.hosts)
         log.say(f"Finished in {self._result.seconds:.1f} s. {outcome}.")
+
+    def _headlines(self, findings: list[TermFindings]) -> str:
+        setup, output = self.plan.setup, self.config.output
+        lines = {"Fields": listed(list(dict.fromkeys(self.fields.values())))}
+        n_used = sum(term.of_antennas("reference") for term in findings)
+        if np.any(n_used):
+            lines["Reference antenna"] = antenna_label(setup, np.argmax(n_used))
+        if solved := [
+            term.total for term in findings if any(term.total.iterations) and term.total.n_after
+        ]:
+            lines["chi2 of the chain"] = (
+                f"{solved[-1].chi2_after / solved[-1].n_after:.5g} for each datum"
+            )
+        n_all, n_lost = int(self.counts.sum()), self._newly_flagged().total()
+        if self.config.mpi.only_task is None:
+            left = percent(max(0, n_all - self.counts[1] - n_lost), n_all)
+            columns = f"{', '.join(output.columns)}, {left} unflagged" if output.columns else "none"
+            lines["Columns written"] = columns
+            lines["Newly flagged"] = f"{percent(min(n_lost, n_all), n_all)} of the data"
+        faults: dict[int, str] = {}
+        for term in findings:
+            flagged, chi2, amplitude = term.standing_out()
+            for ant, fault in standing_out(flagged, chi2, amplitude):
+                cause = "no signal" if term.of_antennas("no signal")[ant] else "flagged"
+                faults.setdefault(
+                    ant, f"{term.name}: {fault or f'{percent(flagged[ant])} {cause}'}"
+                )
+        bad = [
+            f"{antenna_label(setup, a)} ({faults[a]})" for a in sorted(faults) if setup.has_rows[a]
+        ]
+        lines["Bad antennas"] = listed(bad) or "none"
+        return "\n".join(f"{name + ':':19}{text}" for name, text in lines.items())
+
+    def _newly_flagged(self) -> Counter[str]:
+        flagged = self.lost.copy() if self.config.output.flags else Counter()
+        if not self.config.solver.propagate_flags:
+            del flagged["flagged gains"]
+        return flagged
 
     def _term_result(self, name: str, total: SolverStats) -> TermResult:
         return TermResult(
@@ -163,63 +216,21 @@ class RunReport:
         )
 
     def _report_flags(self) -> None:
-        output, lost = self.config.output, self.lost.copy()
-        left = Counter() if output.flags else lost.copy()
-        if not self.config.solver.propagate_flags:
-            left["flagged gains"] = lost["flagged gains"]
+        output, lost = self.config.output, self.lost
+        left = lost - self._newly_flagged()
 
-        def listed(counts: Counter[str]) -> str:
+        def by_cause(counts: Counter[str]) -> str:
             return ", ".join(f"{n:,} {cause}" for cause, n in (+counts).items())
 
         if output.flags:
-            self.log.say(f"Samples newly flagged: {listed(lost - left) or 'none'}.")
+            self.log.say(f"Samples newly flagged: {by_cause(lost - left) or 'none'}.")
         elif lost["outliers"]:
             self.log.say(f"Outliers found: {lost['outliers']:,}.")
         if output.products and +left:
             option = "solver.propagate_flags" if output.flags else "output.flags"
             self.log.warn(
                 f"Some samples of {', '.join(output.columns or [])} are not right, and are not "
-                f"flagged because {option} is false: {listed(left)}."
-            )
-
-    def _warn_of_term(self, name: str, total: SolverStats, chunks: list[SolverStats]) -> None:
-        solver, warn = self.config.solver, self.log.warn
-        lines, warnings = transfer_findings(name, self.config.terms[name], total.transfer)
-        for line in lines:
-            self.log.say(line)
-        for warning in warnings:
-            warn(warning)
-        n_short = sum(
-            any(one.iterations) and one.n_converged < solver.convergence_fraction * one.n_intervals
-            for one in chunks
-        )
-        if n_short:
-            warn(
-                f"{name} did not converge in {n_short} of {count(len(chunks), 'chunk')}. Raise its "
-                "entry in solver.iter_recipe, or lengthen its intervals if the signal is weak."
-            )
-        is_moduli = self.config.terms[name].type == "amplitude"
-        if is_moduli and total.n_intervals and total.chi2_after > BIASED * total.signal:
-            warn(
-                f"{name} is fitted to moduli, and noise raises those: expect its gains to be "
-                f"{total.chi2_after / total.signal / 4:.1%} too high, or more. Average the data "
-                "first, or solve the type diag_complex."
-            )
-        if total.n_other_reference:
-            reference = self.plan.setup.references[0]
-            antenna = self.plan.setup.antennas[reference].strip()
-            warn(
-                f"The reference antenna, {reference} ({antenna}), "
-                f"has no {name} solution in {total.n_other_reference:,} of "
-                f"{count(total.n_intervals, 'interval')}. The next antenna that has one stood in."
-            )
-        n_gains = total.reasons.sum()
-        n_flagged = n_gains - total.reasons[Reason.NONE]
-        if n_flagged > NEARLY_ALL * n_gains:
-            warn(
-                f"{'ALL' if n_flagged == n_gains else 'NEARLY ALL'} GAINS OF {name} ARE FLAGGED "
-                f"({causes(self._term_result(name, total))}). Check the flags, weights and model, "
-                "and the selection."
+                f"flagged because {option} is false: {by_cause(left)}."
             )
 
 

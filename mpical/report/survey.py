@@ -51,22 +51,26 @@ class Survey:
 
     def bad_antennas(self) -> Iterator[tuple[str, str]]:
         """Yield a name, and what is wrong."""
-        is_alive = self.flagged < 1
-        if not is_alive.any():
+        measures = self.flagged, self.chi2, self.amplitude
+        if (self.flagged == 1).all():
             yield "Every antenna", f"flagged: {self.causes()}"
-            return
-        flagged, chi2, amplitude = (
-            np.median(values[is_alive]) for values in (self.flagged, self.chi2, self.amplitude)
-        )
-        for ant, name in enumerate(self.antennas):
-            if not is_alive[ant] or self.flagged[ant] > flagged + MORE_FLAGGED:
-                yield name, f"flagged: {self.causes(ant)}"
-            if not is_alive[ant]:
-                continue
-            if self.chi2[ant] > NOISIER * chi2 > 0:
-                yield name, f"chi2 is {self.chi2[ant] / chi2:.3g} times the median antenna's"
-            if not 1 / LOUDER < (louder := self.amplitude[ant] / amplitude) < LOUDER:
-                yield name, f"amplitude is {louder:.3g} times the median antenna's"
+        for ant, fault in standing_out(*measures):
+            if self.antennas[ant][0] != "#" or self.flagged[ant] < 1:  # Not a blank that pads.
+                yield self.antennas[ant], fault or f"flagged: {self.causes(ant)}"
+
+
+def standing_out(flagged: Array, chi2: Array, amplitude: Array) -> Iterator[tuple[int, str]]:
+    """Yield antennas whose (n_ant,) measures are far from the others', and how; "" for flags."""
+    if not (is_alive := flagged < 1).any():
+        return
+    usual_flagged, usual_chi2, usual = (np.median(x[is_alive]) for x in (flagged, chi2, amplitude))
+    for ant in range(len(flagged)):
+        if not is_alive[ant] or flagged[ant] > usual_flagged + MORE_FLAGGED:
+            yield ant, ""
+        if is_alive[ant] and chi2[ant] > NOISIER * usual_chi2 > 0:
+            yield ant, f"chi2 is {chi2[ant] / usual_chi2:.3g} times the median antenna's"
+        if is_alive[ant] and not 1 / LOUDER < (louder := amplitude[ant] / usual) < LOUDER:
+            yield ant, f"amplitude is {louder:.3g} times the median antenna's"
 
 
 def survey_term(term: StoredTerm) -> Survey:

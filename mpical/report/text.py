@@ -18,6 +18,11 @@ def count(n: int, noun: str) -> str:
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
+def listed(words: Sequence[str], most: int = 12) -> str:
+    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
 def percent(part: float, whole: float = 1) -> str:
     """Neither 0% nor 100% is ever the result of rounding."""
     if part in (0, whole):

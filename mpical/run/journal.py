@@ -57,13 +57,7 @@ class TaskRecord:
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "TaskRecord":
         record = cls(**{name: saved[JOURNAL_KEYS.get(name, name)] for name in cls.__annotations__})
-        stats = [
-            SolverStats(
-                **one
-                | {"reasons": np.array(one["reasons"]), "transfer": Counter(one.get("transfer"))}
-            )
-            for one in saved["tallies"]
-        ]
+        stats = list(map(SolverStats.from_json, saved["tallies"]))
         return replace(
             record, counts=np.array(record.counts), stats=stats, lost=Counter(record.lost)
         )

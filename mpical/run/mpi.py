@@ -1,6 +1,7 @@
 """The ranks of a run: how they start, wait for one another, and fail together."""
 
 import os
+import re
 import socket
 import sys
 import threading
@@ -8,7 +9,8 @@ import time
 import traceback
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any, TypeVar
 
 from mpical.errors import MpicalError, explain
@@ -69,6 +71,7 @@ class World:
         self.rank, self.size = self.comm.rank, self.comm.size
         self.host = socket.gethostname()
         self.hosts: list[str] = self.comm.allgather(self.host)
+        _unlink_shared_memory()
         self.waiting: Callable[[], AbstractContextManager[None]] = nullcontext
         """Is entered while this rank waits for others."""
         self.allows_threads = MPI.Query_thread() == MPI.THREAD_MULTIPLE
@@ -210,3 +213,15 @@ def poll(is_done: Callable[[], bool]) -> None:
     while not is_done():
         time.sleep(pause_s)
         pause_s = min(pause_s * 1.1, 0.02)
+
+
+def _unlink_shared_memory() -> None:
+    """Call once every rank has started. The memory stays until the last of them ends.
+
+    MPICH names its shared memory after the job, and a killed job leaves that behind. A requeued one
+    would then find it, and fail in MPI_Init.
+    """
+    with suppress(OSError):
+        maps = Path("/proc/self/maps").read_bytes()
+        for name in set(re.findall(rb"/dev/shm/mpich_\w+$", maps, re.MULTILINE)):
+            Path(name.decode()).unlink(missing_ok=True)

@@ -87,6 +87,16 @@ class NormalSums:
         part.planes = np.ascontiguousarray(self.planes[..., times, freqs], np.float32)
         return part
 
+    def drop(self, flagged: Array) -> None:
+        """Zero the sums under (n_hand, n_ant, n_time, n_freq) flags on one direction's gains."""
+        p, q = flagged[:, self.antennas[:, 0]], flagged[:, self.antennas[:, 1]]
+        for key, plane in self.first_plane.items():
+            if isinstance(key, str):
+                is_spoilt = (p | q).all(axis=0)
+            else:
+                is_spoilt = p[key[0][0][1] % len(p)] | q[key[1][0][1] % len(q)]
+            self.planes[plane : plane + n_planes(key), is_spoilt] = 0
+
     def as_input(self) -> SumInput:
         depth, n_baseline, n_time, n_freq = self.planes.shape
         baseline, time = np.divmod(np.arange(n_baseline * n_time), n_time)

@@ -6,8 +6,10 @@ That is the scheme of QuartiCal (Kenyon et al. 2025), whose `iter_recipe` it fol
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from mpical.gains.format import Reason
 from mpical.solve.accelerate import Anderson
 from mpical.solve.initial import Guess, initial_estimates, may_guess, opening_guess
+from mpical.solve.judge import explain_empty_gains, find_no_signal, measure
 from mpical.solve.reduction import ReducedChain
 from mpical.solve.stages import UpdateOptions
 from mpical.solve.stats import CONVERGED, STILL_MOVING, SolverStats
@@ -36,6 +38,9 @@ def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
             else:
                 update_term(chain, index, options)
         epochs.record(epoch)
+    explain_empty_gains(chain.solutions)
+    for index in epochs.updated:
+        measure(chain.solutions[index], chain.solutions)
     return epochs.chain_converged()
 
 
@@ -75,6 +80,21 @@ class Epochs:
         self._has_converged = False
 
     def __iter__(self) -> Iterator[Epoch]:
+        """Antennas without signal are flagged at the end, and the others solved without them."""
+        yield from self._as_asked()
+        solutions, again = (
+            self.chain.solutions,
+            Epoch(self.whole_chain, final=frozenset(self.whole_chain)),
+        )
+        if len(self.whole_chain) > 1 and find_no_signal(solutions):
+            yield again  # A term may have seen none only because a later one was not yet solved.
+        if found := find_no_signal(solutions):
+            for solution, is_noise in found:
+                solution.flag_reasons[is_noise] = Reason.NO_SIGNAL
+                solution.changed()
+            yield again
+
+    def _as_asked(self) -> Iterator[Epoch]:
         options, solutions = self.options, self.chain.solutions
         n_complete = len(options.iter_recipe) // len(options.terms)
         for number, max_steps in enumerate(self.recipe):

@@ -37,8 +37,8 @@ Monomial = tuple[GainElement, GainElement]
 
 Key = tuple[Monomial, Monomial] | str
 UNIT: Monomial = ((), ())
-PARALLEL, CROSS, COUNT = "parallel", "cross", "count"
-"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for the count in use."""
+PARALLEL, CROSS, COUNT, CROSS_COUNT = "parallel", "cross", "count", "cross count"
+"""Keys for Σ w |y|² of the parallel hands and of the cross-hands, and for their numbers of data."""
 
 FactorShapes = tuple[tuple[str, int, tuple[JonesIndex, ...]], ...]
 """The name, number of directions and elements of each factor, in the order of their planes."""
@@ -86,9 +86,14 @@ class Factors:
         gain_p, gain_q = self.get(name, direction)
         return corrupt(gain_p, visibility, gain_q)
 
-    def usable(self) -> Symbol:
+    def usable(self, element: JonesIndex | None = None) -> Symbol:
+        """Return 0 if a flag spoils a correlation, or by default all of them, and otherwise 1."""
         p, q = self.get("usable", 0)
-        return p[0, 0].real * q[0, 0].real
+        if len(p) == 1 or "usable" not in self.matrices:
+            return p[0, 0].real * q[0, 0].real
+        if element is None:
+            return (self.usable((0, 0)) + self.usable((1, 1))).is_positive()
+        return p[element[0], element[0]].real * q[element[1], element[1]].real
 
 
 def twin(key: tuple[Monomial, Monomial]) -> tuple[Monomial, Monomial]:
@@ -120,9 +125,7 @@ class SymbolicVis:
         self.spec, self.fitted = spec, spec.fitted
         self.factors = Factors(formulas, spec.factors, layout.elements)
         weights, self.data, models = layout.symbols(formulas, polarised)
-        self.weights = {
-            element: weight * self.factors.usable() for element, weight in weights.items()
-        }
+        self.weights = {e: weight * self.factors.usable(e) for e, weight in weights.items()}
         self.models = [self.factors.apply("inner", d, model) for d, model in enumerate(models)]
 
     def predicted(self, directions: Iterable[int] | None = None) -> Matrix:
@@ -176,7 +179,9 @@ def from_visibilities(layout: PlaneLayout, polarised: bool, spec: EquationSpec) 
     vis = SymbolicVis(formulas, layout, polarised, spec)
     solved = spec.directions or range(len(vis.models))
     pinned = vis.predicted(d for d in range(len(vis.models)) if d not in solved)
-    polynomial: dict[Key, Symbol] = {COUNT: vis.weights[0, 0].is_positive()}
+    polynomial: dict[Key, Symbol] = {}
+    for a, b in spec.fitted:
+        accumulate(polynomial, COUNT if a == b else CROSS_COUNT, vis.weights[a, b].is_positive())
     for element, w, datum, design in (spec.equations or least_squares)(vis):
         y = datum - pinned.get(element, 0)
         accumulate(polynomial, PARALLEL if element[0] == element[1] else CROSS, w * power(y))
@@ -224,8 +229,9 @@ def from_sums(planes: tuple[tuple[Key, int], ...], spec: EquationSpec) -> Progra
     polynomial: dict[Key, Symbol] = {}
     half_done: dict[tuple[Monomial, Monomial], Symbol] = {}
     for key, plane in planes:
-        if _is_fitted(key, spec.fitted):
-            c = formulas.load(*range(plane, plane + n_planes(key))) * factors.usable()
+        if _correlation(key) in spec.fitted:
+            usable = factors.usable(None if isinstance(key, str) else _correlation(key))
+            c = formulas.load(*range(plane, plane + n_planes(key))) * usable
             if isinstance(key, str):
                 polynomial[key] = c
                 continue
@@ -237,8 +243,8 @@ def from_sums(planes: tuple[tuple[Key, int], ...], spec: EquationSpec) -> Progra
     return formulas.compile(polynomial)
 
 
-def _is_fitted(key: Key, fitted: tuple[JonesIndex, ...]) -> bool:
+def _correlation(key: Key) -> JonesIndex:
     """The rows of J_p and J_q in a key are the correlation of the data that it came from."""
     if isinstance(key, str):
-        return key == COUNT or ((0, 1) if key == CROSS else (0, 0)) in fitted
-    return (key[0][0][1], key[1][0][1]) in fitted
+        return (0, 1) if key in (CROSS, CROSS_COUNT) else (0, 0)
+    return key[0][0][1], key[1][0][1]

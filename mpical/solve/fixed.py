@@ -6,7 +6,7 @@ from functools import reduce
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, aligned
+from mpical.arrays import Array, aligned, any_along
 from mpical.grid import Axis, finest
 from mpical.solve.equations import FactorShapes
 from mpical.solve.solution import Factor, Solution
@@ -27,8 +27,13 @@ class FactorPacker:
             pattern = jones.product(*(dict.fromkeys(some, 1) for some in elements))
             self.shapes += ((name, max(n_dirs), tuple(pattern)),)
             axes += [term.time_cells for term in terms]
+        # A flag on one hand spoils every correlation, if any term mixes them.
+        by_hand = any(
+            len(t.flag_reasons) > 1 and not t.partition.mixes_correlations for t in self.flagging
+        )
+        self.hands = jones.DIAGONAL if by_hand else jones.DIAGONAL[:1]
         if self.flagging:
-            self.shapes += (("usable", 1, ((0, 0),)),)
+            self.shapes += (("usable", 1, self.hands),)
         self.time_cells = finest(axes)
         self._latest: tuple[bytes, Array] = b"", np.empty(0)
 
@@ -52,8 +57,9 @@ class FactorPacker:
             for name, terms in self.factors.items()
         }
         if self.flagging:
-            flags = [term.flags_at(times, chans).any(axis=0) for term in self.flagging]
-            matrices["usable"] = {(0, 0): ~reduce(np.logical_or, flags)}
+            flags = reduce(np.logical_or, [term.flags_at(times, chans) for term in self.flagging])
+            flags = flags if len(self.hands) > 1 else any_along(flags, 0, keepdims=True)
+            matrices["usable"] = dict(zip(self.hands, ~flags, strict=True))
         return matrices
 
     def _planes(self, times: Array, chans: Array) -> Array:

@@ -17,7 +17,8 @@ from mpical.solve.objective import Evaluation, Objective
 
 HISTORY = 6
 MIN_STEPS = 2
-ROUNDING = 1e-14
+ROUNDING, STALL = 1e-14, 1e-9
+"""Shares of χ²: what is no rise, and what a step may have promised in vain at a minimum."""
 STALE = 0.1
 """The Hessian is found again once the gains have changed by this fraction."""
 
@@ -45,6 +46,11 @@ def invert_blocks(hessian: Array, least: Array | None = None) -> tuple[Array, Ar
         inverse[k], inverse[:, k] = row, -column * reciprocal
         inverse[k, k] = reciprocal
     return inverse, left_out
+
+
+def invert_free(blocks: Array, free: Array) -> Array:
+    """As `invert_blocks`, with rows and columns of 0 for (n, ...) parameters that are not free."""
+    return invert_blocks(blocks if free.all() else blocks * (free[:, None] & free))[0]
 
 
 def multiply_blocks(blocks: Array, vector: Array) -> Array:
@@ -88,7 +94,7 @@ class LbfgsState:
         for s, y, reciprocal in reversed(self.history):
             weights.append(reciprocal * _dot(s, step))
             step -= weights[-1] * y
-        step = multiply_blocks(self.inverse, step) * self.scale
+        step = self.objective.project(multiply_blocks(self.inverse, step)) * self.scale
         for s, y, reciprocal in self.history:
             step += (weights.pop() - reciprocal * _dot(y, step)) * s
         step *= self.length
@@ -128,7 +134,7 @@ class LbfgsState:
         hessian = self.objective.hessian(point)
         # A gain that cannot change its amplitude bends χ² in proportion to the data's.
         flux_ratio = np.maximum(hessian.flux_ratio, 0.01 * hessian.flux_ratio.max(axis=(0, 1)))
-        inverse = invert_blocks(hessian.blocks)[0] * ratio(self.free, flux_ratio)
+        inverse = invert_free(hessian.blocks, self.free) * ratio(np.ones(1), flux_ratio)
         return inverse, hessian.blocks * ratio(np.ones(1), hessian.signal)
 
 
@@ -137,15 +143,20 @@ def minimise(
 ) -> Outcome:
     """Iterate until no gain would change by more than the tolerance.
 
-    free : (n_set, n_dir, n_interval), False for parameters that must stay as they are
+    free : (n_param or 1, n_set, n_dir, n_interval), False for parameters that must stay as they are
     """
     n = params.shape[-1]
     result, iterations, converged = params.copy(), np.zeros(n, int), np.zeros(n, bool)
-    state = LbfgsState(objective, params, free)
+    state, has_ended = LbfgsState(objective, params, free), np.zeros(n, bool)
     for n_steps in range(max_steps + 1):
         step, change = state.propose()
-        converged[state.interval] |= change < tolerance if n_steps >= MIN_STEPS else change == 0
-        active = ~converged[state.interval]
+        is_still = change < tolerance if n_steps >= MIN_STEPS else change == 0
+        # A step that is short only because longer ones were refused is a stall.
+        promised = abs(_dot(step, state.gradient)) / state.length
+        is_stalled = (change / state.length >= tolerance) & (promised > STALL * abs(state.chi2))
+        converged[state.interval] |= is_still & ~is_stalled & ~has_ended[state.interval]
+        has_ended[state.interval] |= is_still
+        active = ~has_ended[state.interval]
         if n_steps == max_steps or not active.any():
             break
         if active.mean() <= 0.5 and len(state.objective.cells.freq_hz) > 16:

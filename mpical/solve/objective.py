@@ -17,7 +17,7 @@ from mpical.jones import JonesIndex, Matrix, power
 from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.jit import n_workers
 from mpical.solve.accumulate import NormalSums
-from mpical.solve.equations import COUNT, UNIT, Key, Monomial, is_real
+from mpical.solve.equations import COUNT, CROSS_COUNT, UNIT, Key, Monomial, is_real
 from mpical.terms.base import Cells, Term
 
 CELLS_AT_ONCE = 256
@@ -62,7 +62,11 @@ class CoefficientTable:
         self.monomials: dict[Any, int] = {}
         lines = []
         for key, plane in first_plane.items():
-            pair = [COUNT if key == COUNT else UNIT] * 2 if isinstance(key, str) else key
+            pair = (
+                [COUNT if key in (COUNT, CROSS_COUNT) else UNIT] * 2
+                if isinstance(key, str)
+                else key
+            )
             u, v = (self.monomials.setdefault(item, len(self.monomials)) for item in pair)
             lines.append((u, v, plane, -1 if is_real(key) else plane + 1))
         self.lines = np.array(lines, np.int64).reshape(-1, 4)
@@ -74,9 +78,10 @@ class Objective:
     def __init__(
         self, sums: NormalSums, gain_type: Term, cells: Cells, n_ant: int, n_dir: int, n_data: float
     ) -> None:
-        """`n_data` is the number of independent data in each visibility that the sums count."""
+        """`n_data` is the share of the data, as the sums count them, that is independent."""
         self.gain_type, self.cells, self.n_ant, self.n_dir = gain_type, cells, n_ant, n_dir
-        self.n_data, self.count_plane = n_data, sums.first_plane[COUNT]
+        self.n_data, self.first_plane = n_data, sums.first_plane
+        self.forbidden: list[Array] = []
         self.antennas = sums.antennas
         self.planes = sums.planes.reshape(*sums.planes.shape[:2], len(cells.freq_hz))
         # Where every |g| is 1, the coefficients of |g_p|² |g_q|² are summed only once.
@@ -101,6 +106,7 @@ class Objective:
         """Return the objective of just the intervals that an (n_interval,) mask picks."""
         part, kept = copy(self), intervals[self.cells.interval]
         part.cells, part._latest = self.cells.subset(intervals), None
+        part.forbidden = [mode[..., intervals] for mode in self.forbidden]
         part.planes = self.planes.compress(kept, axis=-1)
         part.constants = {u: total[:, kept] for u, total in self.constants.items()}
         return part
@@ -118,9 +124,19 @@ class Objective:
                 self.gather(params, summed(value * conj_s[e] for e, value in by_param.items()).real)
                 for by_param in derivative
             ]
-            chi2 = self.cells.total(chi2)
-            self._latest = Evaluation(params, gain, derivative, totals, chi2, np.array(gradient))
+            chi2, allowed = self.cells.total(chi2), self.project(np.array(gradient))
+            self._latest = Evaluation(params, gain, derivative, totals, chi2, allowed)
         return self._latest
+
+    def forbid(self, mode: Array) -> None:
+        """Let no step have a part along a mode, which has unit length in each interval, or is 0."""
+        self.forbidden, self._latest = [*self.forbidden, mode], None
+
+    def project(self, step: Array) -> Array:
+        """Return an (n_param, n_set, n_dir, n_interval) step without the forbidden modes."""
+        for mode in self.forbidden:
+            step = step - mode * (mode * step).sum(axis=(0, 1))
+        return step
 
     def totals(self, gain: Matrix) -> tuple[Totals, Array]:
         """Return the totals, and the (n_cell,) part of χ² that gains can change."""
@@ -170,9 +186,14 @@ class Objective:
         n_data = self.constants[COUNT].real * self.n_data
         return sum(parts, np.zeros(n_data.shape)), n_data
 
-    def counts(self) -> Array:
-        """Return the (n_baseline, n_cell) number of visibilities in use."""
-        return self.planes[self.count_plane]
+    def baseline_weights(self, hand: int | None) -> Array:
+        """Return (n_baseline, n_cell) Σ w |model|², in one parallel hand or in all correlations."""
+        return summed(
+            self.planes[plane]
+            for key, plane in self.first_plane.items()
+            if not isinstance(key, str) and is_real(key) and key[0][0] and key[1][0]
+            if hand is None or key[0][0][1] == key[1][0][1] == hand
+        ) + np.zeros(self.planes.shape[1:], np.float32)
 
     def couples_hands(self) -> bool:
         """Whether χ² depends on a phase between the hands that is common to all antennas."""

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, ratio
+from mpical.arrays import Array, any_along, ratio, summed
 from mpical.gains.format import Reason
 from mpical.solve.minimise import invert_blocks
 from mpical.solve.objective import Evaluation, Hessian, Objective
 from mpical.solve.smooth import SmoothingKernel
+from mpical.solve.solution import n_signal_rows
 
 RESOLUTION = 1e-8
 """Float32 sums cannot resolve a χ² below this share of the signal."""
@@ -28,11 +29,11 @@ class Quality(NamedTuple):
     inverse_variance: Array
     """(n_param, n_set, n_dir, n_interval); 0 where a parameter is not measured."""
     is_singular: Array
-    """(n_set, n_dir, n_interval): whether the data leave some parameter undetermined."""
+    """(n_hand, n_set, n_dir, n_interval): whether the data leave some parameter undetermined."""
     snr_squared: Array
-    """(n_set, n_dir, n_interval), of the weaker hand's gain."""
+    """(n_row, n_set, n_dir, n_interval), of each row of the gain, or of the whole."""
     has_data: Array
-    """(n_ant, n_dir, n_cell): whether both hands are measured."""
+    """(n_hand, n_ant, n_dir, n_cell)"""
 
 
 def assess(
@@ -45,7 +46,8 @@ def assess(
         blocks, least = _shared_blocks(objective, point, hessian), 1e-6
         set_chi2, set_n_data = chi2.sum(axis=0, keepdims=True), n_data.sum(axis=0, keepdims=True)
     inverse, unmeasured = invert_blocks(blocks, least * _diagonal(hessian.blocks))
-    is_singular = np.any(unmeasured[list(map(bool, point.derivative))], axis=0)
+    unmeasured[[not by_param for by_param in point.derivative]] = False
+    is_singular = any_along(unmeasured.reshape(gain_type.n_hands, -1, *params.shape[1:]), 1)
 
     # A gain of unit modulus leaves any error of flux scale in χ², where it would pass for noise.
     flux_ratio = hessian.flux_ratio if gain_type.equations is None else np.ones(1)
@@ -56,14 +58,23 @@ def assess(
     freedom = set_n_data / (2 if keeps_half else 1) - len(params) * objective.n_dir
     noise = np.where(freedom >= 1, ratio(scatter, freedom), 1)[:, None]
     scale = ratio(flux_ratio**2, noise)
+    inverse_variance = ratio(scale, _diagonal(inverse))
 
-    has_data, signals = np.ones(objective.shape, bool), []
-    for hand in jones.diagonal(point.gain):
-        weight = hessian.jhj.get((hand, hand), np.zeros(1)).real
-        has_data &= weight > 0
-        signals.append(objective.gather(params, 2 * weight * jones.power(point.gain[hand])))
-    weaker = np.min(signals, axis=0) if gain_type.is_diagonal else hessian.signal / 2
-    inverse_variance, snr_squared = ratio(scale, _diagonal(inverse)), scale * weaker
+    weights = {e: hessian.jhj.get((e, e), np.zeros(objective.shape)).real for e in point.gain}
+    has_data = np.array([weights[hand] > 0 for hand in jones.diagonal(point.gain)])
+    if gain_type.n_hands == 1:
+        has_data = (np.logical_or if gain_type.is_scalar else np.logical_and).reduce(has_data)[None]
+    if n_signal_rows(gain_type) == 1:
+        snr_squared = (scale * hessian.signal / (1 if gain_type.is_diagonal else 2))[None]
+    else:
+        powers = {e: weights[e] * jones.power(gain) for e, gain in point.gain.items()}
+        by_row = (summed(powers[e] for e in powers if e[0] == row) for row in (0, 1))
+        signal = np.array([2 * objective.gather(params, power) for power in by_row])
+        if gain_type.unitary and gain_type.equations is None:
+            scale = (
+                scale * ratio(ratio(abs(hessian.data_model_product), signal / 2), flux_ratio) ** 2
+            )
+        snr_squared = scale * signal
     if kernel:  # Smoothing pools the intervals, and bridges the gaps that it can reach across.
         inverse_variance, snr_squared = kernel.pool(inverse_variance), kernel.pool(snr_squared)
         has_data = cells.spread(kernel.moment(cells.total(has_data * 1.0)) > 0)
@@ -72,52 +83,36 @@ def assess(
 
 
 def flag_gains(
-    objective: Objective,
-    point: Evaluation,
-    quality: Quality,
-    converged: Array,
-    min_baselines: int,
-    min_snr: float,
+    objective: Objective, point: Evaluation, quality: Quality, converged: Array, min_snr: float
 ) -> Array:
-    """Return the (n_ant, n_dir, n_cell) Reason to flag each gain, given (n_interval,) converged."""
+    """Return the (n_hand, n_ant, n_dir, n_cell) Reason to flag each gain, for its own sake."""
     spread, gain, gain_type = objective.cells.spread, point.gain, objective.gain_type
-    reasons = np.zeros(objective.shape, np.int8)
+    reasons = np.zeros((gain_type.n_hands, *objective.shape), np.int8)
     if not (gain_type.unitary or gain_type.is_linearised):
-        # About the larger and the smaller singular value.
-        largest = np.sqrt(sum(map(jones.power, gain.values())))
-        smallest = ratio(abs(jones.determinant(gain)), largest ** (len(jones.diagonal(gain)) - 1))
-        typical = _median(largest, quality.has_data)
+        if gain_type.n_hands > 1:
+            largest = smallest = abs(np.array([gain[hand] for hand in jones.DIAGONAL]))
+        else:  # About the larger and the smaller singular value.
+            largest = np.sqrt(sum(map(jones.power, gain.values())))[None]
+            smallest = ratio(
+                abs(jones.determinant(gain)), largest ** (len(jones.diagonal(gain)) - 1)
+            )
+        typical = median_antenna(largest, quality.has_data)
         limit = np.where(spread(converged), 1 / SINGULAR, RUNAWAY)
         reasons[~((smallest * limit > typical) & (largest < typical * limit))] = Reason.DIVERGED
     if gain_type.stores_parameters:
         reasons[np.broadcast_to(spread(quality.is_singular), reasons.shape)] = Reason.TOO_FEW_DATA
     reasons[~quality.has_data] = Reason.NO_DATA
-    if min_baselines:
-        has_few = spread(_few_baselines(objective, min_baselines))
-        reasons[(reasons == Reason.NONE) & has_few] = Reason.FEW_BASELINES
     if min_snr:
         is_weak = spread(quality.snr_squared < min_snr**2)
+        is_weak = is_weak if len(is_weak) == len(reasons) else any_along(is_weak, 0)
         reasons[(reasons == Reason.NONE) & is_weak] = Reason.LOW_SNR
     return reasons
 
 
-def _few_baselines(objective: Objective, least: int) -> Array:
-    """Return (n_ant, 1, n_interval). Baselines to an antenna that has too few do not count."""
-    has_data = objective.cells.total(objective.counts()) > 0
-    linked = np.zeros((objective.n_ant, objective.n_ant, has_data.shape[-1]), bool)
-    linked[*objective.antennas.T] = has_data
-    linked |= linked.swapaxes(0, 1)
-    enough = np.ones(linked.shape[1:], bool)
-    while True:
-        before, enough = enough, enough & ((linked & enough).sum(axis=1) >= least)
-        if np.array_equal(before, enough):
-            return ~enough[:, None]
-
-
-def _median(values: Array, counts: Array) -> Array:
-    """Return the (1, ...) median of those (n_ant, ...) values that count."""
-    ordered = np.sort(np.where(counts, values, np.inf), axis=0)
-    return np.take_along_axis(ordered, counts.sum(axis=0, keepdims=True) // 2, axis=0)
+def median_antenna(values: Array, counts: Array) -> Array:
+    """Return the (n_hand, 1, ...) median of those (n_hand, n_ant, ...) values that count."""
+    ordered = np.sort(np.where(counts, values, np.inf), axis=1)
+    return np.take_along_axis(ordered, counts.sum(axis=1, keepdims=True) // 2, axis=1)
 
 
 def _diagonal(blocks: Array) -> Array:

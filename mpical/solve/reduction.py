@@ -73,7 +73,10 @@ class ReducedChain:
     ) -> NormalSums:
         """`team` has the ranks whose rows the batch needs."""
         if isinstance(self.sums, NormalSums):
-            return self.sums.rounded(batch.times, batch.freq_cells)
+            sums = self.sums.rounded(batch.times, batch.freq_cells)
+            if packer.flagging:
+                sums.drop(solution.flag_reasons[:, :, 0, batch.times, batch.freq_cells] > 0)
+            return sums
         times = solution.grid.time.select(batch.times)
         freq_cells = solution.grid.freq_cells.select(batch.freq_cells)
         sums = NormalSums(self.data.antennas, times, freq_cells)

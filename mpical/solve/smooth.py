@@ -12,7 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpical.arrays import Array, ratio, summed
-from mpical.solve.minimise import Outcome, invert_blocks, multiply_blocks
+from mpical.solve.minimise import Outcome, invert_blocks, invert_free, multiply_blocks
 from mpical.solve.objective import Evaluation, Objective
 from mpical.terms.fringe_search import fourier_peak
 
@@ -142,13 +142,11 @@ def solve_smoothly(
     if from_guess:
         identity = np.multiply.outer(objective.gain_type.identity(), np.ones(params.shape[1:]))
         weights = _block_steps(objective, objective.evaluate(identity), free)[1]
-        if params.shape[1] > 1 and (
-            objective.gain_type.is_referenced or not objective.gain_type.stores_parameters
-        ):
+        if params.shape[1] > 1 and objective.gain_type.is_referenced:
             # Each guess has a common phase of its own, so tie them all to one antenna.
-            best = (weights[0] > 0).sum(axis=(1, 2)).argmax()
-            params = objective.gain_type.relative(params, params[:, [best]])
-            weights = weights * (weights[0, best] > 0)
+            best = (weights > 0).sum(axis=(0, 2, 3)).argmax()
+            params = objective.gain_type.referenced(params, params[:, [best]])
+            weights = weights * (weights[:, [best]] > 0)
         constraint = Constraint(objective, kernel, params, weights)
         params = params + constraint(params, np.zeros_like(params))
 
@@ -173,8 +171,8 @@ def _block_steps(
 ) -> tuple[Array, Array, float]:
     """Return each block's Gauss-Newton step, the weight of each parameter, and the total signal."""
     hessian = objective.hessian(point)
-    inverse = invert_blocks(hessian.blocks)[0] * free
-    step = -multiply_blocks(inverse, point.gradient)
+    inverse = invert_free(hessian.blocks, free)
+    step = -objective.project(multiply_blocks(inverse, point.gradient))
     if objective.gain_type.unitary:
         # Pooled before the modulus is taken, which in weak intervals would measure the noise.
         product = abs(hessian.data_model_product.sum(axis=-1, keepdims=True)).sum(axis=0)

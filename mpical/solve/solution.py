@@ -11,7 +11,7 @@ from mpical.jones import JonesIndex, Matrix
 from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.plan.types import Task, TermPlan
 from mpical.solve.stats import SolverStats
-from mpical.terms.base import Cells
+from mpical.terms.base import Cells, Term
 
 
 class Factor(Protocol):
@@ -29,6 +29,12 @@ class Factor(Protocol):
         """Return elements that broadcast to (n_ant, n_dir, n_time, n_chan)."""
 
 
+def n_signal_rows(gain_type: Term) -> int:
+    """2 if the signal is measured in each row of the gain, which is each receptor; otherwise 1."""
+    is_free_matrix = not (gain_type.is_diagonal or gain_type.unitary or gain_type.is_linearised)
+    return 2 if is_free_matrix else gain_type.n_hands
+
+
 class Solution:
     """It starts as the identity. Integrations and channels count from the subtask's first.
 
@@ -37,6 +43,8 @@ class Solution:
     flag_reasons      : (n_hand, n_ant, n_dir, n_time, n_freq_cell), each a Reason; n_hand is 1
                         unless the gain type can flag each hand by itself
     chi2              : (n_ant, 1, n_time, n_freq), for each datum on the antenna's baselines
+    n_data            : likewise, their number
+    snr_squared       : (n_signal_row, n_ant, n_dir, n_time, n_freq)
     reference_antenna : (n_dir, n_time, n_freq), or -1 for none
     """
 
@@ -55,6 +63,9 @@ class Solution:
             self.jhj = np.zeros((len(self.partition.corrs), grid.n_ant, *grid.shape[1:]), complex)
         self.flag_reasons = np.zeros((self.gain_type.n_hands, *grid.cell_shape), np.int8)
         self.chi2 = np.zeros((grid.n_ant, 1, *grid.shape[2:]))
+        self.n_data = np.zeros(self.chi2.shape, np.float32)
+        shape = n_signal_rows(self.gain_type), grid.n_ant, *grid.shape[1:]
+        self.snr_squared = np.zeros(shape, np.float32)
         self.reference_antenna = np.full(grid.shape[1:], -1, np.int32)
         self.stats, self.n_updates = SolverStats(), 0
         self.changed()
@@ -107,10 +118,15 @@ class Solution:
         return list(slices(len(self.time_s), step))
 
     def results(self, batch: Batch) -> list[Array]:
-        """Return views of all that an update writes."""
+        """Return views of what an update writes for the store."""
         by_interval = (self.params, self.variance, self.jhj, self.chi2, self.reference_antenna)
         by_cell = self.flag_reasons[..., batch.times, batch.freq_cells]
         return [by_cell, *(values[..., batch.times, batch.freqs] for values in by_interval)]
+
+    def all_results(self, batch: Batch) -> list[Array]:
+        """Likewise, with what is only kept to judge the solve."""
+        more = (values[..., batch.times, batch.freqs] for values in (self.n_data, self.snr_squared))
+        return [*self.results(batch), *more]
 
     def has_gains(self, times: slice = slice(None)) -> Array:
         """Return (n_param, n_ant, n_dir, n_time, n_freq): whether any cell has no flag."""
@@ -122,6 +138,11 @@ class Solution:
         """Count the flags. A gain counts as flagged if either of its hands is."""
         reasons = self.flag_reasons.max(axis=0)
         self.stats.reasons = np.bincount(reasons.ravel(), minlength=len(Reason))
+        self.stats.set_antennas("gains", np.full(len(reasons), reasons[0].size))
+        if self.stats.reasons[Reason.NONE] < reasons.size:
+            self.stats.set_antennas("flagged", np.count_nonzero(reasons, axis=(1, 2, 3)))
+            for reason in (Reason.NO_SIGNAL, Reason.NOT_JOINED):
+                self.stats.set_antennas(reason.words, (reasons == reason).sum(axis=(1, 2, 3)))
         return self.stats
 
     @property

@@ -9,6 +9,8 @@ from mpical.gains.format import Reason
 from mpical.grid import Batch
 from mpical.jones import DIAGONAL, JonesIndex
 from mpical.plan.types import Setup
+from mpical.solve import graph
+from mpical.solve.gauge import apply_reference_antenna, hold_common_leakage
 from mpical.solve.initial import MOST_GUESSES, Guess, guess_again, guess_unpinned, make_guess
 from mpical.solve.minimise import Outcome, minimise
 from mpical.solve.objective import Evaluation, Hessian, Objective
@@ -28,14 +30,18 @@ class UpdateOptions(NamedTuple):
 
 
 class TermUpdate:
-    """Parameters are (n_param, n_set, n_dir, n_interval), and flags (n_ant, n_dir, n_cell)."""
+    """Parameters are (n_param, n_set, n_dir, n_interval); flags (n_hand, n_ant, n_dir, n_cell)."""
 
     def __init__(
-        self, setup: Setup, solution: Solution, batch: Batch, objective: Objective
+        self, setup: Setup, solution: Solution, batch: Batch, objective: Objective, n_corr: int
     ) -> None:
+        """`n_corr` counts the correlations that are fitted."""
+        self.n_corr = n_corr
         self.setup, self.solution, self.batch, self.objective = setup, solution, batch, objective
         self.params = batch.take(solution.params)
         self.flag_reasons = batch.take(solution.flag_reasons, in_cells=True)
+        if solution.gain_type.common_modes and not solution.term.is_shared:
+            self.params = hold_common_leakage(objective, self.params, self._unflagged())
         self.kernel = None
         if any(solution.term.smoothing):
             coordinates = solution.time_s[batch.times], solution.interval_hz[batch.freqs]
@@ -61,24 +67,22 @@ class TermUpdate:
         end = objective.evaluate(outcome.params)
         hessian = objective.hessian(end)
         quality = assess(objective, end, hessian, self.kernel)
-        limits = term.options.min_baselines, term.options.min_snr if options.is_final else 0
-        found = flag_gains(objective, end, quality, outcome.converged, *limits)
-        self.flag_reasons = np.where(self.flag_reasons > 0, self.flag_reasons, found)
+        min_snr = term.options.min_snr if options.is_final else 0
+        self._flag(flag_gains(objective, end, quality, outcome.converged, min_snr))
+        self._flag_by_baselines(quality)
 
         unflagged, variance = self._unflagged(), ratio(np.ones(1), quality.inverse_variance)
         params, variance, reference = apply_reference_antenna(
-            objective, end.params, variance, unflagged, self.setup.references[0]
+            objective, end, variance, unflagged, self.setup.references
         )
         self._record(params, variance, reference, end, hessian, quality)
 
-        has_gains = unflagged.any(axis=(0, 1))
+        has_gains = unflagged.any(axis=(0, 1, 2))
         stats.chi2_after, stats.n_after = _array_totals(quality.chi2, quality.n_data)
         stats.signal, stats.chi2_change = hessian.signal.sum() / 4, abs(start.chi2 - end.chi2).sum()
         stats.n_unknowns = int(np.count_nonzero(quality.inverse_variance))
         stats.iterations, stats.n_intervals = [int(outcome.iterations.max())], int(has_gains.sum())
         stats.n_converged = int((has_gains & outcome.converged).sum()) if max_steps else 0
-        is_stand_in = (reference >= 0) & (reference != self.setup.references[0])
-        stats.n_other_reference = int(is_stand_in.any(axis=0).sum())
         return stats
 
     def try_out(self) -> SolverStats:
@@ -89,7 +93,7 @@ class TermUpdate:
         stats.signal = objective.hessian(start).signal.sum() / 4
         end = objective.evaluate(self._iterate(self.params, 2, from_guess=False).params)
         stats.chi2_change = abs(start.chi2 - end.chi2).sum()
-        stats.n_unknowns = len(self.params) * int(self._unflagged().sum())
+        stats.n_unknowns = int(np.broadcast_to(self._unflagged(), self.params.shape).sum())
         return stats
 
     @property
@@ -97,8 +101,42 @@ class TermUpdate:
         return self.setup.config.solver.convergence_criteria
 
     def _unflagged(self) -> Array:
-        """Return (n_set, n_dir, n_interval): whether any gain of those parameters has no flag."""
-        return self.objective.gather(self.params, self.flag_reasons[0] == Reason.NONE) > 0
+        """Return (n_param or 1, n_set, n_dir, n_interval): whether any of its gains is good."""
+        by_hand = [
+            self.objective.gather(self.params, r == Reason.NONE) > 0 for r in self.flag_reasons
+        ]
+        return np.repeat(by_hand, len(self.params) // 2 if len(by_hand) > 1 else 1, axis=0)
+
+    def _flag(self, reasons: Array) -> None:
+        """A gain keeps its first reason. Where terms mix the hands, neither is of use alone."""
+        if len(reasons) > 1 and self.solution.partition.mixes_correlations:
+            reasons = np.where(reasons > 0, reasons, reasons[::-1])
+        self.flag_reasons = np.where(self.flag_reasons > 0, self.flag_reasons, reasons)
+
+    def _flag_by_baselines(self, quality: Quality) -> None:
+        """Flag the gains that the graph of baselines leaves open, and those under min_baselines."""
+        objective, term, grid = self.objective, self.solution.term, self.solution.grid
+        gain_type, spread = objective.gain_type, objective.cells.spread
+        size = np.outer(grid.time.lengths[self.batch.times], grid.freq.lengths[self.batch.freqs])
+        # Smoothing ties an interval to its neighbours, and a flag in one direction is no help.
+        is_exempt = self.kernel or term.is_shared or grid.n_dir > 1 or gain_type.is_linearised
+        in_doubt = not (is_exempt or graph.is_dense(quality.n_data, size.ravel(), self.n_corr))
+        if not (in_doubt or term.options.min_baselines):
+            return
+        has_amplitudes = gain_type.identity().any() and self.setup.has_rows.sum() > 2
+        reasons = np.zeros_like(self.flag_reasons)
+        for hand, found in enumerate(reasons):
+            linked = graph.links(objective, hand if len(reasons) > 1 else None)
+            if in_doubt:
+                is_joined, has_odd_loop = graph.main_part(linked, self.setup.references)
+                if has_amplitudes:
+                    found[:, 0][spread(is_joined & ~has_odd_loop)] = Reason.OPEN_AMPLITUDE
+                if gain_type.is_referenced:
+                    found[:, 0][spread(~is_joined)] = Reason.NOT_JOINED
+            if least := term.options.min_baselines:
+                has_few = spread(graph.few_baselines(linked, least))[:, None]
+                found[np.broadcast_to(has_few, found.shape)] = Reason.FEW_BASELINES
+        self._flag(reasons)
 
     def _guess(self, start: Evaluation, guess: Guess) -> Array:
         if guess is Guess.NONE:
@@ -134,38 +172,16 @@ class TermUpdate:
         batch.put(solution.jhj, _stored_jhj(self.objective, hessian, solution.partition.elements))
         batch.put(solution.reference_antenna, reference)
         chi2 = ratio(np.maximum(quality.chi2, 0), quality.n_data)
-        batch._replace(directions=(0,)).put(solution.chi2, chi2[:, None])
+        first_direction, n_data = batch._replace(directions=(0,)), quality.n_data[:, None]
+        first_direction.put(solution.chi2, chi2[:, None])
+        first_direction.put(solution.n_data, n_data)
+        batch.put(solution.snr_squared, quality.snr_squared)
         for pinned in set(range(solution.grid.n_dir)) - set(solution.grid.free_directions):
             n_data = self.objective.chi2_by_antenna(end)[1][:, None]
             reasons = (
-                (n_data == 0) & (self.flag_reasons[0] > 0).all(1, keepdims=True)
+                (n_data == 0) & (self.flag_reasons > 0).all(2, keepdims=True)
             ) * Reason.NO_DATA
             batch._replace(directions=(pinned,)).put(solution.flag_reasons, reasons, in_cells=True)
-
-
-def apply_reference_antenna(
-    objective: Objective, params: Array, variance: Array, unflagged: Array, preferred: int
-) -> tuple[Array, Array, Array]:
-    """Return the parameters with one antenna's phases taken out, their variance, and that antenna.
-
-    The antenna is (n_dir, n_interval), or -1. Where the preferred one is flagged, it is the next.
-    """
-    gain_type, n_ant = objective.gain_type, objective.n_ant
-    if not gain_type.is_referenced or params.shape[1] < n_ant:
-        return params, variance, np.full(params.shape[2:], -1)
-    order = np.roll(np.arange(n_ant), -preferred)
-    antenna = order[unflagged[order].argmax(axis=0)]
-    reference = np.take_along_axis(params, antenna[None, None], 1)
-    its_variance = np.take_along_axis(variance, antenna[None, None], 1)
-    added = gain_type.reference_variance(params, reference, its_variance)
-    variance = variance + np.where(np.arange(n_ant)[:, None, None] == antenna, -added, added)
-    if gain_type.unitary:  # Two antennas' blocks count the baseline between them as two.
-        variance *= 1 - ratio(np.ones(1), unflagged.sum(axis=0))
-    if objective.couples_hands():
-        # The data then measure the phase between the hands, and it must not be thrown away.
-        reference = gain_type.first_hand(reference)
-    antenna = np.where(unflagged.any(axis=0), antenna, -1)
-    return gain_type.relative(params, reference), variance.clip(0), antenna
 
 
 def _array_totals(chi2: Array, n_data: Array) -> tuple[float, float]:

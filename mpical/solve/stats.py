@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mpical.gains.format import Reason
 
 CONVERGED, STILL_MOVING = 1e-3, 1e-2
 """Limits on `chi2_change_over_noise`: for an epoch that ends until_converged, and for a warning."""
+SNR_EDGES = np.geomspace(1, 10, 21)
 
 
 @dataclass
@@ -28,13 +30,44 @@ class SolverStats:
     n_unknowns: int = 0
     n_intervals: int = 0
     n_converged: int = 0
-    n_other_reference: int = 0
     reasons: Array = field(default_factory=lambda: np.zeros(len(Reason), int))
     """The number of gains that are flagged for each Reason."""
     iterations: list[int] = field(default_factory=list)
     """For each update, those of its slowest interval."""
+    snr_counts: Array = field(default_factory=lambda: np.zeros((), np.int32))
+    """(n_dir, len(SNR_EDGES) + 1): a histogram of the unflagged gains' signal-to-noise ratios."""
+    by_antenna: Array = field(default_factory=lambda: np.zeros((), np.float32))
+    """(len(BY_ANTENNA), n_ant) sums; see `solve.judge` and `Solution.final_stats`."""
     transfer: Counter[str] = field(default_factory=Counter)
     """What became of loaded gains; see `gains.findings`."""
+
+    BY_ANTENNA: ClassVar[tuple[str, ...]] = (
+        *("gains", "flagged", "no signal", "not joined"),
+        *("solutions", "reference", "chi2", "log amplitude"),
+        *(f"{name} {hand}" for name in ("excess", "data", "noise") for hand in (0, 1)),
+    )
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "SolverStats":
+        """Fields that an older release did not write keep their defaults."""
+        stats = cls()
+        for name in saved.keys() & vars(stats):
+            kind = type(default := getattr(stats, name))
+            setattr(
+                stats, name, (np.array if isinstance(default, np.ndarray) else kind)(saved[name])
+            )
+        stats.reasons = np.pad(stats.reasons, (0, len(Reason) - len(stats.reasons)))
+        return stats
+
+    def set_antennas(self, name: str, values: Array) -> None:
+        if not self.by_antenna.ndim:
+            self.by_antenna = np.zeros((len(self.BY_ANTENNA), len(values)), np.float32)
+        self.by_antenna[self.BY_ANTENNA.index(name)] = values
+
+    def of_antennas(self, name: str, n_ant: int) -> Array:
+        """Return one of BY_ANTENNA, as (n_ant,)."""
+        sums = np.broadcast_to(self.by_antenna, (len(self.BY_ANTENNA), n_ant))
+        return sums[self.BY_ANTENNA.index(name)].astype(float)
 
     def __add__(self, other: "SolverStats") -> "SolverStats":
         total = SolverStats(**{name: vars(self)[name] + vars(other)[name] for name in vars(self)})

@@ -10,6 +10,7 @@ from mpical.grid import Batch
 from mpical.parallel import Team, check_stop
 from mpical.plan.memory import Strategy
 from mpical.plan.strategy import BatchSizer, needs_new_sums
+from mpical.solve.gauge import unwrap_across_band
 from mpical.solve.initial import Guess, may_guess
 from mpical.solve.objective import Objective
 from mpical.solve.reduction import ReducedChain
@@ -47,6 +48,8 @@ def update_term(chain: ReducedChain, index: int, options: UpdateOptions) -> None
         if not stats.chi2_change_over_noise(criteria) < STILL_MOVING:
             solution.stats.n_converged = 0
     solution.stats.iterations = earlier_iterations + solution.stats.iterations
+    if solution.gain_type.is_ambiguous and options.max_steps:
+        unwrap_across_band(solution)
 
 
 def trial_update(chain: ReducedChain, index: int) -> SolverStats:
@@ -98,7 +101,7 @@ def _solve_batches(
 ) -> SolverStats:
     """Each batch is solved by one member of the team, who then gives the others its results."""
     solution, setup, team = chain.solutions[sizer.index], chain.setup, chain.team
-    n_data = sizer.n_fitted * (setup.averaging.independent if setup.averaging else 1)
+    n_data = setup.averaging.independent if setup.averaging else 1
     spec, packer = chain.absorb_fixed_terms(sizer.index, batches[0].directions)
     readers = [_readers(chain, sizer.index, batch, number) for number, batch in enumerate(batches)]
     stats = {}
@@ -112,15 +115,19 @@ def _solve_batches(
             if is_ours:
                 cells, n_dir = solution.cells(batch), len(batch.directions)
                 objective = Objective(sums, solution.gain_type, cells, setup.n_ant, n_dir, n_data)
-                stats[number] = action(TermUpdate(setup, solution, batch, objective))
+                stats[number] = action(
+                    TermUpdate(setup, solution, batch, objective, sizer.n_fitted)
+                )
                 del objective
             del sums  # Before the next are made.
     if team.size > 1:
-        ours = [(number, stats[number], solution.results(batches[number])) for number in stats]
+        ours = [(number, stats[number], solution.all_results(batches[number])) for number in stats]
         for theirs in team.gather(ours):
             for number, their_stats, results in theirs:
                 stats[number] = their_stats
-                for view, values in zip(solution.results(batches[number]), results, strict=True):
+                for view, values in zip(
+                    solution.all_results(batches[number]), results, strict=True
+                ):
                     view[:] = values
     return sum((stats[number] for number in range(len(batches))), SolverStats())
 

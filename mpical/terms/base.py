@@ -149,6 +149,15 @@ class Term(GainType):
     n_hands = 1
     """2 if each hand has parameters of its own, in halves, and so can be flagged by itself."""
 
+    is_scalar = False
+    """Whether both hands have the same gain, so that either one's data will do."""
+
+    common_modes: Sequence[Sequence[float]] = ()
+    """For a leakage: how a real common one, and an imaginary one, change the parameters."""
+
+    is_ambiguous = False
+    """Whether the one parameter is an angle that the data fix only up to π."""
+
     intervals: tuple[int, int] | None = None
     """The integrations and channels in an interval, for a type that is known and not solved."""
 
@@ -180,6 +189,14 @@ class Term(GainType):
     def without_search(self) -> Term:
         """Return a term whose `guess` leaves what this one searches for at 0."""
         return self
+
+    def referenced(self, params: Array, reference: Array) -> Array:
+        """As `relative`, but the phases come off on the side of the sky, where they are free."""
+        return self.relative(params, reference)
+
+    def least_leakage(self, params: Array, unflagged: Array) -> Array:
+        """Return the parameters of G U, for the unitary U that makes all the G most diagonal."""
+        return params
 
     def first_hand(self, params: Array) -> Array:
         """Return the parameters of a gain whose hands are both this one's first."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.jones import FULL, Matrix, power
+from mpical.jones import FULL, Matrix, power, product
 from mpical.terms.base import Cells, Equation, Term, TermContext
 from mpical.terms.hands import HandTerm
 
@@ -37,8 +37,7 @@ class FreeHand(HandTerm):
         return [1, 1j]
 
     def guess(self, numerator: Array, denominator: Array, cells: Cells) -> tuple[Array, Array]:
-        # The data leave a common phase open. Keep the one nearest to the identity, so that gains
-        # which are never referenced do not disturb the cross-hand phase.
+        # The data leave a common phase open. Keep the one nearest to the identity.
         phasor = unit_phasor(numerator) * unit_phasor(numerator.sum(axis=0)).conj()
         gain = amplitude_guess(abs(numerator), denominator) * phasor
         return np.stack([gain.real, gain.imag]), phasor
@@ -64,6 +63,7 @@ class Complex(Term):
     parameters = tuple(f"{part}_{row}{col}" for row, col in FULL for part in ("real", "imag"))
     start = (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 0.0)
     stores_parameters = needs_cross_hands = False
+    is_referenced = True
 
     def gain(self, params: Array, cells: Cells) -> Matrix:
         return dict(zip(FULL, params[0::2] + 1j * params[1::2], strict=True))
@@ -80,15 +80,42 @@ class Complex(Term):
         by_row = [reference[:2], reference[:2], reference[6:], reference[6:]]
         return np.concatenate(list(map(FreeHand().relative, np.split(params, 4), by_row)))
 
+    def referenced(self, params: Array, reference: Array) -> Array:
+        by_column = [reference[:2], reference[6:]] * 2
+        return np.concatenate(list(map(FreeHand().relative, np.split(params, 4), by_column)))
+
+    def reference_variance(self, params: Array, reference: Array, variance: Array) -> Array:
+        return np.zeros_like(variance)
+
+    def first_hand(self, params: Array) -> Array:
+        return np.concatenate([params[:6], params[:2]])
+
+    def least_leakage(self, params: Array, unflagged: Array) -> Array:
+        """With x and y a gain's rows at unit length, U holds the eigenvectors of Σ (xᴴx − yᴴy)."""
+        xx, xy, yx, yy = values = params[0::2] + 1j * params[1::2]
+        powers = power(values)
+        of_x, of_y = (
+            ratio(unflagged, powers[0] + powers[1]),
+            ratio(unflagged, powers[2] + powers[3]),
+        )
+        a = (of_x * (powers[0] - powers[1]) + of_y * (powers[3] - powers[2])).sum(axis=0) / 2
+        b = (of_x * xx.conj() * xy - of_y * yx.conj() * yy).sum(axis=0)
+        half_angle = np.arctan2(abs(b), a) / 2
+        cosine, sine = np.cos(half_angle), np.sin(half_angle) * unit_phasor(b)
+        unitary = dict(zip(FULL, (cosine, -sine, sine.conj(), cosine), strict=True))
+        gain = product(dict(zip(FULL, values, strict=True)), unitary)
+        return np.array([part for e in FULL for part in (gain[e].real, gain[e].imag)])
+
     def for_data(self, context: TermContext) -> Term:
         term = super().for_data(context)
-        return term if context.n_corr == 4 else FreeHand().for_data(context)
+        return term if context.n_corr == 4 else DiagComplex().for_data(context)
 
 
 class Leakage(Term):
     """[[1, a], [b, 1]], with a and b complex."""
 
     parameters = ("real_01", "imag_01", "real_10", "imag_10")
+    common_modes = ((1, 0, -1, 0), (0, 1, 0, 1))
     stores_parameters = False
 
     def gain(self, params: Array, cells: Cells) -> Matrix:

@@ -51,6 +51,7 @@ class Hands(Term):
                 setattr(self, name, getattr(hand, name))
         self.parameters = [*hand.parameters] * len(self.groups)
         self.start = [*hand.identity()] * len(self.groups)
+        self.is_scalar = len(self.groups) == 1
         self.n_hands = 1 if self.fits_cross_hands else len(self.groups)
         n_param = len(hand.parameters)
         self.angles = [k for k in range(len(self.parameters)) if k % n_param in hand.angles]

@@ -92,6 +92,7 @@ class CrosshandPhaseNullV(CrosshandPhase):
     """As crosshand_phase, but needs no model: it minimises |XY − YX|² of the corrected data."""
 
     order = 2
+    is_ambiguous = True
 
     @staticmethod
     def equations(vis: Any) -> Iterator[Equation]:
@@ -103,7 +104,7 @@ class CrosshandPhaseNullV(CrosshandPhase):
             corrected = corrupt(inner_p, {(i, j): value}, inner_q)
             if difference := corrected.get((0, 1), 0) - corrected.get((1, 0), 0):
                 design.append(((0, i, i), (0, j, j), 1, difference.conjugate()))
-        yield (0, 1), vis.weights[0, 0].is_positive(), 0, design
+        yield (0, 1), vis.weights[0, 1].is_positive() * vis.weights[1, 0].is_positive(), 0, design
 
 
 class ParallacticAngle(Term):

@@ -1,0 +1,240 @@
+"""What a run has found to be wrong. The terminal, the report and `Result` all show these."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpical.arrays import Array, ratio
+from mpical.gains.format import Reason
+from mpical.plan.types import Partition, Setup
+from mpical.report.text import count, listed, percent
+from mpical.solve.stats import SNR_EDGES, SolverStats
+
+NEARLY_ALL, LARGE_LOSS = 0.9, 0.1
+BIASED = 0.01
+"""The noise power, over the signal's, that raises an amplitude by a quarter of a percent."""
+LOW_SNR, GOOD_SNR = 5, 10
+"""Noise raises |g|² by 2 / SNR²: by 8% and 2%."""
+
+
+class TermFindings:
+    """Judges one term, from its stats in each chunk."""
+
+    def __init__(self, setup: Setup, index: int, chunks: list[tuple[Partition, SolverStats]]):
+        self.setup, self.index, self.chunks = setup, index, chunks
+        self.term = chunks[0][0].terms[index]
+        self.name, self.total = self.term.name, sum((stats for _, stats in chunks), SolverStats())
+        self.by_field: dict[str, SolverStats] = {}
+        for partition, stats in chunks:
+            field = field_label(partition)
+            self.by_field[field] = self.by_field.get(field, SolverStats()) + stats
+
+    def warnings(self) -> Iterator[str]:
+        yield from self._convergence()
+        yield from self._no_signal()
+        yield from self._graph()
+        yield from self._no_model()
+        yield from self._low_snr()
+        yield from self._reference()
+        total = self.total
+        if self.term.options.type == "amplitude" and total.chi2_after > BIASED * total.signal > 0:
+            yield (
+                f"{self.name} is fitted to moduli, and noise raises those: expect its gains to be "
+                f"{total.chi2_after / total.signal / 4:.1%} too high, or more. Average the data "
+                "first, or solve the type diag_complex."
+            )
+        in_use = self.setup.has_rows
+        n_gains, n_flagged = (self.of_antennas(name)[in_use].sum() for name in ("gains", "flagged"))
+        if n_flagged - total.reasons[Reason.NO_MODEL] > NEARLY_ALL * n_gains:
+            causes = ", ".join(
+                reason.words for reason in Reason if reason and total.reasons[reason]
+            )
+            yield (
+                f"{'ALL' if n_flagged == n_gains else 'NEARLY ALL'} GAINS OF {self.name} ARE "
+                f"FLAGGED ({causes}). Check the flags, weights and model, and the selection."
+            )
+
+    def of_antennas(self, name: str, stats: SolverStats | None = None) -> Array:
+        return (stats or self.total).of_antennas(name, self.setup.n_ant)
+
+    def names(self, which: Array) -> str:
+        """List the antennas that an (n_ant,) mask picks."""
+        return listed([antenna_label(self.setup, ant) for ant in np.flatnonzero(which)])
+
+    def _fields_with(self, reason: Reason) -> str:
+        return listed([field for field, stats in self.by_field.items() if stats.reasons[reason]])
+
+    def _convergence(self) -> Iterator[str]:
+        least = self.setup.config.solver.convergence_fraction
+        is_short = [
+            any(s.iterations) and s.n_converged < least * s.n_intervals for _, s in self.chunks
+        ]
+        if any(is_short):
+            yield (
+                f"{self.name} did not converge in {sum(is_short)} of "
+                f"{count(len(self.chunks), 'chunk')}. Raise its entry in solver.iter_recipe, or "
+                "lengthen its intervals if the signal is weak."
+            )
+
+    def _no_signal(self) -> Iterator[str]:
+        n_dead, n_gains = self.of_antennas("no signal"), self.of_antennas("gains")
+        if n_dead.any() and self.term.is_solved:
+            shares = [
+                f"{antenna_label(self.setup, ant)} ({percent(n_dead[ant], n_gains[ant])})"
+                for ant in np.flatnonzero(n_dead)
+            ]
+            yield (
+                f"{self.name} found no signal on {listed(shares)}, in "
+                f"{self._fields_with(Reason.NO_SIGNAL)}. Those gains are flagged, here and where "
+                "they are loaded. Flag the data too, or lengthen the intervals if they are only "
+                "weak."
+            )
+        # An antenna may be too weak to judge in any one interval, and not in all together.
+        is_silent = np.zeros(len(n_dead), bool)
+        for hand in (0, 1):
+            excess, n_data, noise = (
+                self.of_antennas(f"{x} {hand}") for x in ("excess", "data", "noise")
+            )
+            if (has_data := n_data > 0).any():
+                expected = np.median(excess[has_data] / n_data[has_data]) * n_data
+                is_silent |= (excess < 0.02 * expected) & (
+                    expected > 10 * np.sqrt(2 * noise) + noise
+                )
+        if is_silent.any():
+            yield (
+                f"{self.name} found almost no signal on {self.names(is_silent)}, but could not "
+                "flag each such gain. They are only noise: flag those antennas in the data."
+            )
+
+    def _graph(self) -> Iterator[str]:
+        total, n_gains = self.total, self.total.reasons.sum()
+        if not self.term.is_solved:
+            return
+        if n := total.reasons[Reason.NOT_JOINED]:
+            yield (
+                f"{percent(n, n_gains)} of {self.name}'s gains are flagged, because "
+                f"{self.names(self.of_antennas('not joined') > 0)} are not joined to the rest of "
+                f"the array by any baseline, in {self._fields_with(Reason.NOT_JOINED)}. Check the "
+                "flags and input_ms.select_uv_range, or lengthen the intervals."
+            )
+        if n := total.reasons[Reason.OPEN_AMPLITUDE]:
+            yield (
+                f"{percent(n, n_gains)} of {self.name}'s gains are flagged, because the baselines "
+                f"close no triangle and so cannot fix the amplitudes, in "
+                f"{self._fields_with(Reason.OPEN_AMPLITUDE)}. Check the flags and "
+                "input_ms.select_uv_range, lengthen the intervals, or solve for phases alone."
+            )
+
+    def _no_model(self) -> Iterator[str]:
+        lacking: dict[str, set[int]] = {}
+        for partition, stats in self.chunks:
+            if stats.reasons[Reason.NO_MODEL] and self.term.is_solved:
+                lacking.setdefault(field_label(partition), set()).add(partition.spw)
+        spws = {partition.spw for partition, _ in self.chunks}
+        where = [
+            field if some == spws else f"{field} (window {listed(list(map(str, sorted(some))))})"
+            for field, some in lacking.items()
+        ]
+        if where:
+            needs = "polarised " if self.term.gain_type.fits_cross_hands else ""
+            yield (
+                f"{self.name} has no model for {listed(where)}, or for some scans there. Those "
+                f"data are left unflagged, and {self.name} does not correct them. Give them a "
+                f"{needs}model in input_model.recipe, or leave them out with "
+                "input_ms.select_fields."
+            )
+
+    def _low_snr(self) -> Iterator[str]:
+        for field, stats in self.by_field.items():
+            medians = {
+                d: _median_snr(c) for d, c in enumerate(np.atleast_2d(stats.snr_counts)) if c.any()
+            }
+            weak = [direction for direction, snr in medians.items() if snr < LOW_SNR]
+            if not weak:
+                continue
+            snr, which = min(medians.values()), listed(list(map(str, weak)))
+            where = f"{field}, direction {which}" if self.term.n_dir > 1 else field
+            if snr < SNR_EDGES[0]:
+                yield (
+                    f"{self.name} has a median signal-to-noise ratio below 1 in {where}. Its gains "
+                    "are noise, and would put a ghost of the model into the data. Check that the "
+                    "model is that of this field, or make the intervals over 100 times as large."
+                )
+            else:
+                yield (
+                    f"{self.name} has a median signal-to-noise ratio of {snr:.1f} in {where}, "
+                    "which biases amplitudes and scatters phases. "
+                    f"{self._interval_that_would_do(field, snr)}"
+                )
+
+    def _interval_that_would_do(self, field: str, snr: float) -> str:
+        """The ratio grows as the root of the data. Take longer intervals first, then wider ones."""
+        partition = next(part for part, _ in self.chunks if field_label(part) == field)
+        grid, name = partition.terms[self.index].grid, self.name
+        n_time, n_chan = int(grid.time.lengths.max()), int(grid.freq.lengths.max())
+        needed = n_time * n_chan * (GOOD_SNR / snr) ** 2
+        times = int(min(np.ceil(needed / n_chan), np.diff(partition.time_chunks).max()))
+        chans = int(min(np.ceil(needed / times), np.diff(partition.freq_chunks).max()))
+        options = [f"{name}.time_interval={times}"] if times > n_time else []
+        options += [f"{name}.freq_interval={chans}"] if chans > n_chan else []
+        reached = snr * np.sqrt(times * max(chans, n_chan) / (n_time * n_chan))
+        if reached >= LOW_SNR:
+            return f"{' and '.join(options)} would give about {reached:.0f}."
+        return (
+            f"An interval needs {(GOOD_SNR / snr) ** 2:.0f} times the data, which is more than a "
+            "chunk: lengthen the chunks, or join scans with input_ms.group_by."
+        )
+
+    def _reference(self) -> Iterator[str]:
+        setup, n_used = self.setup, self.of_antennas("reference")
+        named = [a for a in setup.references[: setup.n_named_references] if setup.has_rows[a]]
+        used = [antenna for antenna in setup.references if n_used[antenna]]
+        if not used or (len(used) == 1 and (used[0] in named or not named)):
+            return
+        first = used[0] if used[0] in named or not named else named[0]
+        others = (n_used > 0) & (np.arange(len(n_used)) != first)
+        jump = (
+            "The phase between the hands jumps there in this run's products, but not where the "
+            "gains are loaded. "
+        )
+        yield (
+            f"The reference antenna, {first} ({setup.antennas[first].strip()}), has no {self.name} "
+            f"solution in {int(n_used[others].sum()):,} of {count(int(n_used.sum()), 'interval')}, "
+            f"where {self.names(others)} stood in. {jump if len(used) > 1 else ''}Choose a "
+            "solver.reference_antenna that always has data."
+        )
+
+    def standing_out(self) -> tuple[Array, Array, Array]:
+        """Return each antenna's (n_ant,) share of gains flagged, mean χ², and mean amplitude."""
+        n_solutions = self.of_antennas("solutions")
+        flagged = ratio(self.of_antennas("flagged"), self.of_antennas("gains"))
+        amplitude = np.exp(ratio(self.of_antennas("log amplitude"), n_solutions))
+        return flagged, ratio(self.of_antennas("chi2"), n_solutions), amplitude
+
+
+def loss_warnings(n_unflagged: Counter[str], lost: dict[str, Counter[str]]) -> Iterator[str]:
+    """Both are by field: the visibilities that came unflagged, and those of them lost by cause."""
+    for field, causes in lost.items():
+        if causes.total() > LARGE_LOSS * n_unflagged[field] > 0:
+            whole = max(n_unflagged[field], causes.total())
+            shares = ", ".join(f"{percent(n, whole)} {cause}" for cause, n in causes.most_common())
+            yield (
+                f"{percent(causes.total(), whole)} of the data of {field} are newly flagged, or "
+                f"should be: {shares}. `mpical report` shows where, and `mpical restore` undoes it."
+            )
+
+
+def antenna_label(setup: Setup, antenna: Any) -> str:
+    return setup.antennas[antenna].strip() or f"#{antenna}"
+
+
+def field_label(partition: Partition) -> str:
+    return partition.field_name.strip() or f"field {partition.keys['FIELD_ID']}"
+
+
+def _median_snr(counts: Array) -> float:
+    """From a histogram between SNR_EDGES. Below them it is 0, and above them infinite."""
+    middles = [0, *np.sqrt(SNR_EDGES[1:] * SNR_EDGES[:-1]), np.inf]
+    return float(middles[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
