@@ -9,9 +9,10 @@ from mpical.config.describe import options
 from mpical.config.load import option_types
 from mpical.config.schema import SECTIONS, TermOptions
 
-PATH_OPTIONS: dict[str, dict[str, Any]] = {
+SPECIAL_OPTIONS: dict[str, dict[str, Any]] = {
     "input_ms.path": {"dtype": "URI", "writable": True},
     "output.gain_directory": {"dtype": "URI", "required": False},
+    "load_fields": {"dtype": "Union[str, List[str]]"},
 }
 LAUNCHER = {
     "dtype": "str",
@@ -66,7 +67,7 @@ def _parameters(section: str, schema: type[Struct]) -> dict[str, dict[str, Any]]
             # Stimela would take a dollar or a brace for a substitution.
             "info": f"{meaning} Default: {default or 'empty'}.".replace("$", ""),
         }
-        | PATH_OPTIONS.get(f"{section}.{name}", {})
+        | SPECIAL_OPTIONS.get(name if schema is TermOptions else f"{section}.{name}", {})
         for name, default, meaning in options(schema)
     }
 
