@@ -10,8 +10,14 @@ from mpical.arrays import Array, slices
 from mpical.convert.description import Description
 from mpical.convert.subtables import to_casacore
 from mpical.errors import ConfigError
-from mpical.export.solutions import ExportAxis, elements, is_full, read_matrices
-from mpical.gains.read import STORED_SLAB_CELLS, StoredTerm, StoredWindow, match_antennas
+from mpical.export.solutions import ExportAxis, elements, is_full, read_matrices, steadied
+from mpical.gains.read import (
+    STORED_SLAB_CELLS,
+    StoredTerm,
+    StoredWindow,
+    match_antennas,
+    solved_antennas,
+)
 from mpical.ms.base import MeasurementSet
 from mpical.ms.casa import CasaSet
 from mpical.ms.casa_tables import explained, open_table, require_disk_space
@@ -41,8 +47,9 @@ def kinds_of(term: StoredTerm) -> list[str]:
 
 def write(path: Path, kind: str, term: StoredTerm, direction: int, ms: MeasurementSet) -> None:
     pairs = _pair_windows(term.gain_windows, ms)
+    delays = {w.ddid: w for w in steadied(term.solved_windows, term)} if kind == "K" else {}
     names = [str(name or "") for name in ms.subtable("ANTENNA", "NAME")]
-    theirs = match_antennas(names, term.antennas)
+    theirs = match_antennas(names, term.antennas, is_solved=solved_antennas(term.gain_windows))
     if (theirs < 0).all():
         raise ConfigError(f"{ms.path} has none of the gains' antennas. Name their set with --ms.")
     require_disk_space(path.parent)
@@ -56,7 +63,7 @@ def write(path: Path, kind: str, term: StoredTerm, direction: int, ms: Measureme
             points, n_cells = axis.points(), len(window.freq_hz) * stored.is_ever_solved[0].size
             for slab in slices(len(points), max(1, STORED_SLAB_CELLS // n_cells)):
                 rows = axis.nearest(points[slab])
-                arrays = _array_columns(kind, stored, rows, window)
+                arrays = _array_columns(kind, stored, rows, window, delays.get(stored.ddid))
                 arrays = {k: v[:, :, theirs, direction].swapaxes(1, 2) for k, v in arrays.items()}
                 arrays["FLAG"][:, theirs < 0] = True
                 _append(target, _keys(stored, rows, points[slab], window.spw, len(theirs)) | arrays)
@@ -83,7 +90,11 @@ def _pair_windows(
 
 
 def _array_columns(
-    kind: str, stored: StoredWindow, rows: Array, window: SpectralWindow
+    kind: str,
+    stored: StoredWindow,
+    rows: Array,
+    window: SpectralWindow,
+    delays: StoredWindow | None,
 ) -> dict[str, Array]:
     """Return the columns that are arrays, as (n_row, n_chan, n_ant, n_dir, 2). Delays are in ns."""
     gains, flags = read_matrices(stored, rows)
@@ -97,13 +108,15 @@ def _array_columns(
                 "diagonal. Export an H5parm."
             )
         values, errors = gains[..., 1:3] / values, errors / abs(values)
-    if kind == "K":
+    if delays:
         flags = np.asarray(flags.all(axis=1, keepdims=True))
         values, errors = np.zeros((2, *flags.shape))
         hands = [element // 3 for element in elements(stored) if element in (0, 3)]
         for name, out in (("params", values), ("param_errors", errors)):
             if name in stored:
                 out[..., hands] = stored.read(name, rows) * 1e9
+        if (changes := delays.gauge_changes(rows)) is not None:
+            values[..., hands] += changes[:, :, None, ..., 0] * 1e9 * ~flags[..., hands]
     elif kind in PER_CHANNEL:
         chans = ExportAxis.of(stored, "freq").nearest(window.freq_hz)
         values, errors, flags = values[:, chans], errors[:, chans], flags[:, chans]

@@ -10,7 +10,7 @@ from mpical.arrays import Array, slices
 from mpical.errors import ConfigError
 from mpical.export.solutions import ExportAxis, is_full, read_matrices
 from mpical.gains.h5parm import AXES
-from mpical.gains.read import STORED_SLAB_CELLS, StoredTerm
+from mpical.gains.read import STORED_SLAB_CELLS, StoredTerm, solved_antennas
 from mpical.ms.base import MeasurementSet
 from mpical.ms.feeds import read_phase_centres
 
@@ -19,7 +19,16 @@ POLS = ["XX", "XY", "YX", "YY"]
 
 def write(path: Path, term: StoredTerm, directions: list[int], ms: MeasurementSet | None) -> None:
     """Without the Measurement Set, positions that the store lacks are written as 0."""
-    windows, antennas = term.gain_windows, [name.strip() for name in term.antennas]
+    windows, listed = term.gain_windows, [name.strip() for name in term.antennas]
+    is_solved = solved_antennas(windows)
+    # Rows that only pad the ANTENNA table have no solutions, and often no name of their own.
+    in_use = {name for name, solved in zip(listed, is_solved, strict=True) if solved} | {""}
+    kept = [
+        ant
+        for ant, name in enumerate(listed)
+        if is_solved[ant] or (name not in in_use and listed.index(name) == ant)
+    ]
+    antennas = [listed[ant] for ant in kept]
     if len(set(antennas) - {""}) < len(antennas):
         raise ConfigError(
             "An H5parm knows antennas only by name, and here some names are blank or repeated. "
@@ -51,7 +60,9 @@ def write(path: Path, term: StoredTerm, directions: list[int], ms: MeasurementSe
                 for window, axis in zip(windows, times, strict=True)
             ]
             gains, flags = (
-                np.concatenate(arrays, axis=1)[:, columns][:, :, :, directions][..., pols]
+                np.concatenate(arrays, axis=1)[:, columns][:, :, kept][:, :, :, directions][
+                    ..., pols
+                ]
                 for arrays in zip(*parts, strict=True)
             )
             for table, values in ((amplitude, abs(gains)), (phase, np.angle(gains))):

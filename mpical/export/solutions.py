@@ -1,12 +1,28 @@
 """A stored term as other formats need it: matrices, at points of which the nearest is right."""
 
+from pathlib import Path
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError, choose
-from mpical.gains.read import StoredTerm, StoredWindow
+from mpical.gains.gauge import find_gauge
+from mpical.gains.read import Gauge, StoredTerm, StoredWindow, hand_of
+
+PHASED_TYPES = (
+    "complex",
+    "diag_complex",
+    "phase",
+    "delay",
+    "delay_and_offset",
+    "delay_and_tec",
+    "tec_and_offset",
+    "delay_tec_and_offset",
+)
+"""Those in which a phase that all antennas share may be a matter of gauge."""
 
 
 class ExportAxis(NamedTuple):
@@ -47,6 +63,7 @@ class ExportAxis(NamedTuple):
 
 def select(term: StoredTerm, field: str | None, ddid: str | None) -> StoredTerm:
     """Return the part to export, which must have only one solution at each time."""
+    whole = term
     if field:
         term = term.select("FIELD_ID", [choose(field, term.fields, term.path, "field")])
     if ddid:
@@ -58,7 +75,25 @@ def select(term: StoredTerm, field: str | None, ddid: str | None) -> StoredTerm:
                 f"{term.path} has solutions that overlap in time, which neither format can tell "
                 "apart. Export one field at a time, with --field."
             )
+    if term.type in PHASED_TYPES:
+        term.gain_windows = steadied(term.gain_windows, whole)
     return term
+
+
+def steadied(windows: list[StoredWindow], whole: StoredTerm) -> list[StoredWindow]:
+    """Give windows of gains or delays the gauge in which a stand-in reference causes no jump."""
+
+    def read(window: StoredWindow, rows: Array) -> tuple[Array, Array]:
+        is_gain, values = window.kind == "gain", np.nan_to_num(window.values(rows))
+        hands = [k for k, name in enumerate(window.names) if not is_gain or len(set(name)) == 1]
+        is_good = window.reasons(rows)[..., [hand_of(window.names[k]) for k in hands]] == 0
+        return (np.angle(values) if is_gain else values)[..., hands, None], is_good
+
+    gauges: dict[Path, Gauge] = {}
+    for window in whole.windows(windows[0].kind, keeps_repeats=True):
+        gauge = find_gauge(window, partial(read, window), np.array([window.kind == "gain"]))
+        gauges |= dict.fromkeys(window.groups, gauge if gauge.is_referenced else Gauge())
+    return [replace(window, gauge=gauges[window.groups[0]]) for window in windows]
 
 
 def elements(window: StoredWindow) -> list[int]:
@@ -77,9 +112,13 @@ def read_matrices(window: StoredWindow, rows: Array) -> tuple[Array, Array]:
     A hand that was not solved is flagged. Whatever is flagged is as in the identity.
     """
     stored = window.values(rows)
+    if (changes := window.gauge_changes(rows)) is not None:
+        columns = [-hand_of(name) for name in window.names]
+        stored = stored * np.exp(1j * changes[:, :, None, :, :, 0][..., columns])
     gains = np.zeros((*stored.shape[:-1], 4), complex)
     gains[..., elements(window)] = stored
     flags = np.zeros(gains.shape, bool)
     flags[..., [hand for hand in (0, 3) if hand not in elements(window)]] = True
-    flags[window.flags(rows) | ~np.isfinite(stored).all(axis=-1)] = True
+    flags |= (window.reasons(rows) > 0).repeat(2, axis=-1)
+    flags[~np.isfinite(stored).all(axis=-1)] = True
     return np.where(flags, np.eye(2).ravel(), gains), flags

@@ -6,14 +6,14 @@ antenna measures ln S = 2 (ln |g_secondary| − ln |g_primary|), and their scatt
 
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError, DataError, choose
 from mpical.gains.format import foreign_item
-from mpical.gains.read import StoredTerm, match_antennas, open_term
+from mpical.gains.read import CENTROIDS, HAND_REASONS, StoredTerm, match_antennas, open_term
 from mpical.gains.write import begin_store
 from mpical.storage import files, seal
 from mpical.storage.publish import making
@@ -83,10 +83,21 @@ def _copy_scaled(group: Group, path: Path, fluxes: dict[float, float]) -> seal.R
     written = seal.merged(seal.put(path / n, (group.path / n).read_bytes()) for n in names)
     copy = Group(path)
     factor = np.array([fluxes[freq] for freq in copy["gain_freq"].read()])[:, None, None] ** -0.5
-    factor = np.where(copy["gain_flags"].read(), 1, factor)[..., None]
+    factor = np.where(_hand_flags(copy), 1, factor[..., None])
     for name in filter(copy.__contains__, POWERS):
-        written |= copy[name].write(copy[name].read() * factor ** POWERS[name])
+        values = copy[name].read()
+        by_row = factor[..., [0, 0, 1, 1] if values.shape[-1] == 4 else slice(values.shape[-1])]
+        written |= copy[name].write(values * by_row ** POWERS[name])
     return written
+
+
+def _hand_flags(group: Group) -> Array:
+    """Return (n_time, n_freq, n_ant, n_dir, 2)."""
+    flags = (group["gain_flags"].read() > 0)[..., None].repeat(2, axis=-1)
+    if HAND_REASONS in group:
+        by_hand = group[HAND_REASONS].read() > 0
+        flags &= by_hand | ~by_hand[..., ::-1]
+    return flags
 
 
 def _by_field(path: Path) -> dict[int, StoredTerm]:
@@ -105,32 +116,44 @@ def _pick(fields: dict[int, StoredTerm], text: str, path: Path) -> int:
     return choose(text, one_of_each.fields, path, "field")
 
 
-def _log_amplitudes(term: StoredTerm) -> dict[float, Array]:
-    """Return, by frequency, the median over time of ln |g| as a mean over hands, (n_ant,)."""
+def _log_amplitudes(term: StoredTerm) -> tuple[dict[float, Array], dict[float, float]]:
+    """Return, by stored frequency, the median over time of ln |g|, and the centroid of its data.
+
+    The logarithms are (n_ant, n_hand).
+    """
     series: dict[float, list[Array]] = {}
-    for gains, flags, freq_hz in term.arrays("gains", "gain_flags", "gain_freq"):
+    offsets: dict[float, list[Array]] = {}
+    for group in term.groups:
+        gains, flags = group["gains"].read(), _hand_flags(group)[:, :, :, 0]
         # Each row of a matrix keeps its norm under the unitary factor that data leave open.
         rows = gains[:, :, :, 0].reshape(*gains.shape[:3], min(2, gains.shape[-1]), -1)
-        logs = np.log(np.linalg.norm(rows, axis=-1)).mean(axis=-1)
-        logs[(flags[..., 0] > 0) | ~np.isfinite(logs)] = np.nan
-        for freq, in_time in zip(freq_hz, logs.swapaxes(0, 1), strict=True):
-            series.setdefault(freq, []).append(in_time)
-    return {freq: np.nanmedian(np.concatenate(parts), axis=0) for freq, parts in series.items()}
+        logs = np.log(np.linalg.norm(rows, axis=-1))
+        logs[flags[..., : logs.shape[-1]] | ~np.isfinite(logs)] = np.nan
+        shifts_hz = group[CENTROIDS].read()[:, :, 0, 1] if CENTROIDS in group else 0.0
+        shifts_hz = np.where(flags.all(axis=(2, 3)), np.nan, shifts_hz)
+        for index, freq in enumerate(group["gain_freq"].read()):
+            series.setdefault(freq, []).append(logs[:, index])
+            offsets.setdefault(freq, []).append(shifts_hz[:, index])
+        group.release()
+    medians = {freq: np.nanmedian(np.concatenate(parts), axis=0) for freq, parts in series.items()}
+    shifts = {freq: np.nanmedian(np.concatenate(parts)) for freq, parts in offsets.items()}
+    return medians, {freq: freq + float(np.nan_to_num(shift)) for freq, shift in shifts.items()}
 
 
 def _measure(primary: StoredTerm, secondary: StoredTerm) -> tuple[Flux, dict[float, float]]:
     """Return the spectrum, and the flux in Jy at each of the secondary's frequencies."""
     field = str(secondary.attrs["FIELD_NAME"])
-    theirs = match_antennas(secondary.antennas, primary.antennas)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of no values.
-        known, unknown = _log_amplitudes(primary), _log_amplitudes(secondary)
+        (known, _), (unknown, centroids_hz) = _log_amplitudes(primary), _log_amplitudes(secondary)
+        solved: list[Any] = [np.isfinite([*logs.values()]).any((0, 2)) for logs in (unknown, known)]
+        theirs = match_antennas(secondary.antennas, primary.antennas, *solved)
         if absent := [freq for freq in unknown if freq not in known]:
             raise ConfigError(
                 f"The primary has no solution at {absent[0] / 1e6:.6g} MHz, and {field} has. "
                 "Solve both with the same channels and freq_interval."
             )
-        freq_hz = np.array(list(unknown))
-        log_flux = 2 * np.array([unknown[freq] - known[freq][theirs] for freq in unknown])
+        freq_hz = np.array(list(centroids_hz.values()))
+        log_flux = 2 * np.nanmean([unknown[freq] - known[freq][theirs] for freq in unknown], -1)
         log_flux[:, theirs < 0] = np.nan
         offset = np.nanmean(log_flux - np.nanmedian(log_flux, axis=1, keepdims=True), axis=0)
         deviation = abs(offset - np.nanmedian(offset))
@@ -159,4 +182,4 @@ def _measure(primary: StoredTerm, secondary: StoredTerm) -> tuple[Flux, dict[flo
     level_error, index_error = np.sqrt(n - 1) * without.std(axis=0)
     flux = Flux(field, centre_hz, np.exp(level), np.exp(level) * level_error, index, index_error, n)
     fluxes = np.exp(np.where(np.isfinite(mean), mean, level + np.nan_to_num(index) * x))
-    return flux, dict(zip(freq_hz, fluxes, strict=True))
+    return flux, dict(zip(unknown, fluxes, strict=True))

@@ -14,7 +14,8 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError, DataError, choose
-from mpical.gains.read import StoredWindow
+from mpical.gains.format import Reason
+from mpical.gains.read import StoredWindow, hand_of, spans_around
 from mpical.storage.files import is_remote
 
 ENDINGS = (".h5", ".hdf5", ".h5parm")
@@ -53,9 +54,18 @@ def _axes(table: Any) -> list[str]:
     return _text(table["val"].attrs["AXES"]).replace(" ", "").split(",")
 
 
-@dataclass(frozen=True, eq=False)
+def _kind(table: Any) -> str:
+    return _text(table.attrs["TITLE"]).removeprefix("scalar")
+
+
+def _fitting_types(tables: list[Any]) -> list[str]:
+    kinds = list(map(_kind, tables))
+    return [name for name, taken in TABLES.items() if 0 < len(kinds) == len(taken.keys() & kinds)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class H5parmWindow(StoredWindow):
-    """`groups` holds the file, and `stored_rows` is (n_time,): the row in it of each time."""
+    """`groups` holds the file."""
 
     type_name: str
     tables: dict[str, str]
@@ -76,6 +86,15 @@ class H5parmWindow(StoredWindow):
     def flags(self, rows: Array) -> Array:
         return np.asarray(self._read_tables(rows)[1].any(axis=-1))
 
+    def reasons(self, rows: Array) -> Array:
+        is_bad = self._read_tables(rows)[1]
+        is_bad = is_bad if self.n_pol == 2 else is_bad.any(axis=-1, keepdims=True).repeat(2, -1)
+        hands = [hand_of(name) for name in self.names[:2]] if self.n_pol == 2 else [0, 1]
+        return is_bad[..., hands] * np.int8(Reason.NOT_IN_STORE)
+
+    def __contains__(self, name: str) -> bool:
+        return False
+
     def _read_tables(self, rows: Array) -> tuple[dict[str, Array], Array]:
         """Return values by kind, and which are bad, each (n_row, n_freq, n_ant, n_dir, n_pol)."""
         shape = (len(rows), *self.is_ever_solved.shape, self.n_pol)
@@ -90,7 +109,7 @@ class H5parmWindow(StoredWindow):
     def _take(self, table: Any, name: str, rows: Array) -> Array:
         """Return `val` or `weight` on all five AXES. One that the table lacks has length 1."""
         axes = _axes(table)
-        stored, order = np.unique(self.stored_rows[rows], return_inverse=True)
+        stored, order = np.unique(self.stored_rows[rows, 1], return_inverse=True)
         wanted = {"time": stored, "dir": self.directions}
         varies = dict(zip(axes, np.array(table[name].shape) > 1, strict=True))
         index = [wanted.get(axis, slice(None)) if varies[axis] else slice(None) for axis in axes]
@@ -144,7 +163,9 @@ class H5parmAddress(NamedTuple):
             kind="param" if has_params else "gain",
             names=names if has_params else pols,
             time_s=time_s,
-            stored_rows=stored_rows,
+            stored_rows=np.column_stack([0 * stored_rows, stored_rows]),
+            time_spans=time_s[:, None] + ([0, 0] if "time" in axes else [-np.inf, np.inf]),
+            freq_spans=spans_around(freq_hz),
             freq_hz=freq_hz,
             covered_hz=band_hz,
             band_hz=band_hz,
@@ -156,11 +177,19 @@ class H5parmAddress(NamedTuple):
             directions=chosen,
             n_pol=len(pols),
         )
-        for rows in window.slabs():
-            window.is_ever_solved[:] |= ~window.flags(rows).all(axis=0)
-        return window
+        return window.surveyed()
 
-    def _choose_tables(self, file: Any, type_name: str) -> dict[str, str]:
+    def stored_type(self) -> str:
+        """Return the gain type with the fewest parameters that holds the tables."""
+        with _opened(self.path) as file:
+            tables = self._tables(file)[1]
+            is_full = any("pol" in table and len(table["pol"]) > 2 for table in tables)
+            fitting = _fitting_types(tables)
+        fewest = min(reversed(fitting), key=lambda name: len(TABLES[name]), default="complex")
+        return "complex" if is_full else fewest
+
+    def _tables(self, file: Any) -> tuple[Any, list[Any]]:
+        """Return the solution set, and the tables that are asked for."""
         if not self.solset and len(file) != 1:
             raise ConfigError(
                 f"{self.path} has the solution sets [{', '.join(file)}]. Name one, as in "
@@ -170,9 +199,11 @@ class H5parmAddress(NamedTuple):
         members = solset if hasattr(solset, "keys") else []
         present = {name: solset[name] for name in members if f"{name}/val" in solset}
         names = self.tables.split(",") if self.tables else list(present)
-        tables = [choose(name, present, self.path, "table") for name in names]
-        kinds = [_text(table.attrs["TITLE"]).removeprefix("scalar") for table in tables]
-        fitting = [t for t, taken in TABLES.items() if 0 < len(kinds) == len(taken.keys() & kinds)]
+        return solset, [choose(name, present, self.path, "table") for name in names]
+
+    def _choose_tables(self, file: Any, type_name: str) -> dict[str, str]:
+        solset, tables = self._tables(file)
+        names, fitting = [table.name.split("/")[-1] for table in tables], _fitting_types(tables)
         if type_name not in fitting:
             advice = f"Set its type to one of {fitting}, or give" if fitting else "Give"
             raise ConfigError(
@@ -180,7 +211,7 @@ class H5parmAddress(NamedTuple):
                 f"{self.path}. {advice} each table a term, as in "
                 f"{self.path}{solset.name}/{(names or ['phase000'])[0]}."
             )
-        return {kind: table.name for kind, table in zip(kinds, tables, strict=True)}
+        return {_kind(table): table.name for table in tables}
 
     def _shared_axes(self, tables: list[Any]) -> dict[str, list[Any]]:
         shared: dict[str, list[Any]] = {}

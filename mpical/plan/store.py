@@ -9,6 +9,7 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.gains.format import Reason
+from mpical.gains.read import CENTROIDS, HAND_REASONS
 from mpical.grid import Axis
 from mpical.parallel import Spread
 from mpical.plan.memory import STORE_CHUNK_BYTES
@@ -20,6 +21,11 @@ GAIN_AXES = ("gain_time", "gain_freq", "antenna", "direction", "correlation")
 PARAM_AXES = ("param_time", "param_freq", "antenna", "direction", "param_name")
 CHUNK_AXES = ("time_chunk", "freq_chunk")
 BASELINE_TABLE = "BLCORR"
+
+
+def is_dated(term: TermPlan) -> bool:
+    """Whether the centroids of its data are stored. It is the same in every partition."""
+    return term.is_solved and (term.options.time_interval, term.options.freq_interval) != ("1", "1")
 
 
 class GroupSpec:
@@ -55,6 +61,8 @@ class GroupSpec:
 
     def add_gains(self, setup: Setup, type_name: str, n_dir: int, time: Axis, freq: Axis) -> None:
         self.attrs |= {"NAME": self.name, "TYPE": type_name}
+        if position := setup.field_positions.get(self.partition.field_name):
+            self.attrs["FIELD_POSITION"] = list(map(float, position))
         if n_dir == len(setup.directions):
             self.attrs["DIRECTION_NAMES"] = [d.name for d in setup.directions]
             self.attrs["DIRECTION_POSITIONS"] = [d.position for d in setup.directions]
@@ -89,6 +97,10 @@ class GroupSpec:
             "chi2": Variable(axes[:3], np.float64),
             "reference_antenna": Variable((*axes[:2], "direction"), np.int32),
         }
+        if term.gain_type.n_hands > 1:
+            self.variables[HAND_REASONS] = Variable((*GAIN_AXES[:4], "hand"), np.int8)
+        if is_dated(term):
+            self.variables[CENTROIDS] = Variable((*axes[:3], "time_freq"), np.float32)
         for axis, ends in (
             ("gain_time", grid.time.ends(self.partition.integrations["TIME"])),
             ("gain_freq", grid.freq_cells.ends(self.partition.freq_hz)),
@@ -135,7 +147,7 @@ def _create_groups(
     def create(group: GroupSpec) -> None:
         path = group_path(store / group.name, partition.number)
         sizes = {name: len(values) for name, values in group.coordinates.items()}
-        sizes |= {"end": 2} if "gain_time_span" in group.variables else {}
+        sizes = {dim: 2 for array in group.variables.values() for dim in array.dims} | sizes
         contents = group.chunks, group.variables, group.coordinates
         written.update(create_group(path, group.attrs, sizes, *contents).written)
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from mpical.arrays import Array
+from mpical.gains.read import CENTROIDS
 from mpical.plan.store import corner
 from mpical.plan.types import Task
 from mpical.run.coordinator import RunContext
@@ -31,12 +32,15 @@ class StoreRegion:
         self._groups: dict[str, Group] = {}
         self._corners: dict[tuple[str, str], list[int]] = {}
 
-    def write_gains(self, solutions: list[Solution]) -> None:
+    def write_gains(self, solutions: list[Solution], centroids: dict[str, Array]) -> None:
+        """`centroids` has the offsets of each term that is dated."""
         by_name = {solution.term.name: solution for solution in solutions}
         for name, solution in by_name.items():
             stored = solution.as_stored()
             for times in stored.slabs():
                 self.add(name, stored_arrays(stored, times))
+        for name, offsets in centroids.items():
+            self.add(name, {CENTROIDS: offsets})
         for name, factors in self.setup.net_tables.items():
             for arrays in net_gains([by_name[term] for term in factors], self.setup.n_net_dir):
                 self.add(name, arrays)

@@ -18,6 +18,7 @@ from mpical.plan.types import Setup, Task
 from mpical.run.coordinator import RunContext
 from mpical.run.journal import TaskRecord
 from mpical.run.region import StoreRegion
+from mpical.solve.centroids import Centroids
 from mpical.solve.chain import solve_chain
 from mpical.solve.reduction import reduce_chain
 from mpical.solve.stored import start_solutions
@@ -49,7 +50,8 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
             buffer.free()
         with clock.stage("read"):
             data = open_subtask(reader, subtask, sharers, buffer)
-            solutions = start_solutions(setup, subtask)
+            solutions = start_solutions(setup, subtask, data)
+            centroids = Centroids(data, solutions.terms)
 
         if any(term.is_solved for term in partition.terms):
             with clock.stage("reduce"):
@@ -60,12 +62,14 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
                 )
             del chain  # Its sums.
             data.forget()
+        offsets = centroids.offsets()
+        del centroids
         if partition.needs_residuals:  # Their statistics need the memory.
             buffer.free()
 
         if sharers.rank == 0:
             with clock.stage("write"):
-                region.write_gains(solutions.terms)
+                region.write_gains(solutions.terms, offsets)
             record.add(
                 TaskRecord(task.number, stats=[term.final_stats() for term in solutions.terms])
             )
