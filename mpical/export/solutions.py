@@ -1,8 +1,8 @@
 """A stored term as other formats need it: matrices, at points of which the nearest is right."""
 
-from pathlib import Path
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np

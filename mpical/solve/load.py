@@ -89,8 +89,8 @@ def _has_data(data: RankData, solution: Solution) -> Array:
         flags = flags if flags.ndim == 2 else flags[:, None].repeat(reader.span.stop, axis=1)
         flags = flags[:, reader.chans - reader.span.start]
         is_used = ~np.logical_and.reduceat(flags, grid.freq.starts, axis=1)
-        for time, ant1, ant2, row in zip(
-            grid.time.index[rows.time], rows.ant1, rows.ant2, is_used, strict=True
-        ):
-            found[time, [ant1, ant2]] |= row
+        first, last = grid.time.index[[times.start, times.stop - 1]]
+        for ant in np.union1d(rows.ant1, rows.ant2):
+            has_ant = (rows.ant1 == ant) | (rows.ant2 == ant)
+            found[first : last + 1, ant] |= is_used[has_ant].any(axis=0)
     return found.swapaxes(1, 2)

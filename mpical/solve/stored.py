@@ -61,7 +61,7 @@ def stored_arrays(solution: Solution, times: slice) -> dict[str, Array]:
         arrays["param_errors"] = np.sqrt(variance * has_gains)[listed]
         arrays["jhj"] = np.broadcast_to(jhj[listed], arrays["params"].shape)
     else:
-        by_row = has_gains[[-(row > 0) for row, _ in partition.elements]]
+        by_row = reasons[[row % len(reasons) for row, _ in partition.elements]] == 0
         arrays["gain_errors"], arrays["jhj"] = _gain_errors(solution, batch) * by_row, jhj
     if gain_type.n_hands > 1:
         arrays[HAND_REASONS] = reasons
