@@ -18,6 +18,7 @@ from mpical.ms.rows import find_rows, read_in_any_order
 from mpical.plan.memory import DFT_BYTES, DFT_VIS, LISTED_ROWS, slab_bytes
 from mpical.plan.types import Setup, Task
 from mpical.sky.catalogue import Catalogue
+from mpical.sky.coordinates import turn_uvw
 from mpical.sky.degrid import Degridder
 from mpical.sky.dft import DftPredictor
 from mpical.sky.geometry import FieldGeometry, RowGeometry
@@ -37,6 +38,7 @@ def geometry_of(setup: Setup, task: Task) -> FieldGeometry:
         partial(feeds.parallactic, field) if feeds else None,
         feeds.receptor_angles[partition.spw] if feeds and rotates else None,
         partition.applies_p_jones,
+        setup.pointings[field],
     )
 
 
@@ -77,7 +79,7 @@ class Predictions:
         """Of each row, in the order in which they will be read."""
         self.subtask_starts = changes(np.searchsorted(self.subtask_times, time[order], "right"))
         self.slabs = [
-            Slabs(self.ms, self.setup, predictors, self.numbers[order], time[order], part.n_chan)
+            Slabs(self.ms, self.setup, predictors, self.numbers[order], time[order], part)
             for predictors in filter(None, (self.catalogues, self.images))
         ]
 
@@ -102,9 +104,11 @@ class Slabs:
         predictors: list[Predictor],
         numbers: Array,
         time: Array,
-        n_chan: int,
+        task: Task,
     ) -> None:
         self.ms, self.predictors, self.numbers = ms, predictors, numbers
+        self.time, self.time_s, n_chan = time, task.partition.integrations["TIME"], task.n_chan
+        self.north_rad = setup.uvw_north_rad.get(task.partition.keys["FIELD_ID"], 0.0)
         self.sign = 1 if setup.config.input_model.invert_uvw else -1
         self.row_bytes = 8 * n_chan * sum(predictor.n_output for predictor, _ in predictors)
         n_rows = min(DFT_VIS // n_chan, min(DFT_BYTES, slab_bytes(setup)) // self.row_bytes)
@@ -126,20 +130,21 @@ class Slabs:
                 for old in list(self.predicted_slabs):
                     if not subtask_start < self.edges[old + 1] <= subtask_start + self.n_kept:
                         del self.predicted_slabs[old]
-                first, stop = self.edges[slab : slab + 2]
-                self.predicted_slabs[slab] = self._predict(self.numbers[first:stop])
+                self.predicted_slabs[slab] = self._predict(slice(*self.edges[slab : slab + 2]))
             rows = np.stack([positions[span] - self.edges[slab], np.arange(len(planes))[span]], 1)
             for values, (_, moves) in zip(self.predicted_slabs[slab], self.predictors, strict=True):
                 mix(values, rows, moves, planes)
 
-    def _predict(self, numbers: Array) -> list[Array]:
+    def _predict(self, span: slice) -> list[Array]:
         """Return (n_row, 2 n_output, n_chan) from each predictor; NaN where UVW is."""
-        uvw, *others = (
-            read_in_any_order(self.ms, name, numbers)
-            for name in ("UVW", "ANTENNA1", "ANTENNA2", "TIME")
+        numbers, time_s = self.numbers[span], self.time_s[self.time[span]]
+        uvw, ant1, ant2 = (
+            read_in_any_order(self.ms, name, numbers) for name in ("UVW", "ANTENNA1", "ANTENNA2")
         )
         is_lost = ~np.isfinite(abs(uvw).sum(axis=1))
-        rows = RowGeometry(np.where(is_lost[:, None], 0, self.sign * uvw.astype(float)), *others)
+        uvw = np.where(is_lost[:, None], 0, self.sign * uvw.astype(float))
+        uvw = turn_uvw(uvw, self.north_rad) if self.north_rad else uvw
+        rows = RowGeometry(uvw, ant1, ant2, time_s)
         predicted = [predictor.predict(rows) for predictor, _ in self.predictors]
         for values in predicted:
             values[is_lost] = np.nan

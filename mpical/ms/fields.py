@@ -1,5 +1,6 @@
 """The directions in the FIELD table, brought to J2000 from the frames that they are stored in."""
 
+from bisect import bisect_left, bisect_right
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,10 @@ class FieldDirection(NamedTuple):
 def read_field_directions(
     ms: MeasurementSet, column: str, integrations: Array | None = None
 ) -> list[FieldDirection]:
-    """Return each field's PHASE_DIR, DELAY_DIR or REFERENCE_DIR, as of (n_time,) integrations."""
+    """Return each field's PHASE_DIR, DELAY_DIR or REFERENCE_DIR.
+
+    integrations : (n_time,) sorted by field. They date a polynomial, or a frame such as APP.
+    """
     cells, keywords = ms.subtable("FIELD", column), ms.keywords("FIELD", column)
     measure = keywords.get("MEASINFO", {})
     codes = dict(zip(measure.get("TabRefCodes", []), measure.get("TabRefTypes", []), strict=True))
@@ -55,7 +59,7 @@ def read_field_directions(
     for field, (cell, code, ephemeris) in enumerate(zip(cells, frames, ephemerides, strict=True)):
         frame = code if isinstance(code, str) else (codes or FRAME_CODES).get(code or 0, str(code))
         terms = scale * np.reshape([] if cell is None else cell, (-1, 2))
-        if not (terms.size and np.isfinite(terms[0]).all()):
+        if not (terms.size and np.isfinite(terms).all()):
             found.append(FieldDirection(fault="is empty"))
         elif _follows_ephemeris(ms, ephemeris, terms[0]):
             found.append(FieldDirection(fault="is an offset from an ephemeris"))
@@ -66,6 +70,12 @@ def read_field_directions(
         else:
             found.append(_convert(ms, field, terms, frame.upper(), integrations))
     return found
+
+
+def of_field(integrations: Array, field: int) -> Array:
+    """Return a field's, of (n_time,) integrations that are sorted by field."""
+    ids = integrations["FIELD_ID"]
+    return integrations[bisect_left(ids, field) : bisect_right(ids, field)]
 
 
 def _follows_ephemeris(ms: MeasurementSet, ephemeris: int | None, stored: Array) -> bool:
@@ -84,8 +94,9 @@ def _convert(
         origin_s = ms.subtable("FIELD", "TIME")[field] or 0.0
         if (order := ms.subtable("FIELD", "NUM_POLY")[field]) is not None:
             terms = terms[: max(order, 0) + 1]
-    times = [] if integrations is None else integrations["TIME"][integrations["FIELD_ID"] == field]
-    time_s = np.linspace(np.min(times), np.max(times), 3) if len(times) else np.full(3, origin_s)
+    time_s = np.full(3, origin_s)
+    if integrations is not None and len(times := of_field(integrations, field)["TIME"]):
+        time_s = np.linspace(times.min(), times.max(), 3)
     if frame in OF_DATE and not time_s[1]:
         return FieldDirection(fault=f"is in the frame {frame}, with no date")
     longitude, latitude = np.polynomial.polynomial.polyval(time_s - origin_s, terms)

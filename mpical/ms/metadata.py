@@ -21,7 +21,10 @@ INTEGRATION = np.dtype(
         ("DATA_DESC_ID", "i4"),
         ("SCAN_NUMBER", "i4"),
         ("TIME", "f8"),
+        ("first_s", "f8"),
+        ("last_s", "f8"),
         ("INTERVAL", "f8"),
+        ("OBSERVATION_ID", "i4"),
         ("first_row", "i8"),
         ("last_row", "i8"),
         ("n_rows", "i8"),
@@ -30,7 +33,8 @@ INTEGRATION = np.dtype(
 )
 """The rows that share the KEYS. Other rows may lie between the first and the last.
 
-INTERVAL is their longest, and appearance their first row in the original casacore table.
+INTERVAL is their longest, and appearance their first row in the original casacore table. Once
+rows that overlap have been joined, TIME is the mean of theirs, which lie from first_s to last_s.
 """
 
 
@@ -50,7 +54,7 @@ class Metadata:
     fields: list[str]
     windows: dict[int, SpectralWindow]
     integrations: Array
-    """(n_time,) of type INTEGRATION, sorted by the KEYS."""
+    """(n_time,) of type INTEGRATION, one for each distinct TIME, sorted by the KEYS."""
     has_rows: Array = field(default_factory=lambda: np.ones(1, bool))
     """(n_ant,): whether an antenna is in any row."""
 
@@ -71,12 +75,18 @@ def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
 def merge_integrations(parts: Array, keys: tuple[str, ...]) -> Array:
     """Sort (n,) INTEGRATION records by the keys, and join those that agree in all of them."""
     parts = parts[np.lexsort([parts[key] for key in reversed(keys)])]
-    starts = _changes([parts[key] for key in keys])
+    return join_runs(parts, _changes([parts[key] for key in keys]))
+
+
+def join_runs(parts: Array, starts: Array) -> Array:
+    """Join each run of (n,) INTEGRATION records, given the first of each."""
+    if len(starts) == len(parts):
+        return parts
     merged = parts[starts]
     merged["n_rows"] = np.add.reduceat(parts["n_rows"], starts)
-    for name in ("first_row", "appearance"):
+    for name in ("first_row", "first_s", "appearance", "OBSERVATION_ID"):
         merged[name] = np.minimum.reduceat(parts[name], starts)
-    for name in ("last_row", "INTERVAL"):
+    for name in ("last_row", "last_s", "INTERVAL"):
         merged[name] = np.maximum.reduceat(parts[name], starts)
     return merged
 
@@ -104,12 +114,15 @@ def _summarise(ms: MeasurementSet, n_ant: int, slab: slice) -> tuple[Array, Arra
         has_rows[ids] = True
     keys = [ms.read(key, rows) for key in KEYS]
     starts = _changes(keys)
-    summary = np.empty(len(starts), INTEGRATION)
+    summary = np.zeros(len(starts), INTEGRATION)
     for key, values in zip(KEYS, keys, strict=True):
         summary[key] = values[starts]
     if not np.isfinite(summary["TIME"]).all():
         raise DataError(f"{ms.path} has rows whose TIME is not a number. Remove those rows.")
     summary["INTERVAL"] = np.maximum.reduceat(ms.read("INTERVAL", rows), starts)
+    summary["first_s"] = summary["last_s"] = summary["TIME"]
+    if all(ms.has("OBSERVATION_ID", row) for row in rows[[0, -1]]):
+        summary["OBSERVATION_ID"] = np.minimum.reduceat(ms.read("OBSERVATION_ID", rows), starts)
     summary["first_row"] = rows[starts]
     summary["n_rows"] = np.diff(starts, append=len(rows))
     summary["last_row"] = rows[starts + summary["n_rows"] - 1]

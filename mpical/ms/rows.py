@@ -16,14 +16,14 @@ def find_rows(ms: MeasurementSet, keys: dict[str, int], integrations: Array) -> 
     """
     first, stop = integrations["first_row"].min(), integrations["last_row"].max() + 1
     has_other_rows = stop - first > integrations["n_rows"].sum()
-    times, found = integrations["TIME"], []
+    firsts, lasts, found = integrations["first_s"], integrations["last_s"], []
     for slab in slices(stop - first, INDEX_SLAB_ROWS):
         numbers = ms.rows_in(slice(first + slab.start, first + slab.stop))
         if len(numbers) == 0:
             continue
         stored_times = ms.read("TIME", numbers)
-        time_index = np.searchsorted(times, stored_times).clip(max=len(times) - 1)
-        keep = times[time_index] == stored_times
+        time_index = np.searchsorted(lasts, stored_times).clip(max=len(lasts) - 1)
+        keep = (firsts[time_index] <= stored_times) & (stored_times <= lasts[-1])
         if has_other_rows:
             for key, value in keys.items():
                 keep &= ms.read(key, numbers) == value

@@ -1,6 +1,7 @@
 """Cuts integrations and channels into chunks and solution intervals, by QuartiCal's rules.
 
-Each function takes the (n,) durations in seconds or widths in hertz, and cuts at edges from 0 to n.
+Each function takes the (n,) steps of a `Clock` in seconds or widths in hertz, and cuts at edges
+from 0 to n. Steps that fall short of a length by no more than the slack count as filling it.
 """
 
 import numpy as np
@@ -13,10 +14,10 @@ LENGTH_ROUNDING = 1e-9
 """Ten integrations of 0.1 s make a second, although their floating-point sum is less."""
 
 
-def time_chunks(durations_s: Array, length: Length) -> Array:
+def time_chunks(steps_s: Array, length: Length, slack: float = 0.0) -> Array:
     if not (length.has_units and length.amount):
-        return _by_count(len(durations_s), length)
-    elapsed = np.cumsum(durations_s) - durations_s[0]
+        return _by_count(len(steps_s), length)
+    elapsed = np.cumsum(steps_s) - steps_s + slack
     return changes(np.floor(elapsed / length.amount + LENGTH_ROUNDING))
 
 
@@ -27,10 +28,10 @@ def freq_chunks(widths_hz: Array, length: Length) -> Array:
     return fill_runs(widths_hz, length.amount * (1 + LENGTH_ROUNDING))
 
 
-def solution_intervals(widths: Array, length: Length, restarts: Array) -> Axis:
+def solution_intervals(widths: Array, length: Length, restarts: Array, slack: float = 0.0) -> Axis:
     """An interval with units closes once it is as long as the length. All close at `restarts`."""
     parts = [
-        span.start + fill_runs(widths[span], length.amount * (1 - LENGTH_ROUNDING))
+        span.start + fill_runs(widths[span], length.amount * (1 - LENGTH_ROUNDING) - slack)
         if length.has_units and length.amount
         else span.start + _by_count(span.stop - span.start, length)
         for span in runs(restarts)

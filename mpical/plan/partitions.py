@@ -12,6 +12,7 @@ from mpical.errors import ConfigError, DataError
 from mpical.grid import Axis, Grid, common_edges
 from mpical.ms.metadata import Metadata, SpectralWindow, split_by
 from mpical.plan import intervals
+from mpical.plan.clock import Clock, read_clock
 from mpical.plan.sky import model_traits
 from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import TermContext
@@ -24,14 +25,15 @@ FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
 def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[Partition]:
     """Group the selected INTEGRATIONs, in the order in which the groups first appear."""
     groups = split_by(selected, tuple(dict.fromkeys(setup.config.input_ms.group_by)))
-    layouts: dict[tuple[int, bytes, bytes], Partition] = {}
+    layouts: dict[tuple[int | bytes, ...], Partition] = {}
     partitions = []
     for number, integrations in enumerate(groups):
         # Most scans are like some earlier one, and there may be many thousands.
         first, scans = integrations[0], np.diff(integrations["SCAN_NUMBER"]) != 0
-        key = int(first["DATA_DESC_ID"]), integrations["INTERVAL"].tobytes(), scans.tobytes()
+        clock = read_clock(integrations)
+        key = int(first["DATA_DESC_ID"]), *clock.key, scans.tobytes()
         if key not in layouts:
-            layouts[key] = _lay_out(setup, metadata, integrations)
+            layouts[key] = _lay_out(setup, metadata, integrations, clock)
         partitions.append(
             replace(
                 layouts[key],
@@ -63,19 +65,17 @@ def select_integrations(inputs: InputMs, integrations: Array) -> Array:
     return integrations[keep]
 
 
-def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
+def _lay_out(setup: Setup, metadata: Metadata, integrations: Array, clock: Clock) -> Partition:
     """Return a partition that still lacks its number and names."""
     config, first = setup.config, integrations[0]
     inputs, ddid = config.input_ms, int(first["DATA_DESC_ID"])
     window = metadata.windows[ddid]
     chans = _select_channels(inputs, window, ddid)
     corrs = _select_correlations(inputs, window, ddid)
-    durations_s, widths_hz = integrations["INTERVAL"], window.width_hz[chans]
-    time_chunks = intervals.time_chunks(
-        durations_s, _length(config, "input_ms.time_chunk", durations_s)
-    )
+    widths_hz, chunk = window.width_hz[chans], option_length(config, "input_ms.time_chunk")
+    time_chunks = intervals.time_chunks(clock.steps_s, chunk, clock.slack_s)
     freq_chunks = intervals.freq_chunks(
-        widths_hz, _length(config, "input_ms.freq_chunk", widths_hz)
+        widths_hz, _bandwidth(config, "input_ms.freq_chunk", widths_hz)
     )
 
     corr_names = tuple(window.correlations[corr] for corr in corrs)
@@ -91,11 +91,13 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
         restarts = time_chunks
         if options.respect_scan_boundaries:
             restarts = np.union1d(restarts, changes(integrations["SCAN_NUMBER"]))
-        duration = _length(config, f"{name}.time_interval", durations_s)
-        width = _length(config, f"{name}.freq_interval", widths_hz)
+        if options.respect_scan_boundaries or "SCAN_NUMBER" in inputs.group_by:
+            restarts = np.union1d(restarts, clock.gaps)
+        duration = option_length(config, f"{name}.time_interval")
+        width = _bandwidth(config, f"{name}.freq_interval", widths_hz)
         if gain_type.intervals:
             duration, width = (Length(count, has_units=False) for count in gain_type.intervals)
-        time = intervals.solution_intervals(durations_s, duration, restarts)
+        time = intervals.solution_intervals(clock.steps_s, duration, restarts, clock.slack_s)
         freq = intervals.solution_intervals(widths_hz, width, freq_chunks)
         n_dir = setup.n_dir if options.direction_dependent else 1
         pinned = options.pinned_directions if options.direction_dependent else []
@@ -144,6 +146,7 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array) -> Partition
         has_scalar_model=has_scalar_model,
         vis_cost=vis_cost,
         continued_s=setup.averaging.continued_s if setup.averaging else np.empty(0),
+        steps_s=clock.steps_s,
     )
 
 
@@ -163,11 +166,12 @@ def _width(config: Config, option: str) -> float:
     return width.amount
 
 
-def _length(config: Config, option: str, widths: Array) -> Length:
+def _bandwidth(config: Config, option: str, widths_hz: Array) -> Length:
     length = option_length(config, option)
-    if length.has_units and not (np.isfinite(widths) & (widths > 0)).all():
-        column = "INTERVAL" if ".time" in option else "CHAN_WIDTH"
-        raise DataError(f"{option} has units, but some {column} is not positive. Give it a count.")
+    if length.has_units and not (np.isfinite(widths_hz) & (widths_hz > 0)).all():
+        raise DataError(
+            f"{option} has units, but some CHAN_WIDTH is not positive. Give it a count."
+        )
     return length
 
 

@@ -1,7 +1,5 @@
 """From a configuration and a Measurement Set to a plan."""
 
-import numpy as np
-
 from mpical.arrays import Array
 from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
@@ -9,21 +7,20 @@ from mpical.config.values import parse_recipe
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import read_averaging
-from mpical.ms.feeds import read_feeds, read_phase_centres
-from mpical.ms.fields import read_field_directions
 from mpical.ms.forms import open_ms
+from mpical.ms.integrations import join_overlapping
 from mpical.ms.metadata import Metadata, read_metadata
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread, alone
 from mpical.plan import checks
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
+from mpical.plan.orientation import orient
 from mpical.plan.partitions import make_partitions, select_integrations
 from mpical.plan.reference import order_references
 from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
 from mpical.plan.warnings import advice, output_advice
-from mpical.sky.coordinates import Position
 from mpical.sky.directions import Direction, read_directions
 from mpical.storage.files import locate
 
@@ -39,11 +36,14 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
     warnings: list[str] = []
     with open_input(config) as ms:
         metadata = read_metadata(ms, spread)
-        selected = integrations = select_integrations(config.input_ms, metadata.integrations)
+        selected = select_integrations(config.input_ms, metadata.integrations)
         setup = _set_up(config, ms, metadata, selected, warnings)
         if setup.averaging:
             metadata = read_metadata(setup.upsampled(ms), spread)
             integrations = metadata.integrations
+        else:
+            keys, n_ant = tuple(config.input_ms.group_by), int(setup.has_rows.sum())
+            integrations = join_overlapping(ms, selected, keys, n_ant, spread)
         checks.check_directions(setup)
         partitions = make_partitions(setup, metadata, integrations)
         checks.check_terms(setup, partitions)
@@ -79,32 +79,14 @@ def _set_up(
     directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
     if not needs_model(config):
         directions = [Direction(direction.name, direction.position) for direction in directions]
-    needs_feeds = (
-        model.apply_p_jones
-        or model.beam
-        or config.output.apply_p_jones_inv
-        or any(term.type == "parallactic_angle" for term in config.terms.values())
-    )
-    spws = {window.spw for window in metadata.windows.values()}
-    feeds = read_feeds(ms, spws) if needs_feeds else None
-    needs_centres = model.beam or any(direction.position for direction in directions)
-    centres = read_phase_centres(ms) if needs_centres else []
     averaging = read_averaging(ms, metadata.windows, selected) if config.input_ms.is_bda else None
-    phase = read_field_directions(ms, "PHASE_DIR", metadata.integrations)
-    # Of fields that share a name, one that is selected stands for it.
-    order = [*range(len(phase)), *np.unique(selected["FIELD_ID"])][::-1]
-    field_positions: dict[str, Position] = {}
-    for field in (field for field in order if not phase[field].fault):
-        field_positions.setdefault(metadata.fields[field], phase[field].position)
-    return Setup(
+    setup = Setup(
         config,
         antennas,
         references,
         directions,
-        feeds,
-        centres,
         averaging=averaging,
         n_named_references=n_named,
         has_rows=has_rows,
-        field_positions=field_positions,
     )
+    return orient(setup, ms, metadata, selected, warnings)

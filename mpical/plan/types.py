@@ -77,7 +77,7 @@ class Partition:
     field_name: str
     spw: int
     integrations: Array
-    """One INTEGRATION for each distinct time, in order."""
+    """(n_time,) INTEGRATIONs, in order. Rows that overlap in time are in the same one."""
     chans: Array
     """The selected channels of the window."""
     freq_hz: Array
@@ -104,6 +104,8 @@ class Partition:
     """The work of a visibility, against that of one whose model is a column."""
     continued_s: Array = field(default_factory=lambda: np.empty(0))
     """Times that share a stored row with an earlier one."""
+    steps_s: Array = field(default_factory=lambda: np.empty(0))
+    """(n_time,): what each integration counts for in a duration, which is the time to the next."""
 
     @property
     def chain(self) -> list[TermPlan]:
@@ -241,7 +243,7 @@ class Setup:
     feeds: Feeds | None = None
     """Read only if parallactic angles are needed."""
     centres: list[Position] = field(default_factory=list)
-    """The phase centre of each field. Read only if something is placed on the sky."""
+    """The phase centre of each field, in J2000. Any that the run depends on is known."""
     beam: Beam | None = None
     averaging: Averaging | None = None
     n_named_references: int = 1
@@ -249,8 +251,15 @@ class Setup:
     """(n_ant,): whether an antenna is in any row of the Measurement Set."""
     field_positions: dict[str, Position] = field(default_factory=dict)
     """In J2000, by the name of each field for which that can be worked out."""
+    uvw_north_rad: dict[int, float] = field(default_factory=dict)
+    """The J2000 position angle of UVW's v, for the fields where that may not be 0."""
     task_bytes: float = np.inf
     """The memory that a rank has for its tasks."""
+
+    @property
+    def pointings(self) -> list[Position]:
+        """The centre of the beam in each field. Rephasing the data does not move it."""
+        return self.feeds.directions if self.feeds else self.centres
 
     @property
     def n_ant(self) -> int:
@@ -307,4 +316,4 @@ class Plan:
     tasks: list[Task]
     warnings: list[str]
     integrations: Array
-    """Those selected, scan by scan."""
+    """Those selected, scan by scan, with one for each distinct TIME."""

@@ -13,6 +13,8 @@ from mpical.arrays import Array, slices, summed
 from mpical.errors import choose
 from mpical.gains.read import open_terms
 from mpical.ms.base import MeasurementSet
+from mpical.ms.fields import FieldDirection, read_field_directions
+from mpical.ms.integrations import join_overlapping
 from mpical.ms.metadata import GROUP_KEYS, Metadata, read_metadata, split_by
 from mpical.ms.rows import find_rows, time_range_edges
 from mpical.parallel import Spread
@@ -29,6 +31,7 @@ def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> d
     choices = {meta.fields[n].strip(): n for n in present} | {str(n): n for n in present}
     if wanted := [choose(field, choices, ms.path, "field") for field in fields]:
         integrations = integrations[np.isin(integrations["FIELD_ID"], wanted)]
+    integrations = join_overlapping(ms, integrations, GROUP_KEYS, int(meta.has_rows.sum()), spread)
     parts = []
     for partition in split_by(integrations, GROUP_KEYS):
         parts += np.split(partition, time_range_edges(partition)[1:-1])
@@ -49,7 +52,7 @@ def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> d
         f"{ms.path}: {count(int(integrations['n_rows'].sum()), 'row')} from {utc(times.min())} to "
         f"{utc(times.max())} UTC, {flagged} flagged, {size(n_bytes)} on disk.\n\nFields"
     )
-    centres = ms.subtable("FIELD", "PHASE_DIR")
+    centres = read_field_directions(ms, "PHASE_DIR", meta.integrations)
     field_rows = [
         (field, meta.fields[field], *_degrees(centres[field]), f"{part['n_rows'].sum():,}", share)
         for (field,), part, share in by("FIELD_ID")
@@ -92,8 +95,9 @@ def _count_flags(ms: MeasurementSet, n_ant: int, integrations: Array) -> tuple[A
     return total, by_antenna
 
 
-def _degrees(direction: Any) -> Sequence[str]:
-    return "--" if direction is None else [f"{v:.5f}" for v in np.degrees(np.ravel(direction)[:2])]
+def _degrees(direction: FieldDirection) -> Sequence[str]:
+    """In J2000."""
+    return "--" if direction.fault else [f"{v:.5f}" for v in np.degrees(direction.position)]
 
 
 def _timing(integrations: Array) -> tuple[object, ...]:
@@ -109,11 +113,12 @@ def _band(meta: Metadata, ddid: int) -> tuple[object, ...]:
 
 
 def _antennas(ms: MeasurementSet, counts: Array) -> Table:
-    """`counts` is (2, n_ant), as `_count_flags` gives it."""
+    """`counts` is (2, n_ant), as `_count_flags` gives it. Rows that only pad are left out."""
     columns = [ms.subtable("ANTENNA", key) for key in ("NAME", "STATION", "MOUNT", "DISH_DIAMETER")]
     return ["Id", "Name", "Station", "Mount", "Diameter (m)", "Flagged"], [
         (ant, *("-" if v is None else v for v in facts), percent(*n) if n[1] else "no rows")
         for ant, (n, *facts) in enumerate(zip(counts.T, *columns, strict=True))
+        if n[1] or str(facts[0] or "").strip()
     ]
 
 

@@ -28,3 +28,9 @@ def offsets(vectors: Array, centre: Position) -> Array:
     """Return (..., 3): l, m and n − 1. Beyond 90° from the centre, n is negative."""
     axes = frame(*centre)
     return (vectors - axes[2]) @ axes.T
+
+
+def turn_uvw(uvw: Array, north_rad: float) -> Array:
+    """Return (n_row, 3) with v to the north, given those whose v has a position angle."""
+    cos, sin = np.cos(north_rad), np.sin(north_rad)
+    return uvw @ np.array([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])

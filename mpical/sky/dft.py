@@ -120,7 +120,12 @@ class DftPredictor:
             for element, mix in zip(FULL, mixes, strict=True)
             if mix
         }
-        right = self._jones(rows, angles, axes[:, 0, 0] + 1j * axes[:, 0, 1])
+        lmn = axes[:, 0]
+        if self.field.pointing != self.field.centre:
+            lmn = offsets(
+                (lmn + np.array([0, 0, 1])) @ frame(*self.field.centre), self.field.pointing
+            )
+        right = self._jones(rows, angles, lmn[:, 0] + 1j * lmn[:, 1])
         left = jones.product(right, brightness)
         table = [
             (corr, [*left].index((a, c)), [*right].index((b, c)))

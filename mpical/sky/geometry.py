@@ -59,6 +59,8 @@ class FieldGeometry:
     """(n_ant,) radians, if the model is to have the feed rotation."""
     chain_applies_p_jones: bool
     """Whether the chain applies the feed rotation, so that the prediction must leave it out."""
+    pointing: Position
+    """The centre of the beam, where `centre` is that of the fringes."""
 
     @property
     def has_jones(self) -> bool:

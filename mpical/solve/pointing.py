@@ -54,8 +54,8 @@ class PointingSolution(Solution):
         self.gain_shape = term.n_dir, term.gain_type.entries
         field = self.partition.keys["FIELD_ID"]
         self.parallactic = partial(setup.feeds.parallactic, field)
-        self.angles, centre = self.parallactic(subtask.integrations["TIME"]), setup.centres[field]
-        vectors = [unit_vectors(*direction.position or centre) for direction in setup.directions]
+        self.angles, centre = self.parallactic(subtask.integrations["TIME"]), setup.pointings[field]
+        vectors = [unit_vectors(*d.position or setup.centres[field]) for d in setup.directions]
         self.lm = offsets(np.array(vectors), centre)[:, :2] @ np.array([1, 1j])
 
     def gains_at(self, times: Array, chans: Array, nudge: complex = 0) -> Matrix:

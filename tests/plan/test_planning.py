@@ -122,7 +122,7 @@ def test_lengths_with_units_follow_quarticals_rules():
         8,
     ]
     assert intervals.freq_chunks(widths, Length(8, True)).tolist() == [0, 3, 5, 8]
-    assert intervals.time_chunks(widths, Length(8, True)).tolist() == [0, 3, 4, 8]
+    assert intervals.time_chunks(np.full(8, 3.0), Length(8, True)).tolist() == [0, 3, 6, 8]
     assert intervals.solution_intervals(
         widths, Length(3, False), np.array([0, 4, 8])
     ).edges.tolist() == [0, 3, 4, 7, 8]
