@@ -223,6 +223,6 @@ def test_the_judge_passes_the_planted_gains_and_no_slip_that_matters(seed):
     assert "flagged without cause" in fault(right, flags=np.ones_like(flags))
     assert "no warning says" in fault(right, warnings=[])
     assert "false" in fault(right, warnings=[*said, "not joined"])
-    edges = world.of_target(world.excused["extrapolat"])
+    edges = world.of_target(world.excused["far in frequency"])
     assert "wrong" in fault(np.where(edges, 0, right), flags & ~edges, [*said, "anything else"])
-    assert not fault(np.where(edges, 0, right), flags & ~edges, [*said, "extrapolated"])
+    assert not fault(np.where(edges, 0, right), flags & ~edges, [*said, "far in frequency"])

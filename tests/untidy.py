@@ -247,7 +247,7 @@ class Untidy:
         edges = self.channels([*range(n_low), *range(self.n_chan - n_high, self.n_chan)])
         self.flags |= edges & self.during()
         self.touched |= edges
-        self._excuse("extrapolat", edges)
+        self._excuse("far in frequency", edges)
 
     def channel_flagged(self):
         """On the calibrator. The bandpass may depart from the line between its neighbours."""
