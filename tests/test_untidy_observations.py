@@ -210,7 +210,7 @@ def test_the_judge_passes_the_planted_gains_and_no_slip_that_matters(seed):
     world = Untidy(seed, ["dead antenna", "edges flagged"])
     right, said = (
         world.of_target(world.data / world.net),
-        ["no signal: " + "".join(f"A{n:03}" for n in range(9))],
+        ["no signal on " + "".join(f"A{n:03}" for n in range(9))],
     )
     flags = world.of_target(world.touched)
     assert not judge(world, right, flags, said).faults

@@ -57,6 +57,7 @@ class Untidy:
 
     touched : may be flagged
     excused : {pattern: mask} of those that may be wrong, if a warning matches the pattern
+    needed  : patterns that a warning must match
     slack   : (window, 1, antenna, chan) fractional error of gains that had to be guessed
     """
 
@@ -79,7 +80,7 @@ class Untidy:
 
         self.flags, self.touched = np.zeros((2, *self.data.shape), bool)
         self.slack = np.zeros((len(starts), 1, self.n_ant, self.n_chan))
-        self.excused, self.needed, self.lost_reference = {}, [], False
+        self.excused, self.needed, self.dead, self.lost_reference = {}, [], [], False
         self.jitter_s, self.fields_solved = np.zeros(self.data.shape[1:3]), [0]
         self.rows_of_antennas, self.n_rows_of_antennas = np.arange(self.n_ant), self.n_ant
         self.windows, self.chans, self.is_split = list(range(len(starts))), slice(None), False
@@ -88,6 +89,16 @@ class Untidy:
         for trouble in filter(troubles.__contains__, SPOILERS):
             getattr(self, trouble.replace(" ", "_"))()
         self.touched |= self.flags
+        # A dead feed must be named, unless its data are of no use for another reason.
+        if {"weak calibrator", "two halves", "no short baselines"}.isdisjoint(troubles):
+            is_unused = (
+                self.flags.any(axis=(-2, -1), keepdims=True)
+                if self.chain == "complex"
+                else self.flags
+            )
+            self.needed += [
+                f"no signal on.*A{ant:03}" for ant, mask in self.dead if (mask & ~is_unused).any()
+            ]
         if self.chain == "complex":  # It mixes the correlations.
             self.touched |= self.touched.any(axis=(-2, -1), keepdims=True)
 
@@ -192,8 +203,7 @@ class Untidy:
         neighbours = np.add.outer(scans, [-1, 0, 1])
         self.touched |= self.feeds(antenna, hands) & self.during(neighbours)
         self.lost_reference |= is_throughout and antenna == self.reference
-        if "weak calibrator" not in self.troubles:
-            self.needed.append(f"no signal.*A{antenna:03}|A{antenna:03}.*no signal")
+        self.dead.append((antenna, self.feeds(antenna, hands) & self.during(scans) & ~CROSS))
 
     def dead_hand(self):
         self.dead_antenna([int(self.rng.integers(2))])
