@@ -33,7 +33,9 @@ def fit_baselines(
     """With V the model through the chain, Σ w conj(V) D / Σ w |V|² over a chunk; 1 without data."""
     n_ant, (ant1, ant2) = data.setup.n_ant, data.antennas.T
     planes = np.zeros((len(ant1), 2, len(data.layout.elements), 2, data.subtask.n_chan))
+    weights = list(map(data.layout.weight, data.layout.elements))
     for block in blocks:
+        evaluate.drop_weights(block.rows, (block.planes[:, plane] for plane in weights))
         evaluate(block, "data_by_model", "model_power", slots=block.rows.baseline, out=planes)
     data.team.sum(planes)
     sums = planes[:, :, :, 0] + 1j * planes[:, :, :, 1]

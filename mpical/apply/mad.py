@@ -43,16 +43,13 @@ class Outliers:
 
     def measure(self, blocks: Iterable[VisBlock]) -> None:
         """The blocks hold every fitted row, with no weight on what was not fitted."""
-        options, evaluate, layout = self.options, self.evaluate, self.evaluate.layout
+        options, evaluate = self.options, self.evaluate
         name = "fit_residual" if options.whitening == "disabled" else "whitened_residual"
         conjugate = np.array([[1], [-1]], "f4")
         for block in blocks:
             residuals, rows = evaluate(block, name)[:, 0, self.tested], block.rows
-            without_gains = evaluate.without_gains(rows, or_model=True)
-            for series, corr in enumerate(self.tested):
-                is_unused = block.planes[:, layout.weight(layout.elements[corr])] == 0
-                is_unused |= without_gains & 1 << corr != 0
-                np.copyto(residuals[:, series], np.nan, where=is_unused[:, None])
+            is_unused = (evaluate.fit_weights(block) == 0)[:, self.tested, None]
+            residuals = np.where(is_unused, np.nan, residuals)
             is_swapped = rows.ant1 > rows.ant2
             residuals[is_swapped] = residuals[is_swapped][:, self.transposed] * conjugate
             self.residuals[rows.fit_index] = residuals

@@ -3,6 +3,7 @@
 With J the whole chain, the data D of baseline pq are modelled as Σ_d J_pd M_d J_qdᴴ (Smirnov 2011).
 """
 
+from collections.abc import Iterable
 from functools import cache
 
 import numpy as np
@@ -27,8 +28,8 @@ DEROTATED = {"residual", "corrected_data", "corrected_residual"}
 class ProductFormulas:
     """Each public method gives one quantity of a visibility, as a matrix of symbols.
 
-    The factors are: net (J), inverse (of that, in direction 0), rotate and derotate (the feed
-    rotation, to go onto the model and to come off the output), and usable.
+    The factors are: net (J), inverse (of that, in direction 0), and rotate and derotate (the feed
+    rotation, to go onto the model and to come off the output).
     """
 
     def __init__(
@@ -71,19 +72,16 @@ class ProductFormulas:
     def residual_power(self) -> Matrix:
         return {element: power(value) for element, value in self.fit_residual().items()}
 
-    def fit_weight(self) -> Matrix:
-        return {element: w * self.factors.usable() for element, w in self.weights.items()}
-
     def whitened_residual(self) -> Matrix:
         roots = {element: w * w.inverse_root() for element, w in self.weights.items()}
         return {element: value * roots[element] for element, value in self.fit_residual().items()}
 
     def data_by_model(self) -> Matrix:
-        w = self.fit_weight()
+        w = self.weights
         return {e: w[e] * v.conjugate() * self.data[e] for e, v in self._predicted(()).items()}
 
     def model_power(self) -> Matrix:
-        w = self.fit_weight()
+        w = self.weights
         return {e: w[e] * power(value) for e, value in self._predicted(()).items()}
 
     def _predicted(self, directions: tuple[int, ...]) -> Matrix:
@@ -118,12 +116,12 @@ def program_for(
 class NetPacker(FactorPacker):
     """Adds the inverse of the net gain in direction 0, which is 0 where there is none."""
 
-    def __init__(self, factors: FactorTerms, flagging: list[Solution], n_ant: int):
-        super().__init__(factors, flagging, n_ant)
+    def __init__(self, factors: FactorTerms, terms: list[Solution], n_ant: int):
+        super().__init__(factors, [], n_ant)
         self.shapes += (("inverse", 1, tuple(jones.adjugate(dict.fromkeys(self.shapes[0][2], 1)))),)
         self.is_singular: Array = np.empty(0, bool)
         """(n_hand, n_ant, n_factor_time, n_chan), for the latest factors; n_hand may be 1."""
-        self.terms = flagging
+        self.terms = terms
 
     def matrices(self, times: Array, chans: Array) -> dict[str, Matrix]:
         matrices = super().matrices(times, chans)
@@ -197,6 +195,18 @@ class Evaluator:
         program.run(block.planes, factors, index, self.chans.edges, flat, np.array(planes, int))
         return out
 
+    def fit_weights(self, block: VisBlock) -> Array:
+        """Return (n_row, n_corr, n_chan): a block's weights, with 0 under any flagged gain."""
+        weights = block.planes[:, list(map(self.layout.weight, self.layout.elements))]
+        self.drop_weights(block.rows, weights.swapaxes(0, 1))
+        return weights
+
+    def drop_weights(self, rows: Rows, weights: Iterable[Array]) -> None:
+        """Zero each correlation's (n_row, n_chan) weights under any flagged gain."""
+        if (masks := self.without_gains(rows, or_model=True)).any():
+            for corr, values in enumerate(weights):
+                np.copyto(values, 0, where=masks & (1 << corr) != 0)
+
     def without_gains(self, rows: Rows, or_model: bool = False) -> Array:
         """Return (n_row, n_chan) masks of the correlations that lie under flagged gains.
 
@@ -211,7 +221,9 @@ class Evaluator:
             if reasons.any():
                 is_lost = _costs_data(solution.term, reasons, or_model)
                 in_cells = self._touched(is_lost, rows, time - time.min())
-                masks |= in_cells.repeat(solution.grid.freq_cells.lengths, axis=1)
+                if in_cells.shape != masks.shape:
+                    in_cells = in_cells.repeat(solution.grid.freq_cells.lengths, axis=1)
+                masks |= in_cells
         return self.layout.spread(masks) if self.mixes else masks
 
     def without_inverse(self, rows: Rows) -> Array:

@@ -45,8 +45,10 @@ class Reweighter:
         n_corr = len(self.layout.elements)
         totals = np.zeros((2, n_corr))
         for block in blocks:
-            planes = evaluate(block, "residual_power", "fit_weight")
-            power, weight = planes[:, 0, :, 0], planes[:, 1, :, 0]
+            power, weight = (
+                evaluate(block, "residual_power")[:, 0, :, 0],
+                evaluate.fit_weights(block),
+            )
             is_used = weight > 0
             self.powers[block.rows.fit_index] = np.where(is_used, power, UNUSED)
             totals[0] += weight.sum(axis=(0, 2), dtype=float)

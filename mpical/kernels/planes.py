@@ -82,11 +82,13 @@ def _test(weight: Array, real: Array, imag: Array, kind: int, mask: int, faults:
 
 
 @helper()
-def _any_unflagged(faults: Array, flags: Array, every: int) -> bool:
-    found = np.uint8(0)
-    for chan in range(len(faults)):
-        found = max(found, faults[chan] if flags[chan] != np.uint8(every) else np.uint8(0))
-    return bool(found)
+def _has_empty(weight: Array, real: Array, imag: Array, flags: Array, every: int) -> bool:
+    """Whether any is empty but not wholly flagged: rare, and quicker to learn than by `_test`."""
+    n_empty = np.int32(0)
+    for chan in range(len(flags)):
+        is_zero = ((real[chan] == 0) & (imag[chan] == 0)) | (weight[chan] == 0)
+        n_empty = np.int32(n_empty + np.int32(is_zero & (flags[chan] != np.uint8(every))))
+    return bool(n_empty)
 
 
 @helper()
@@ -109,7 +111,7 @@ def _find_faults(
     has_signal: Array,
 ) -> None:
     faults[:] = 0
-    is_safe, has_zeros = True, False
+    is_safe, has_faults = True, False
     for check in range(len(checks)):
         weight, real, kind = checks[check, 0], checks[check, 1], checks[check, 2]
         least_weight, most_weight = _extremes(bits[weight], ALL_BITS)
@@ -117,12 +119,16 @@ def _find_faults(
         most = max(most_real, _extremes(bits[real + 1], SIZE_BITS)[1])
         has_signal[check] = most > 0
         is_safe &= max(most, most_weight) < SAFE_BITS
-        may_be_empty = kind != MODEL and min(least, least_weight) == 0
-        has_zeros |= may_be_empty and kind == PARALLEL_DATA
-        if may_be_empty and kind == CROSS_DATA:
-            may_be_empty = has_zeros and _any_unflagged(faults, flags, every)
-        if may_be_empty or not is_safe:
-            _test(planes[weight], planes[real], planes[real + 1], kind, checks[check, 3], faults)
+        w, re, im = planes[weight], planes[real], planes[real + 1]
+        is_due = not is_safe
+        if is_safe and min(least, least_weight) == 0:
+            if kind == PARALLEL_DATA:
+                is_due = _has_empty(w, re, im, flags, every)
+            else:
+                is_due = kind == CROSS_DATA and has_faults
+        if is_due:
+            _test(w, re, im, kind, checks[check, 3], faults)
+            has_faults = True
     if not is_safe:
         for check in range(len(checks)):
             _mend(planes[checks[check, 0]], planes[checks[check, 1]], planes[checks[check, 1] + 1])
