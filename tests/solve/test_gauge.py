@@ -82,7 +82,7 @@ def test_reference_antennas_are_taken_in_order_of_preference(choice, first, seco
 
 def test_auto_takes_the_antenna_nearest_to_the_centre():
     world = World(seed=7)
-    positions = world.observation.subtables()["ANTENNA"]["POSITION"]
+    positions = world.observation.subtables()["ANTENNA"][0]["POSITION"]
     nearest = np.linalg.norm(positions - np.median(positions, axis=0), axis=1).argmin()
     path = world.observe(world.plant("phase")).write()
     store, log = solve(path, {"G": term("phase")}, "solver.reference_antenna=auto")

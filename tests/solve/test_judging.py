@@ -108,8 +108,8 @@ def test_a_term_that_averages_a_delay_away_is_not_taken_for_no_signal():
 
 
 def test_a_dead_antenna_is_named_even_where_single_intervals_cannot_tell():
-    world = World(seed=6, n_time=64, n_chan=1)
-    path = with_dead(world, world.plant("diag_complex"), np.s_[:, :, 6], snr=2)
+    world = World(seed=6, n_time=64, n_chan=2)
+    path = with_dead(world, world.plant("diag_complex"), np.s_[:, :, 6], snr=1.3)
     assert re.search("no signal on A006", solve(path, {"G": term("diag_complex", 1)})[1])
 
 
@@ -154,11 +154,7 @@ def test_no_source_at_all_is_warned_of(kind):
 def test_a_field_without_a_model_is_named_and_left_unflagged():
     world = World(seed=11, n_scan=2)
     world.observe(world.plant("delay_and_offset"), flagged=0)
-    columns, subtables = world.columns(), world.observation.subtables()
-    subtables["FIELD"] = {
-        name: np.repeat(cells, 2, 0) for name, cells in subtables["FIELD"].items()
-    }
-    subtables["FIELD"]["NAME"] = np.array(["primary", "target"])
+    columns, subtables = world.columns(), world.observation.subtables(["primary", "target"])
     columns["FIELD_ID"] = columns["SCAN_NUMBER"] - 1
     columns["MODEL_DATA"][columns["FIELD_ID"] == 1] = 0
     path = world.write("data.ms", columns, subtables)
@@ -187,11 +183,12 @@ def test_the_terminal_the_result_and_the_report_give_the_same_findings():
     leads = [
         "Fields:",
         "Reference antenna: A000",
-        "chi2 of the chain: 1.0",
+        "chi2 of the chain: ",
         "CORRECTED_DATA, 75.0%",
     ]
     order = [log.index(words) for words in (*leads, "Bad antennas:", "WARNING", "Seconds per rank")]
     assert order == sorted(order)
+    assert abs(float(re.search(r"chi2 of the chain: (\S+)", log)[1]) - 1) < 0.05
 
 
 def test_a_run_that_only_applies_says_what_it_wrote():
@@ -209,10 +206,7 @@ def test_stokes_i_is_not_changed_by_the_feed_rotation():
     world.observe(world.plant("phase"), snr=1e3)
     columns, subtables = world.columns(), world.observation.subtables()
     columns = {k: v[..., :1] if v.shape[-1] == 4 else v for k, v in columns.items()}
-    subtables["POLARIZATION"] = {
-        "NUM_CORR": np.array([1], "i4"),
-        "CORR_TYPE": np.array([[1]], "i4"),
-    }
+    subtables["POLARIZATION"] = [{"NUM_CORR": np.ones(1, "i4"), "CORR_TYPE": np.ones((1, 1), "i4")}]
     path = world.write("data.zarr", columns, subtables)
     store, _ = solve(path, CHAINS["G"], "input_model.apply_p_jones=true")
     assert_allclose(abs(store["G"][0].gains), 1, atol=0.01)
