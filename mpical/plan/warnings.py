@@ -56,6 +56,11 @@ def _term_advice(setup: Setup, partitions: list[Partition], index: int) -> Itera
         )
     elif term.gain_type.fits_cross_hands and term.fits_chi2 and is_unpolarised:
         yield f"{term.name} needs a polarised model, and input_model.recipe gives none."
+    if term.gain_type.is_ambiguous and any(len(part.freq_chunks) > 2 for part in partitions):
+        yield (
+            f"{term.name} is known only up to 180°, and is made continuous only within a chunk, so "
+            "Stokes U may change its sign between chunks. Set input_ms.freq_chunk=0."
+        )
     for axis, width in zip(("time", "freq"), term.smoothing, strict=True):
         if width and all(_is_one_interval(part, index, axis) for part in partitions):
             yield (
