@@ -90,6 +90,9 @@ cabs:
       input_model.apply_p_jones:
         dtype: bool
         info: 'Rotate the model by parallactic and feed angles. Default: false.'
+      input_model.smearing:
+        dtype: bool
+        info: 'Predict the loss of amplitude over each integration and each channel. Default: false.'
       output.log_directory:
         dtype: str
         info: 'The folder for the log. Default: logs.qc.'

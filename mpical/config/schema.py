@@ -101,6 +101,9 @@ class InputModel(Struct):
         int, doc("Accepted for QuartiCal's sake. It changes neither results nor memory.", ge=1)
     ] = 500
     apply_p_jones: Annotated[bool, doc("Rotate the model by parallactic and feed angles.")] = False
+    smearing: Annotated[
+        bool, doc("Predict the loss of amplitude over each integration and each channel.")
+    ] = False
 
 
 class OutputOptions(Struct):
@@ -264,6 +267,10 @@ class TermOptions(Struct):
     solve_per: Annotated[
         Literal["antenna", "array"], doc("Solve for each antenna, or one value for all.")
     ] = "antenna"
+    tie_antennas: Annotated[
+        list[str | list[str]],
+        doc("Shell-style patterns, or lists of names. The antennas of each share one solution."),
+    ] = []
     scalar: Annotated[bool, doc("Give both hands the same gain. Diagonal types only.")] = False
     direction_dependent: Annotated[bool, doc("Solve for each direction of the model.")] = False
     pinned_directions: Annotated[
@@ -276,6 +283,9 @@ class TermOptions(Struct):
     freq_interval: Annotated[
         str, doc("Channels in a solution, or a bandwidth such as 2MHz. 0 is the whole chunk.")
     ] = "1"
+    combine_windows: Annotated[
+        bool, doc("Solve over all selected spectral windows as one band, as CASA's combine='spw'.")
+    ] = False
     respect_scan_boundaries: Annotated[bool, doc("Start a new interval with each scan.")] = True
     initial_estimate: Annotated[
         bool | None,

@@ -1,23 +1,23 @@
-"""Applies the selections, and lays each term's solution intervals on each partition."""
+"""Applies the selections, and cuts the data into partitions and chunks."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from mpical.arrays import Array, changes
-from mpical.config.check import fixed_terms, needs_residuals
-from mpical.config.schema import Config, InputMs, TermOptions
-from mpical.config.values import HERTZ, SECONDS, Length, parse_channels, parse_length
-from mpical.errors import ConfigError, DataError
+from mpical.config.check import needs_residuals
+from mpical.config.schema import InputMs, TermOptions
+from mpical.config.values import parse_channels
+from mpical.errors import ConfigError
 from mpical.grid import Axis, Grid, common_edges
 from mpical.ms.metadata import Metadata, SpectralWindow, split_by
 from mpical.plan import intervals
 from mpical.plan.clock import Clock, read_clock
 from mpical.plan.sky import model_traits
+from mpical.plan.terms import PartitionAxes, bandwidth, lay_out_term, option_length
 from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import TermContext
 from mpical.terms.polarisation import ParallacticAngle
-from mpical.terms.registry import find_kind, make_term
 
 FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
 
@@ -75,50 +75,18 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array, clock: Clock
     widths_hz, chunk = window.width_hz[chans], option_length(config, "input_ms.time_chunk")
     time_chunks = intervals.time_chunks(clock.steps_s, chunk, clock.slack_s)
     freq_chunks = intervals.freq_chunks(
-        widths_hz, _bandwidth(config, "input_ms.freq_chunk", widths_hz)
+        widths_hz, bandwidth(config, "input_ms.freq_chunk", widths_hz)
     )
 
     corr_names = tuple(window.correlations[corr] for corr in corrs)
     hands = tuple(name for name in corr_names if name[0] == name[-1])
-    each_integration = Axis.singles(len(integrations))
-
-    def lay_out(name: str, options: TermOptions) -> TermPlan:
-        is_fixed = name in fixed_terms(config)
-        context = TermContext(len(corrs), hands, options.scalar, options.solve_per == "array")
-        context = TermContext(len(corrs), hands, is_fixed=True) if is_fixed else context
-        context = context._replace(has_beam=bool(config.input_model.beam))
-        gain_type = make_term(name, find_kind(options.type, f"{name}.type"), options.type, context)
-        restarts = time_chunks
-        if options.respect_scan_boundaries:
-            restarts = np.union1d(restarts, changes(integrations["SCAN_NUMBER"]))
-        if options.respect_scan_boundaries or "SCAN_NUMBER" in inputs.group_by:
-            restarts = np.union1d(restarts, clock.gaps)
-        duration = option_length(config, f"{name}.time_interval")
-        width = _bandwidth(config, f"{name}.freq_interval", widths_hz)
-        if gain_type.intervals:
-            duration, width = (Length(count, has_units=False) for count in gain_type.intervals)
-        time = intervals.solution_intervals(clock.steps_s, duration, restarts, clock.slack_s)
-        freq = intervals.solution_intervals(widths_hz, width, freq_chunks)
-        n_dir = setup.n_dir if options.direction_dependent else 1
-        pinned = options.pinned_directions if options.direction_dependent else []
-        free = tuple(direction for direction in range(n_dir) if direction not in pinned)
-        is_shared = options.solve_per == "array" and free and not (is_fixed or gain_type.intervals)
-        grid = Grid(
-            time,
-            freq,
-            time_cells=each_integration if gain_type.is_linearised else time,
-            freq_cells=Axis.singles(len(chans)) if gain_type.per_channel else freq,
-            antenna_sets=np.zeros(setup.n_ant, int) if is_shared else np.arange(setup.n_ant),
-            n_dir=n_dir,
-            free_directions=free,
-        )
-        smoothing = _width(config, f"{name}.smooth_time"), _width(config, f"{name}.smooth_freq")
-        return TermPlan(name, options, gain_type, grid, smoothing, is_fixed)
-
-    terms = [lay_out(name, options) for name, options in config.terms.items()]
+    scans = changes(integrations["SCAN_NUMBER"])
+    axes = PartitionAxes(clock, scans, time_chunks, widths_hz, freq_chunks, len(corrs), hands)
+    terms = [lay_out_term(setup, axes, name) for name in config.terms]
     feed_rotation = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
         gain_type = ParallacticAngle().for_data(TermContext(len(corrs), hands))
+        each_integration = Axis.singles(len(integrations))
         freq = Axis(common_edges(term.grid.freq for term in terms))
         grid = Grid(each_integration, freq, each_integration, freq, np.arange(setup.n_ant))
         feed_rotation = TermPlan("", TermOptions(), gain_type, grid)
@@ -148,31 +116,6 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array, clock: Clock
         continued_s=setup.averaging.continued_s if setup.averaging else np.empty(0),
         steps_s=clock.steps_s,
     )
-
-
-def option_length(config: Config, option: str) -> Length:
-    """Parse a chunk or an interval, such as `G.time_interval`."""
-    section, key = option.split(".")
-    text = getattr(config.terms.get(section, config.input_ms), key)
-    return parse_length(option, text or "0", SECONDS if "time" in key else HERTZ)
-
-
-def _width(config: Config, option: str) -> float:
-    width = option_length(config, option)
-    if width.amount and not width.has_units:
-        raise ConfigError(
-            f"{option} needs units. Write it like {'60s' if 'time' in option else '20MHz'}."
-        )
-    return width.amount
-
-
-def _bandwidth(config: Config, option: str, widths_hz: Array) -> Length:
-    length = option_length(config, option)
-    if length.has_units and not (np.isfinite(widths_hz) & (widths_hz > 0)).all():
-        raise DataError(
-            f"{option} has units, but some CHAN_WIDTH is not positive. Give it a count."
-        )
-    return length
 
 
 def _select_channels(inputs: InputMs, window: SpectralWindow, ddid: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpical.config.check import MODEL_PRODUCTS
 from mpical.plan.checks import lacks_channels
-from mpical.plan.partitions import option_length
+from mpical.plan.terms import option_length
 from mpical.plan.types import Partition, Setup
 
 LONGER = 1.01
