@@ -92,7 +92,7 @@ cabs:
         info: 'Rotate the model by parallactic and feed angles. Default: false.'
       input_model.smearing:
         dtype: bool
-        info: 'Predict the loss of amplitude over each integration and each channel. Default: false.'
+        info: 'Predict the loss of amplitude over each integration and each channel. Unset is false, with a warning where the loss matters. Default: empty.'
       output.log_directory:
         dtype: str
         info: 'The folder for the log. Default: logs.qc.'

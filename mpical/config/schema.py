@@ -102,8 +102,12 @@ class InputModel(Struct):
     ] = 500
     apply_p_jones: Annotated[bool, doc("Rotate the model by parallactic and feed angles.")] = False
     smearing: Annotated[
-        bool, doc("Predict the loss of amplitude over each integration and each channel.")
-    ] = False
+        bool | None,
+        doc(
+            "Predict the loss of amplitude over each integration and each channel."
+            " Unset is false, with a warning where the loss matters."
+        ),
+    ] = None
 
 
 class OutputOptions(Struct):
