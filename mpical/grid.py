@@ -108,10 +108,12 @@ class Grid:
     freq_cells: Axis
     """Where the gain is constant. A delay has a cell for each channel of its intervals."""
     antenna_sets: Array
-    """(n_ant,): the set of parameters that each antenna uses."""
+    """(n_ant,): the first of the antennas that share each one's solution."""
     n_dir: int = 1
     free_directions: tuple[int, ...] = (0,)
     """The others are pinned: they keep the gains that they start with."""
+    direction_times: tuple[Axis, ...] = ()
+    """Each direction's intervals, if they differ. `time` is then cut wherever any of them is."""
 
     @property
     def n_ant(self) -> int:
@@ -123,8 +125,50 @@ class Grid:
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
-        """(n_set, n_dir, n_time, n_freq), of each parameter."""
-        return int(self.antenna_sets.max()) + 1, self.n_dir, len(self.time), len(self.freq)
+        """(n_set, n_dir, n_time, n_freq), of each parameter.
+
+        n_set is 1 if the whole array has one solution, and otherwise n_ant: tied antennas have
+        equal copies of their parameters, as do the intervals of `time` within one of a direction's.
+        """
+        n_set = self.n_ant if self.antenna_sets.any() else 1
+        return n_set, self.n_dir, len(self.time), len(self.freq)
+
+    @cached_property
+    def ties(self) -> list[Array]:
+        """The antennas of each tie. There are none if the whole array has one solution."""
+        firsts = np.flatnonzero((np.bincount(self.antenna_sets) > 1) & self.antenna_sets.any())
+        return [np.flatnonzero(self.antenna_sets == first) for first in firsts]
+
+    @property
+    def shares_unknowns(self) -> bool:
+        """Whether any two of `unknown_numbers` may be equal."""
+        return self.shape[0] < self.n_ant or bool(self.ties or self.direction_times)
+
+    def unknown_numbers(self) -> Array:
+        """Return (n_ant, n_dir, n_time, n_freq), equal where the parameters are the same unknowns.
+
+        They count from 0, and leave no gaps.
+        """
+        axes = self.direction_times or (self.time,) * self.n_dir
+        firsts = np.cumsum([0, *map(len, axes)])
+        in_time = np.array([axis.index[self.time.starts] for axis in axes]) + firsts[:-1, None]
+        sets, n_freq = np.unique(self.antenna_sets, return_inverse=True)[1], len(self.freq)
+        return np.add.outer(np.add.outer(sets * firsts[-1], in_time) * n_freq, np.arange(n_freq))
+
+    @cached_property
+    def time_cuts(self) -> Array:
+        """The edges, in integrations, that divide no unknown."""
+        return common_edges(self.direction_times or [self.time])
+
+    @cached_property
+    def periods(self) -> Axis:
+        """The intervals of `time`, as the items of the runs between `time_cuts`."""
+        return Axis(self.time.n_before(self.time_cuts))
+
+    def undivided(self, cuts: Array) -> Array:
+        """Of cuts between intervals in time, move any that divides an unknown to both its ends."""
+        periods = self.periods
+        return periods.edges[np.union1d(periods.n_before(cuts + 1) - 1, periods.n_before(cuts))]
 
     @property
     def cell_shape(self) -> tuple[int, int, int, int]:
@@ -140,7 +184,9 @@ class Grid:
         """Return the grid of some integrations and channels, which are whole intervals."""
         time, time_cells = self.time.within(times), self.time_cells.within(times)
         freq, freq_cells = self.freq.within(chans), self.freq_cells.within(chans)
-        return replace(self, time=time, freq=freq, time_cells=time_cells, freq_cells=freq_cells)
+        directions = tuple(axis.within(times) for axis in self.direction_times)
+        cut = replace(self, time=time, freq=freq, time_cells=time_cells, freq_cells=freq_cells)
+        return replace(cut, direction_times=directions) if directions else cut
 
     def batch(
         self, times: slice, freqs: slice | None = None, directions: tuple[int, ...] = ()

@@ -115,17 +115,23 @@ def minimise(residual, params, unknowns, time, chan, n_steps=60):
     return params
 
 
-def solve_term(world, outer, options, inner):
-    """Return the gains that minimise one term's objective, with outer and inner gains fixed."""
+def solve_term(world, outer, options, inner, leaders=None):
+    """Return the gains that minimise one term's objective, with outer and inner gains fixed.
+
+    leaders : (n_ant,) the antenna whose parameters each one uses
+    """
     kind, (time, chan) = options["type"], interval_index(world, options)
     n_dir = world.n_dir if options.get("direction_dependent") else 1
     pinned = options.get("pinned_directions", [0]) if n_dir > 1 else []
-    n_ant = 1 if options.get("solve_per") == "array" else world.n_ant
+    if leaders is None:
+        leaders = np.arange(world.n_ant) * (options.get("solve_per") != "array")
+    sets = np.unique(leaders, return_inverse=True)[1]
+    n_ant = sets.max() + 1
     start = np.tile(np.array(START[kind], float), (time[-1] + 1, chan[-1] + 1, n_ant, n_dir, 1))
     unknowns = [index for index in np.ndindex(start.shape[2:]) if index[1] not in pinned]
 
     def gains(params):
-        return gain_of(kind, params[time][:, chan].repeat(world.n_ant // n_ant, axis=2), world.freq)
+        return gain_of(kind, params[time][:, chan][:, :, sets], world.freq)
 
     fitted = 1 if kind == "crosshand_phase" else fitted_correlations(gains(start + 1), outer)
     root_weight = np.sqrt(world.weights * ~world.flags[..., None, None] * fitted)

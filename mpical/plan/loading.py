@@ -192,8 +192,8 @@ class StoredSolutions:
     def _check_fixed_options(self, solved_with: dict[str, Any]) -> float:
         """Return the min_snr to apply. What the gains were solved with holds already."""
         name, options = self.term.name, self.term.options
-        for key in ("smooth_time", "smooth_freq", "min_baselines"):
-            if getattr(options, key) not in (None, 0, "0", solved_with.get(key)):
+        for key in ("smooth_time", "smooth_freq", "min_baselines", "tie_antennas"):
+            if getattr(options, key) not in (None, 0, "0", [], solved_with.get(key)):
                 raise ConfigError(
                     f"{name}.{key} acts as a term is solved, and {name} is loaded with no "
                     "iterations. Set it in the run that solves the gains, and unset it here."

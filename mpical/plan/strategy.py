@@ -168,5 +168,6 @@ class BatchSizer:
         n = max(CACHE_BYTES // max(1, self.sum_bytes(n_dir)), n_freq * reads_again)
         n = max(1, int(min(n, most_bytes / self.all_bytes(n_dir))))
         time_step = n_time if self.smoothing[0] else min(n_time, max(1, n // n_freq))
+        time_step = max(time_step, int(self.grid.periods.lengths.max()))
         freq_step = n_freq if self.smoothing[1] else min(n_freq, max(1, n // time_step))
         return time_step, -(-n_freq // -(-n_freq // freq_step))

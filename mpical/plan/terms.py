@@ -12,6 +12,7 @@ from mpical.errors import ConfigError, DataError
 from mpical.grid import Axis, Grid
 from mpical.plan import intervals
 from mpical.plan.clock import Clock
+from mpical.plan.ties import tied_sets
 from mpical.plan.types import Setup, TermPlan
 from mpical.terms.base import TermContext
 from mpical.terms.registry import find_kind, make_term
@@ -51,13 +52,17 @@ def lay_out_term(setup: Setup, axes: PartitionAxes, name: str) -> TermPlan:
     n_dir = setup.n_dir if options.direction_dependent else 1
     pinned = options.pinned_directions if options.direction_dependent else []
     free = tuple(direction for direction in range(n_dir) if direction not in pinned)
-    is_shared = options.solve_per == "array" and free and not (is_fixed or gain_type.intervals)
+    antenna_sets = tied_sets(setup, name)
+    if is_fixed or gain_type.intervals or not free:
+        antenna_sets = np.arange(setup.n_ant)
+    elif options.solve_per == "array":
+        antenna_sets = np.zeros(setup.n_ant, int)
     grid = Grid(
         time,
         freq,
         time_cells=Axis.singles(len(clock.steps_s)) if gain_type.is_linearised else time,
         freq_cells=Axis.singles(len(widths_hz)) if gain_type.per_channel else freq,
-        antenna_sets=np.zeros(setup.n_ant, int) if is_shared else np.arange(setup.n_ant),
+        antenna_sets=antenna_sets,
         n_dir=n_dir,
         free_directions=free,
     )

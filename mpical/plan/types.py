@@ -1,7 +1,7 @@
 """What a plan is made of."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +10,7 @@ from mpical.arrays import Array, runs, within
 from mpical.config.check import needs_model, net_lists
 from mpical.config.schema import Config, TermOptions
 from mpical.gains.read import StoredWindow
-from mpical.grid import Grid, common_edges
+from mpical.grid import Grid
 from mpical.jones import CORR_ELEMENTS, JonesIndex
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import Averaging, UpsampledSet
@@ -33,12 +33,14 @@ class TermPlan:
     gain_type: Term
     grid: Grid
     smoothing: tuple[float, float] = (0.0, 0.0)
-    """Widths in seconds and hertz."""
+    """Widths in seconds and hertz; the widest, if the directions differ."""
     is_fixed: bool = False
     """Whether the term is loaded and given no iterations."""
     stored: list[StoredWindow] = field(default_factory=list)
     loaded_directions: tuple[int, ...] = ()
     """The stored direction that each of the term's is loaded from."""
+    direction_widths_hz: tuple[float, ...] = ()
+    """Each direction's smoothing in frequency, if they differ."""
 
     def band_hz(self, partition: "Partition") -> tuple[float, float]:
         """Loaded slopes with no offset keep their band: in another they would be other gains."""
@@ -128,7 +130,7 @@ class Partition:
         """The integrations at which the work can be cut without changing any result."""
         if self.needs_residuals or any(term.smoothing[0] for term in self.terms):
             return self.time_chunks
-        cuts = common_edges(term.grid.time for term in self.terms)
+        cuts = reduce(np.intersect1d, (term.grid.time_cuts for term in self.terms))
         return np.intersect1d(cuts, self.row_cuts) if len(self.continued_s) else cuts
 
     @cached_property

@@ -43,9 +43,9 @@ def hold_common_leakage(objective: Objective, params: Array, unflagged: Array) -
     Such a mode changes the flux only in second order, so it would take up any error of flux scale.
     Return the (n_param, n_set, n_dir, n_interval) parameters without those modes.
     """
-    gain_type, cells = objective.gain_type, objective.cells
+    gain_type = objective.gain_type
     identity = objective.evaluate(gain_type.identity()[:, None, None, None] + 0 * params)
-    has_data = cells.total(objective.chi2_by_antenna(identity)[1])[:, None] > 0
+    has_data = objective.gather(params, objective.chi2_by_antenna(identity)[1][:, None]) > 0
     for mode, unitary in zip(
         gain_type.common_modes, (REAL_LEAKAGE, IMAGINARY_LEAKAGE), strict=True
     ):
@@ -75,7 +75,8 @@ def apply_reference_antenna(
     reference = np.take_along_axis(params, antenna[None, None], 1)
     its_variance = np.take_along_axis(variance, antenna[None, None], 1)
     added = gain_type.reference_variance(params, reference, its_variance)
-    variance = variance + np.where(np.arange(n_ant)[:, None, None] == antenna, -added, added)
+    is_reference = objective.ties.total(np.arange(n_ant)[:, None, None] == antenna)
+    variance = variance + np.where(is_reference, -added, added)
     if gain_type.unitary:  # Two antennas' blocks count the baseline between them as two.
         variance *= 1 - ratio(np.ones(1), unflagged.sum(axis=1, keepdims=True))
     # Where the data measure the phase between the hands, it must not be thrown away.

@@ -12,11 +12,15 @@ from mpical.solve.objective import Objective
 
 
 def links(objective: Objective, hand: int | None) -> Array:
-    """Return (n_interval, n_ant, n_ant): which baselines have data, in one hand or in any."""
+    """Return (n_interval, n_ant, n_ant): which baselines have data, in one hand or in any.
+
+    A tied antenna has the baselines of its whole tie.
+    """
     has_data = objective.cells.total(objective.baseline_weights(hand)) > 0
     linked = np.zeros((has_data.shape[-1], objective.n_ant, objective.n_ant), bool)
     linked[:, *objective.antennas.T] = has_data.T
-    return linked | linked.swapaxes(1, 2)
+    linked = linked | linked.swapaxes(1, 2)
+    return objective.ties.total(linked[:, :, None])[:, :, 0]
 
 
 def few_baselines(linked: Array, least: int) -> Array:

@@ -153,7 +153,7 @@ def _antenna_by_antenna(objective: Objective, start: Evaluation, only: int | Non
     cells, params, hands = objective.cells, start.params, diagonal(start.gain)
     _, denominator = objective.stefcal_terms(start.gain, start.totals)
     weight = cells.total(summed(denominator[hand] for hand in hands))
-    known = np.arange(objective.n_ant)[:, None, None] == weight.argmax(axis=0)
+    known = objective.ties.total(np.arange(objective.n_ant)[:, None, None] == weight.argmax(axis=0))
 
     def with_fixed(gain: Matrix) -> Matrix:
         if only is None:

@@ -82,7 +82,7 @@ def measure(solution: Solution, solutions: list[Solution]) -> None:
     snr_squared = solution.snr_squared
     is_good = (has_gains[[0, -1]] if len(snr_squared) > 1 else has_gains[:1]) & (snr_squared > 0)
     of_noise = 0 if any(solution.term.smoothing) else _noise_fitted(solution)
-    bins = (SNR_EDGES**2 + of_noise).searchsorted(snr_squared)
+    bins = (SNR_EDGES**2 + of_noise).searchsorted(solution.shared_snr_squared())
     by_direction = zip(np.moveaxis(bins, 2, 0), np.moveaxis(is_good, 2, 0), strict=True)
     counts = [np.bincount(some[good], minlength=len(SNR_EDGES) + 1) for some, good in by_direction]
     stats.snr_counts = np.array(counts, np.int32)

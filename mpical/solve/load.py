@@ -15,6 +15,7 @@ from mpical.plan.loading import max_gaps, stored_antennas
 from mpical.plan.quantities import Quantities
 from mpical.plan.types import Setup, Task
 from mpical.solve.solution import Solution
+from mpical.solve.ties import Ties
 
 FLAG_SAMPLE_ROWS = 2048
 
@@ -53,6 +54,10 @@ def load(setup: Setup, subtask: Task, solution: Solution, data: RankData | None)
         exists = exists.any(axis=1, keepdims=True)
     params = source.params(flat, solution.band_hz, sum(window.band_hz) / 2)
     np.copyto(solution.params, params, where=exists)
+    if grid.ties:
+        params = solution.params.reshape(*solution.params.shape[:3], -1)
+        exists = np.broadcast_to(exists, solution.params.shape).reshape(params.shape)
+        solution.params = Ties(grid.ties).first(params, exists).reshape(solution.params.shape)
     if term.is_solved:
         return
 

@@ -18,6 +18,7 @@ from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.jit import n_workers
 from mpical.solve.accumulate import NormalSums
 from mpical.solve.equations import COUNT, CROSS_COUNT, UNIT, Key, Monomial, is_real
+from mpical.solve.ties import Ties, WithinTies
 from mpical.terms.base import Cells, Term
 
 CELLS_AT_ONCE = 256
@@ -75,6 +76,9 @@ class CoefficientTable:
 class Objective:
     """χ² over one batch. Each element of a gain is (n_ant, n_dir, n_cell), which is `shape`."""
 
+    ties = Ties([])
+    within_ties: WithinTies = {}  # noqa: RUF012
+
     def __init__(
         self, sums: NormalSums, gain_type: Term, cells: Cells, n_ant: int, n_dir: int, n_data: float
     ) -> None:
@@ -102,6 +106,16 @@ class Objective:
     def shape(self) -> tuple[int, int, int]:
         return self.n_ant, self.n_dir, len(self.cells.freq_hz)
 
+    @property
+    def n_tied(self) -> Array:
+        """(n_ant, 1, 1): the size of each antenna's tie, or 1. Without ties it is (1, 1, 1)."""
+        return self.ties.total(np.ones((self.n_ant if self.ties else 1, 1, 1)))
+
+    def tie(self, ties: Ties) -> None:
+        """From now on, move the antennas of each tie as one. They must start alike."""
+        self.ties, self._latest = ties, None
+        self.within_ties = ties.sum_within(self.planes, self.first_plane, self.antennas, self.n_dir)
+
     def subset(self, intervals: Array) -> "Objective":
         """Return the objective of just the intervals that an (n_interval,) mask picks."""
         part, kept = copy(self), intervals[self.cells.interval]
@@ -109,6 +123,7 @@ class Objective:
         part.forbidden = [mode[..., intervals] for mode in self.forbidden]
         part.planes = self.planes.compress(kept, axis=-1)
         part.constants = {u: total[:, kept] for u, total in self.constants.items()}
+        part.within_ties = {key: total[..., kept] for key, total in self.within_ties.items()}
         return part
 
     def evaluate(self, params: Array) -> Evaluation:
@@ -156,6 +171,9 @@ class Objective:
         for a, b in zip(*np.triu_indices(len(params)), strict=True):
             pairs = product(point.derivative[a].items(), point.derivative[b].items())
             parts = [_dot(d_a, jhj[e, f] * d_b) for (e, d_a), (f, d_b) in pairs if (e, f) in jhj]
+            if parts and self.ties:
+                derivatives = point.derivative[a], point.derivative[b]
+                parts.append(self.ties.both_ends(self.within_ties, gain, *derivatives) / 2)
             if parts:
                 blocks[a, b] = blocks[b, a] = 2 * self.gather(params, summed(parts))
         powers = [jhj[e, e].real * power(gain[e]) for e in gain if (e, e) in jhj]
@@ -168,16 +186,21 @@ class Objective:
             products = np.array(parts if self.gain_type.is_diagonal else [summed(parts)])
         return Hessian(blocks, 2 * model_power, products, jhj)
 
-    def stefcal_terms(self, gain: Matrix, totals: Totals) -> tuple[Matrix, Matrix]:
+    def stefcal_terms(
+        self, gain: Matrix, totals: Totals, each_alone: bool = False
+    ) -> tuple[Matrix, Matrix]:
         """Return the numerator and denominator of the StEFCal update (Salvini & Wijnholds 2014).
 
         With all else fixed, each element would best be their ratio. For a diagonal gain,
 
             g_p = Σ_q w D_pq conj(M_pq) g_q / Σ_q w |M_pq|² |g_q|².
+
+        Tied antennas have the means over their tie, unless `each_alone`.
         """
         gradient, jhj = self._gradient_by_gain(gain, totals, from_zero=True), self._jhj(totals)
-        denominator = {e: jhj.get((e, e), np.zeros(self.shape)).real for e in gain}
-        return {element: value * -0.5 for element, value in gradient.items()}, denominator
+        mean = (Ties([]) if each_alone else self.ties).mean
+        denominator = {e: mean(jhj.get((e, e), np.zeros(self.shape)).real) for e in gain}
+        return {element: mean(value * -0.5) for element, value in gradient.items()}, denominator
 
     def chi2_by_antenna(self, point: Evaluation) -> tuple[Array, Array]:
         """Return (n_ant, n_cell): χ², and the number of data, on the baselines of each antenna."""
@@ -201,10 +224,13 @@ class Objective:
         return any(u in hand and hand[u] != hand[v] for u, v, *_ in self.table.lines)
 
     def gather(self, params: Array, values: Any) -> Array:
-        """Sum (n_ant, n_dir, n_cell) values into the parameters' (n_set, n_dir, n_interval)."""
+        """Sum (n_ant, n_dir, n_cell) values into the parameters' (n_set, n_dir, n_interval).
+
+        Each of a tie's antennas is given an equal share of their sum.
+        """
         shared = tuple(axis for axis in (0, 1) if params.shape[axis + 1] < self.shape[axis])
         total = self.cells.total(self._whole(values))
-        return total.sum(axis=shared, keepdims=True) if shared else total
+        return total.sum(axis=shared, keepdims=True) if shared else self.ties.mean(total)
 
     def _whole(self, values: Any) -> Array:
         return values if np.shape(values) == self.shape else np.broadcast_to(values, self.shape)

@@ -32,6 +32,8 @@ class Quality(NamedTuple):
     """(n_hand, n_set, n_dir, n_interval): whether the data leave some parameter undetermined."""
     snr_squared: Array
     """(n_row, n_set, n_dir, n_interval), of each row of the gain, or of the whole."""
+    own_snr_squared: Array
+    """Likewise, but a tied antenna has only the signal that is seen on its own baselines."""
     has_data: Array
     """(n_hand, n_ant, n_dir, n_cell)"""
 
@@ -41,7 +43,8 @@ def assess(
 ) -> Quality:
     gain_type, params, cells = objective.gain_type, point.params, objective.cells
     chi2, n_data = map(cells.total, objective.chi2_by_antenna(point))
-    blocks, least, set_chi2, set_n_data = hessian.blocks, 1e-13, chi2, n_data
+    blocks, least, ties, n_tied = hessian.blocks, 1e-13, objective.ties, objective.n_tied
+    set_chi2, set_n_data = (ties.mean(values[:, None])[:, 0] for values in (chi2, n_data))
     if params.shape[1] < objective.n_ant:
         blocks, least = _shared_blocks(objective, point, hessian), 1e-6
         set_chi2, set_n_data = chi2.sum(axis=0, keepdims=True), n_data.sum(axis=0, keepdims=True)
@@ -55,13 +58,20 @@ def assess(
     scatter = np.maximum(scatter, RESOLUTION * (flux_ratio**2 * hessian.signal).sum(axis=1))
     # A modulus, or the difference of two cross-hands, keeps half of the numbers in the data.
     keeps_half = gain_type.equations and not gain_type.is_linearised
-    freedom = set_n_data / (2 if keeps_half else 1) - len(params) * objective.n_dir
+    freedom = set_n_data / (2 if keeps_half else 1) - len(params) * objective.n_dir / n_tied[:, 0]
     noise = np.where(freedom >= 1, ratio(scatter, freedom), 1)[:, None]
-    scale = ratio(flux_ratio**2, noise)
+    scale = ratio(flux_ratio**2, noise) * n_tied
     inverse_variance = ratio(scale, _diagonal(inverse))
+    if ties and gain_type.is_referenced and gain_type.is_diagonal:
+        # A block holds the other antennas still. Measured from the mean of all N instead, the phase
+        # of n tied ones has (N − n) / N of that variance, where a single one's has (N − 1) / N.
+        is_active = (n_data > 0)[:, None] * 1
+        n_active = is_active.sum(axis=0)
+        n_others = n_active - ties.total(is_active).clip(1)
+        inverse_variance *= (n_active - 1).clip(1) / n_others.clip(1)
 
     weights = {e: hessian.jhj.get((e, e), np.zeros(objective.shape)).real for e in point.gain}
-    has_data = np.array([weights[hand] > 0 for hand in jones.diagonal(point.gain)])
+    has_data = ties.total(np.array([weights[hand] > 0 for hand in jones.diagonal(point.gain)]))
     if gain_type.n_hands == 1:
         has_data = (np.logical_or if gain_type.is_scalar else np.logical_and).reduce(has_data)[None]
     if n_signal_rows(gain_type) == 1:
@@ -79,7 +89,8 @@ def assess(
         inverse_variance, snr_squared = kernel.pool(inverse_variance), kernel.pool(snr_squared)
         has_data = cells.spread(kernel.moment(cells.total(has_data * 1.0)) > 0)
         is_singular = np.zeros_like(is_singular)
-    return Quality(chi2, n_data, inverse_variance, is_singular, snr_squared, has_data)
+    own = snr_squared * _own_shares(objective, point, kernel) if ties else snr_squared
+    return Quality(chi2, n_data, inverse_variance, is_singular, snr_squared, own, has_data)
 
 
 def flag_gains(
@@ -118,6 +129,24 @@ def median_antenna(values: Array, counts: Array) -> Array:
 def _diagonal(blocks: Array) -> Array:
     """From (n, n, ...), return (n, ...)."""
     return np.einsum("aa...->a...", blocks)
+
+
+def _own_shares(objective: Objective, point: Evaluation, kernel: SmoothingKernel | None) -> Array:
+    """Return (n_row, n_ant, n_dir, n_interval): each antenna's share of the signal of its tie.
+
+    A dead antenna has its tie's gain, but its data do not follow the model. So the signal is taken
+    as (Σ w Re(conj(fit) data))² / Σ w |fit|².
+    """
+    gain, n_rows = point.gain, n_signal_rows(objective.gain_type)
+    numerator, denominator = objective.stefcal_terms(gain, point.totals, each_alone=True)
+    sums = np.zeros((2, n_rows, *objective.shape))
+    for e, value in gain.items():
+        sums[0, e[0] % n_rows] += (value.conj() * numerator[e]).real
+        sums[1, e[0] % n_rows] += jones.power(value) * denominator[e]
+    sums = objective.cells.total(sums)
+    sums = kernel.moment(sums) if kernel else sums
+    own, whole = (ratio(seen**2, power) for seen, power in (sums, objective.ties.total(sums)))
+    return np.where(objective.n_tied > 1, ratio(own, whole), 1)
 
 
 def _shared_blocks(objective: Objective, point: Evaluation, hessian: Hessian) -> Array:

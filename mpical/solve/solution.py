@@ -11,6 +11,7 @@ from mpical.jones import JonesIndex, Matrix
 from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.plan.types import Task, TermPlan
 from mpical.solve.stats import SolverStats
+from mpical.solve.ties import Ties
 from mpical.terms.base import Cells, Term
 
 
@@ -44,7 +45,7 @@ class Solution:
                         unless the gain type can flag each hand by itself
     chi2              : (n_ant, 1, n_time, n_freq), for each datum on the antenna's baselines
     n_data            : likewise, their number
-    snr_squared       : (n_signal_row, n_ant, n_dir, n_time, n_freq)
+    snr_squared       : (n_signal_row, n_ant, n_dir, n_time, n_freq), on the antenna's own baselines
     reference_antenna : (n_dir, n_time, n_freq), or -1 for none
     """
 
@@ -133,6 +134,13 @@ class Solution:
         starts, reasons = self.grid.cells_by_freq.starts, self.flag_reasons[..., times, :]
         by_hand = np.minimum.reduceat(reasons, starts, axis=-1) == Reason.NONE
         return by_hand.repeat(len(self.params) // len(by_hand), axis=0)
+
+    def shared_snr_squared(self) -> Array:
+        """As `snr_squared`, but of whole ties. Noise adds 1 to each antenna's, and to the tie's."""
+        if not self.grid.ties:
+            return self.snr_squared
+        own = self.snr_squared.reshape(*self.snr_squared.shape[:3], -1)
+        return Ties(self.grid.ties).total(own - (own > 0)).reshape(self.snr_squared.shape) + 1
 
     def final_stats(self) -> SolverStats:
         """Count the flags. A gain counts as flagged if either of its hands is."""

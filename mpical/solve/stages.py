@@ -18,6 +18,7 @@ from mpical.solve.quality import Quality, assess, flag_gains
 from mpical.solve.smooth import SmoothingKernel, solve_smoothly
 from mpical.solve.solution import Solution
 from mpical.solve.stats import SolverStats
+from mpical.solve.ties import Ties
 
 
 class UpdateOptions(NamedTuple):
@@ -40,6 +41,8 @@ class TermUpdate:
         self.setup, self.solution, self.batch, self.objective = setup, solution, batch, objective
         self.params = batch.take(solution.params)
         self.flag_reasons = batch.take(solution.flag_reasons, in_cells=True)
+        if solution.grid.ties:
+            objective.tie(Ties(solution.grid.ties))
         if solution.gain_type.common_modes and not solution.term.is_shared:
             self.params = hold_common_leakage(objective, self.params, self._unflagged())
         self.kernel = None
@@ -80,7 +83,7 @@ class TermUpdate:
         has_gains = unflagged.any(axis=(0, 1, 2))
         stats.chi2_after, stats.n_after = _array_totals(quality.chi2, quality.n_data)
         stats.signal, stats.chi2_change = hessian.signal.sum() / 4, abs(start.chi2 - end.chi2).sum()
-        stats.n_unknowns = int(np.count_nonzero(quality.inverse_variance))
+        stats.n_unknowns = self._n_unknowns(quality.inverse_variance > 0)
         stats.iterations, stats.n_intervals = [int(outcome.iterations.max())], int(has_gains.sum())
         stats.n_converged = int((has_gains & outcome.converged).sum()) if max_steps else 0
         return stats
@@ -93,12 +96,16 @@ class TermUpdate:
         stats.signal = objective.hessian(start).signal.sum() / 4
         end = objective.evaluate(self._iterate(self.params, 2, from_guess=False).params)
         stats.chi2_change = abs(start.chi2 - end.chi2).sum()
-        stats.n_unknowns = int(np.broadcast_to(self._unflagged(), self.params.shape).sum())
+        stats.n_unknowns = self._n_unknowns(self._unflagged())
         return stats
 
     @property
     def _tolerance(self) -> float:
         return self.setup.config.solver.convergence_criteria
+
+    def _n_unknowns(self, counts: Array) -> int:
+        """Count the parameters that a mask picks, and those of a tie once."""
+        return round((np.broadcast_to(counts, self.params.shape) / self.objective.n_tied).sum())
 
     def _unflagged(self) -> Array:
         """Return (n_param or 1, n_set, n_dir, n_interval): whether any of its gains is good."""
@@ -166,6 +173,7 @@ class TermUpdate:
         solution, batch, unflagged = self.solution, self.batch, self._unflagged()
         identity = solution.gain_type.identity()[:, None, None, None]
         params = np.where(unflagged, solution.gain_type.wrapped(params), identity)
+        params = self.objective.ties.first(params, unflagged)  # Rounding may part the copies.
         batch.put(solution.params, params)
         batch.put(solution.variance, variance * unflagged)
         batch.put(solution.flag_reasons, self.flag_reasons, in_cells=True)
@@ -175,7 +183,7 @@ class TermUpdate:
         first_direction, n_data = batch._replace(directions=(0,)), quality.n_data[:, None]
         first_direction.put(solution.chi2, chi2[:, None])
         first_direction.put(solution.n_data, n_data)
-        batch.put(solution.snr_squared, quality.snr_squared)
+        batch.put(solution.snr_squared, quality.own_snr_squared)
         for pinned in set(range(solution.grid.n_dir)) - set(solution.grid.free_directions):
             n_data = self.objective.chi2_by_antenna(end)[1][:, None]
             reasons = (

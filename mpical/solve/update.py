@@ -89,7 +89,7 @@ def _batches(chain: ReducedChain, sizer: BatchSizer, directions: tuple[int, ...]
         if chain.sums and len(cuts) == 2:
             n_batches = n_members * -(-n_freq // (freq_step * n_members))
             freq_step = -(-n_freq // n_batches)
-    spans = product(runs(cuts), slices(n_freq, freq_step))
+    spans = product(runs(grid.undivided(cuts)), slices(n_freq, freq_step))
     return [grid.batch(times, freqs, directions) for times, freqs in spans]
 
 
