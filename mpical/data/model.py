@@ -22,6 +22,7 @@ from mpical.sky.coordinates import turn_uvw
 from mpical.sky.degrid import Degridder
 from mpical.sky.dft import DftPredictor
 from mpical.sky.geometry import FieldGeometry, RowGeometry
+from mpical.sky.smearing import earth_spin, read_durations
 
 Predictor = tuple[DftPredictor | Degridder, Array]
 """With its `_moves`."""
@@ -33,6 +34,7 @@ def geometry_of(setup: Setup, task: Task) -> FieldGeometry:
     return FieldGeometry(
         setup.centres[field],
         partition.freq_hz[task.chans],
+        np.nan_to_num(partition.width_hz[task.chans]),
         partition.corr_names,
         setup.beam,
         partial(feeds.parallactic, field) if feeds else None,
@@ -108,7 +110,9 @@ class Slabs:
     ) -> None:
         self.ms, self.predictors, self.numbers = ms, predictors, numbers
         self.time, self.time_s, n_chan = time, task.partition.integrations["TIME"], task.n_chan
-        self.north_rad = setup.uvw_north_rad.get(task.partition.keys["FIELD_ID"], 0.0)
+        field, smears = task.partition.keys["FIELD_ID"], setup.config.input_model.smearing
+        self.north_rad = setup.uvw_north_rad.get(field, 0.0)
+        self.spin = earth_spin(setup.centres[field], self.time_s[0]) if smears else None
         self.sign = 1 if setup.config.input_model.invert_uvw else -1
         self.row_bytes = 8 * n_chan * sum(predictor.n_output for predictor, _ in predictors)
         n_rows = min(DFT_VIS // n_chan, min(DFT_BYTES, slab_bytes(setup)) // self.row_bytes)
@@ -144,7 +148,10 @@ class Slabs:
         is_lost = ~np.isfinite(abs(uvw).sum(axis=1))
         uvw = np.where(is_lost[:, None], 0, self.sign * uvw.astype(float))
         uvw = turn_uvw(uvw, self.north_rad) if self.north_rad else uvw
-        rows = RowGeometry(uvw, ant1, ant2, time_s)
+        uvw_change = None
+        if self.spin is not None:
+            uvw_change = np.cross(self.spin, uvw) * read_durations(self.ms, numbers)[:, None]
+        rows = RowGeometry(uvw, ant1, ant2, time_s, uvw_change)
         predicted = [predictor.predict(rows) for predictor, _ in self.predictors]
         for values in predicted:
             values[is_lost] = np.nan

@@ -7,6 +7,7 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError
+from mpical.plan.smearing import smearing_advice
 from mpical.plan.types import Partition, Setup
 from mpical.sky.beam import read_beam
 from mpical.sky.catalogue import Catalogue
@@ -82,6 +83,7 @@ def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
             "Image those channels too, or leave them out with input_ms.select_channels."
         )
     yield from _spectrum_advice(setup, freq_hz[[0, -1]])
+    yield from smearing_advice(setup, partitions)
     if setup.beam and setup.n_model:
         yield from _beam_advice(setup, fields, freq_hz)
         yield from _pointing_advice(setup, partitions[0])

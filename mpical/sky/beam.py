@@ -47,6 +47,16 @@ class Beam:
         reach = min(min(-low, high) for low, high in ends)
         return abs(lm) * self.scales(np.array(freq_hz)) > reach
 
+    def power(self, lm: Array, freq_hz: float) -> Array:
+        """Return (n,) apparent over true flux at (n,) l + i m: a rough mean as the sky turns."""
+        turned = np.outer(lm * self.scales(np.array(freq_hz)), np.exp(0.25j * np.pi * np.arange(8)))
+        x, y = (
+            np.rint((along - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1).astype(int)
+            for along, grid in ((turned.real, self.l), (turned.imag, self.m))
+        )
+        moduli = self.cube[:, :, abs(self.freq_hz - freq_hz).argmin(), 8:]
+        return ((moduli**2).sum(axis=-1) / 2)[x, y].mean(axis=1)
+
     def jones(self, lm: Array, freq_hz: Array) -> Array:
         """Return (..., 2, 2, n_chan) complex64, for (...) l + i m in the antenna's frame."""
         # Imported late, so that planning needs neither Numba nor its cache.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.sky.coordinates import LIGHT_SPEED, unit_vectors
+from mpical.sky.coordinates import LIGHT_SPEED, Position, frame, offsets, unit_vectors
 from mpical.sky.parsing import BadField, declination
 
 MAX_SPECTRAL_ORDER = 32
@@ -118,6 +118,18 @@ class Catalogue:
         present: Array = np.count_nonzero(self.table["stokes"], axis=0) > 0
         present[1:3] |= present[1:3].any() and self.table["rm"].any()
         return (0, *(int(index) + 1 for index in np.flatnonzero(present[1:])))
+
+    def axes(self, centre: Position) -> Array:
+        """Return the (n_source, 3, 3) `axes` of `kernels.dft`, for a phase centre."""
+        table = self.table
+        local = frame(table["ra"], table["dec"]) @ frame(*centre).T
+        frames = np.where(table["has_own_north"][:, None, None], local, np.eye(3))
+        east, north = frames[:, 0], frames[:, 1]
+        major, minor, angle = table["shape"].T[..., None]
+        scale = np.pi / np.sqrt(4 * np.log(2))
+        along = scale * major * (np.sin(angle) * east + np.cos(angle) * north)
+        across = scale * minor * (np.cos(angle) * east - np.sin(angle) * north)
+        return np.stack([offsets(self.vectors, centre), along, across], axis=1)
 
     def flux_jy(self, freq_hz: float) -> float:
         """Return the total Stokes I."""

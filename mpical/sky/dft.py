@@ -48,8 +48,10 @@ class DftPredictor:
             self.stokes = stokes_seen(self.stokes, field.corr_names)
             self.corr_factors = corr_factors(self.stokes, field.corr_names)
         self.n_output = len(field.corr_names if field.has_jones else self.stokes)
-        self.axes, self.is_point = _axes(catalogue, field), ~catalogue.is_gaussian
+        self.axes, self.is_point = catalogue.axes(field.centre), ~catalogue.is_gaussian
         self.inv_wavelength = field.freq_hz / LIGHT_SPEED
+        widths = (field.width_hz / LIGHT_SPEED).astype(np.float32)
+        self.widths = widths if np.ptp(widths) else widths[:1]
         self.radians_per_metre = 2 * np.pi * np.linalg.norm(self.axes[:, 0], axis=1).max()
         """At a wavelength of 1 m, for the source that is furthest out."""
 
@@ -77,7 +79,7 @@ class DftPredictor:
                 self._add_by_antenna(rows, axes, flux, step, out)
             for axes, flux in self._slabs(sources[~is_quick], 1 if angles is None else len(angles)):
                 if angles is None:
-                    sum_sources(rows.uvw, axes, flux, inv_wavelength, step, out)
+                    sum_sources(rows.track, axes, flux, self.widths, inv_wavelength, step, out)
                 else:
                     self._add_through_jones(rows, angles, axes, flux, step, out)
             yield out
@@ -106,8 +108,8 @@ class DftPredictor:
         right = np.empty((len(uvw), len(axes), 1, 2, len(self.inv_wavelength)), np.float32)
         fringes(uvw, axes, self.inv_wavelength, step, right)
         table = np.array([(output, output, 0) for output in range(len(self.stokes))])
-        left, pairs = right * flux[:, :, None], rows.antenna_times.pairs
-        sum_pairs(left, right, table, pairs, rows.uvw, axes[:0], self.inv_wavelength, step, out)
+        factors = right * flux[:, :, None], right, table, rows.antenna_times.pairs
+        sum_pairs(*factors, rows.track, axes, True, self.widths, self.inv_wavelength, step, out)
 
     def _add_through_jones(
         self, rows: RowGeometry, angles: Array, axes: Array, flux: Array, step: float, out: Array
@@ -136,7 +138,9 @@ class DftPredictor:
         shape = (len(angles), len(axes), len(self.inv_wavelength))
         factors = _planes(left, shape), _planes(right, shape), np.array(table)
         pairs = rows.antenna_times.pairs
-        sum_pairs(*factors, pairs, rows.uvw, axes, self.inv_wavelength, step, out)
+        sum_pairs(
+            *factors, pairs, rows.track, axes, False, self.widths, self.inv_wavelength, step, out
+        )
 
     def _jones(self, rows: RowGeometry, angles: Array, lm: Array) -> Matrix:
         """Return J for (n_source,) l + i m. It broadcasts to (n_antenna_time, n_source, n_chan).
@@ -168,16 +172,3 @@ def _planes(matrix: Matrix, shape: tuple[int, int, int]) -> Array:
     for index, value in enumerate(matrix.values()):
         planes[:, :, index, 0], planes[:, :, index, 1] = value.real, value.imag
     return planes
-
-
-def _axes(catalogue: Catalogue, field: FieldGeometry) -> Array:
-    """Return the (n_source, 3, 3) `axes` of `kernels.dft`."""
-    table = catalogue.table
-    local = frame(table["ra"], table["dec"]) @ frame(*field.centre).T
-    frames = np.where(table["has_own_north"][:, None, None], local, np.eye(3))
-    east, north = frames[:, 0], frames[:, 1]
-    major, minor, angle = table["shape"].T[..., None]
-    scale = np.pi / np.sqrt(4 * np.log(2))
-    along = scale * major * (np.sin(angle) * east + np.cos(angle) * north)
-    across = scale * minor * (np.cos(angle) * east - np.sin(angle) * north)
-    return np.stack([offsets(catalogue.vectors, field.centre), along, across], axis=1)

@@ -51,6 +51,7 @@ def corr_factors(stokes: Sequence[int], corr_names: Sequence[str]) -> list[dict[
 class FieldGeometry:
     centre: Position
     freq_hz: Array
+    width_hz: Array
     corr_names: tuple[str, ...]
     beam: Beam | None
     parallactic: Callable[[Array], Array] | None
@@ -88,6 +89,13 @@ class RowGeometry:
     ant1: Array
     ant2: Array
     time_s: Array
+    uvw_change: Array | None = None
+    """(n_row, 3) metres over each row's integration, if the prediction is to be smeared."""
+
+    @cached_property
+    def track(self) -> Array:
+        """The `uvw` of `kernels.dft`."""
+        return self.uvw if self.uvw_change is None else np.hstack([self.uvw, self.uvw_change])
 
     @cached_property
     def antenna_times(self) -> AntennaTimes:
