@@ -14,6 +14,8 @@ from mpical.simulate.observation import DECLINATION, RIGHT_ASCENSION
 
 CENTRE = (RIGHT_ASCENSION, DECLINATION)
 ARCSEC = np.radians(1 / 3600)
+UNSMEARED = "input_model.smearing=false"
+"""True of `visibilities`, however wide the channels."""
 
 
 @dataclass

@@ -154,7 +154,7 @@ def _judge(
             f"all for {culprit}. Use data that are averaged less."
         )
     return total / NOTABLE_LOSS, (
-        f"Smearing {where}, takes {min(total, 1):.0%} of the model's flux, and "
+        f"Smearing takes {min(total, 1):.0%} of the model's flux {where}, and "
         f"{min(error[row, source], 1):.0%} from {culprit}. Set input_model.smearing=true to "
         "predict that, or false if the data are not smeared."
     )

@@ -10,6 +10,7 @@ from planting import World, stored
 from running import in_process, launch, options, refusal, solve, term
 from skies import (
     CENTRE,
+    UNSMEARED,
     WRITERS,
     Beam,
     Field,
@@ -157,7 +158,9 @@ def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real
     field, sources = patched_field(10, n_ant=16, n_time=8, n_chan=32)
     field.observe(field.plant(kind, 4, 16, turns=0.5, n_dir=10), snr=10)
     recipe = write_tigger("sky.lsm.html", sources) + "@dE"
-    store, log = solve(field.save(), {"dE": term(kind, 4, 16, **DD)}, recipe=recipe, iterations=100)
+    store, log = solve(
+        field.save(), {"dE": term(kind, 4, 16, **DD)}, UNSMEARED, recipe=recipe, iterations=100
+    )
     n_unknowns = 4 * 10 * n_real * (16 - (1 if kind == "delay_and_offset" else 0.5))
     error = field.error(store, ["dE"], n_unknowns, 1 if kind == "complex" else np.eye(2))
     print(f"{kind}: {error:.3f} times the noise limit")
@@ -267,7 +270,13 @@ def test_planted_pointing_offsets_are_recovered(under_gains):
     terms["P"] = term("pointing", 2)
     recipe = write_tigger("sky.lsm.html", sources) + "@dE"
     store, log = solve(
-        field.save(), terms, *more, "solver.until_converged=1", recipe=recipe, iterations=6
+        field.save(),
+        terms,
+        *more,
+        UNSMEARED,
+        "solver.until_converged=1",
+        recipe=recipe,
+        iterations=6,
     )
 
     found = shifts_in(store["P"][0], 2)

@@ -7,7 +7,7 @@ import pytest
 from astropy.io import fits
 from planting import stored
 from running import options, refusal, solve, term
-from skies import CENTRE, Field, at_lm, lm_of, predicted, write_image
+from skies import CENTRE, UNSMEARED, Field, at_lm, lm_of, predicted, write_image
 
 BAND = (0.87e9, 1.63e9)
 
@@ -31,7 +31,7 @@ def test_an_image_gives_the_sum_over_its_pixels(geometry):
     field = Field(n_ant=6, n_time=3)
     field.freq = field.freq[::-1]
     sources = write_image("a-model.fits", pixels(field.rng), BAND, **geometry)
-    found, log = predicted(field.save(), "a-model.fits")
+    found, log = predicted(field.save(), "a-model.fits", UNSMEARED)
     print(f"{miss(found, field.expected(sources), sources):.1e} of the total flux")
     assert miss(found, field.expected(sources), sources) < 1e-5 and "WARNING" not in log
 

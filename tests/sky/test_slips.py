@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from running import in_process, options, refusal
-from skies import CENTRE, Field, write_image
+from skies import CENTRE, UNSMEARED, Field, write_image
 
 RA, DEC = np.degrees(CENTRE)
 TIGGER = "#format: name ra_d dec_d i q spi rm freq0\n"
@@ -19,7 +19,7 @@ def planned():
 
     def plan(recipe, *more):
         terms = {"G": {"direction_dependent": "@" in recipe or ":" in recipe}}
-        arguments = options(path, terms, *more, recipe=recipe)
+        arguments = options(path, terms, UNSMEARED, *more, recipe=recipe)
         run = in_process("plan", *arguments)
         return run.out if run.code == 0 else refusal(*arguments)
 
