@@ -144,12 +144,15 @@ class Grid:
         """Whether any two of `unknown_numbers` may be equal."""
         return self.shape[0] < self.n_ant or bool(self.ties or self.direction_times)
 
+    def time_of(self, direction: int) -> Axis:
+        return self.direction_times[direction] if self.direction_times else self.time
+
     def unknown_numbers(self) -> Array:
         """Return (n_ant, n_dir, n_time, n_freq), equal where the parameters are the same unknowns.
 
         They count from 0, and leave no gaps.
         """
-        axes = self.direction_times or (self.time,) * self.n_dir
+        axes = list(map(self.time_of, range(self.n_dir)))
         firsts = np.cumsum([0, *map(len, axes)])
         in_time = np.array([axis.index[self.time.starts] for axis in axes]) + firsts[:-1, None]
         sets, n_freq = np.unique(self.antenna_sets, return_inverse=True)[1], len(self.freq)

@@ -282,7 +282,11 @@ class TermOptions(Struct):
         doc("Directions that a direction-dependent term leaves as they are. For pointing, none."),
     ] = field(default_factory=lambda: [0])
     time_interval: Annotated[
-        str, doc("Integrations in a solution, or a duration such as 60s. 0 is the whole chunk.")
+        str | list[str],
+        doc(
+            "Integrations in a solution, or a duration such as 60s. 0 is the whole chunk. "
+            "A list has one for each direction."
+        ),
     ] = "1"
     freq_interval: Annotated[
         str, doc("Channels in a solution, or a bandwidth such as 2MHz. 0 is the whole chunk.")
@@ -299,8 +303,24 @@ class TermOptions(Struct):
         str | None, doc("Keep solutions smooth over this duration, such as 120s (Gaussian FWHM).")
     ] = None
     smooth_freq: Annotated[
-        str | None, doc("Keep solutions smooth over this bandwidth, such as 20MHz (Gaussian FWHM).")
+        str | list[str] | None,
+        doc(
+            "Keep solutions smooth over this bandwidth, such as 20MHz (Gaussian FWHM). "
+            "A list has one for each direction."
+        ),
     ] = None
+    faint_time_factor: Annotated[
+        int,
+        doc(
+            "Lengthen time_interval inversely with each direction's apparent flux, by up to this "
+            "factor. The brightest keeps it as it is.",
+            ge=1,
+            le=1000,
+        ),
+    ] = 1
+    faint_smooth_factor: Annotated[
+        float, doc("Widen smooth_freq in the same way, by up to this factor.", ge=1, le=1000)
+    ] = 1.0
     min_snr: Annotated[
         float, doc("Flag solutions with a lower signal-to-noise ratio. 0 is off.", ge=0)
     ] = 0.0

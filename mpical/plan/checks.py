@@ -4,9 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from mpical.config.check import product_columns
+from mpical.config.check import fixed_terms, product_columns
 from mpical.errors import ConfigError, DataError, nearest
 from mpical.ms.base import MeasurementSet
+from mpical.plan.terms import option_length
 from mpical.plan.types import Partition, Setup, TermPlan
 
 CONTENTS = {"c": "complex visibilities", "f": "real numbers", "b": "flags"}
@@ -25,6 +26,40 @@ def check_directions(setup: Setup) -> None:
                 f"{name}.pinned_directions has {max(options.pinned_directions)}, but the model's "
                 f"directions are 0 to {setup.n_dir - 1}. Pin one of those, or extend the recipe."
             )
+        _check_per_direction(setup, name, "time_interval", "faint_time_factor")
+        _check_per_direction(setup, name, "smooth_freq", "faint_smooth_factor")
+
+
+def _check_per_direction(setup: Setup, name: str, key: str, factor: str) -> None:
+    """Check an option that may be a list, and the one that scales it by flux."""
+    options = setup.config.terms[name]
+    given, is_scaled = getattr(options, key), getattr(options, factor) > 1
+    is_list, option = isinstance(given, list), f"{name}.{factor if is_scaled else key}"
+    if not (is_list or is_scaled) or (given and name in fixed_terms(setup.config)):
+        return
+    if is_scaled and (is_list or not given):
+        raise ConfigError(f"{option} scales {name}.{key}. Give that a single value.")
+    if options.type == "pointing" or not options.direction_dependent:
+        raise ConfigError(
+            f"{option} sets directions apart, but {name} has one solution for all. Give one {key} "
+            "and no factor, or use a direction-dependent gain."
+        )
+    if is_list and len(given) != setup.n_dir:
+        raise ConfigError(
+            f"{option} has {len(given)} item(s), but the model has {setup.n_dir} direction(s). "
+            "Give one for each, pinned ones included, or a single value."
+        )
+    if key == "time_interval" and option_length(setup.config, f"{name}.smooth_time").amount:
+        raise ConfigError(
+            f"{option} gives each direction its own intervals, and {name}.smooth_time needs the "
+            "same in all. Use one or the other."
+        )
+    unknown = [n for n, d in enumerate(setup.directions) if d.columns] if setup.directions else [0]
+    if is_scaled and (unknown := [n for n in unknown if n not in options.pinned_directions]):
+        raise ConfigError(
+            f"{option} needs the flux of direction {unknown[0]}, which only a sky model gives. "
+            f"Unset it, and give {name}.{key} a list."
+        )
 
 
 def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet) -> None:

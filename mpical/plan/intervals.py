@@ -39,5 +39,12 @@ def solution_intervals(widths: Array, length: Length, restarts: Array, slack: fl
     return Axis(np.unique(np.concatenate(parts)))
 
 
+def joined(axis: Axis, n: int, restarts: Array) -> Axis:
+    """Return intervals that each hold n of some others. All close at `restarts`."""
+    length = Length(n, has_units=False)
+    groups = solution_intervals(axis.lengths, length, axis.n_before(restarts))
+    return Axis(axis.edges[groups.edges])
+
+
 def _by_count(n: int, length: Length) -> Array:
     return np.append(np.arange(0, n, int(min(length.amount, n)) or n), n)

@@ -257,6 +257,8 @@ class Setup:
     """The J2000 position angle of UVW's v, for the fields where that may not be 0."""
     task_bytes: float = np.inf
     """The memory that a rank has for its tasks."""
+    apparent_jy: tuple[float, ...] = ()
+    """The flux of each direction's skies through the beam, if a term is scaled by that."""
 
     @property
     def pointings(self) -> list[Position]:

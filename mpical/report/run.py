@@ -15,6 +15,7 @@ from mpical.gains.format import Reason
 from mpical.plan.memory import Budget
 from mpical.plan.placement import Placement
 from mpical.plan.types import Plan
+from mpical.report.directions import interval_tables
 from mpical.report.findings import TermFindings, antenna_label, field_label, loss_warnings
 from mpical.report.log import Log
 from mpical.report.plan import directions_table, overview
@@ -79,6 +80,8 @@ class RunReport:
         log.say(f"{config.input_ms.path}: {overview(plan, placement, budget)}")
         if any(direction.position for direction in plan.setup.directions):
             log.say(f"\n{directions_table(plan)}\n")
+        for text in interval_tables(plan):
+            log.say(f"\n{text}\n")
         if config.dask != Dask():
             log.say("The dask section is ignored: use mpirun -n and mpi.threads.")
         if cluster.n_threads > max(1, cluster.n_cores):

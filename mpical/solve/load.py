@@ -55,9 +55,9 @@ def load(setup: Setup, subtask: Task, solution: Solution, data: RankData | None)
     params = source.params(flat, solution.band_hz, sum(window.band_hz) / 2)
     np.copyto(solution.params, params, where=exists)
     if grid.ties:
-        params = solution.params.reshape(*solution.params.shape[:3], -1)
-        exists = np.broadcast_to(exists, solution.params.shape).reshape(params.shape)
-        solution.params = Ties(grid.ties).first(params, exists).reshape(solution.params.shape)
+        free = grid.batch(slice(0, len(grid.time)), directions=grid.free_directions)
+        is_good = free.take(np.broadcast_to(exists, solution.params.shape))
+        free.put(solution.params, Ties(grid.ties).first(free.take(solution.params), is_good))
     if term.is_solved:
         return
 

@@ -58,7 +58,8 @@ def assess(
     scatter = np.maximum(scatter, RESOLUTION * (flux_ratio**2 * hessian.signal).sum(axis=1))
     # A modulus, or the difference of two cross-hands, keeps half of the numbers in the data.
     keeps_half = gain_type.equations and not gain_type.is_linearised
-    freedom = set_n_data / (2 if keeps_half else 1) - len(params) * objective.n_dir / n_tied[:, 0]
+    n_fitted = len(params) * (hessian.signal > 0).sum(axis=1) / n_tied[:, 0]
+    freedom = set_n_data / (2 if keeps_half else 1) - n_fitted
     noise = np.where(freedom >= 1, ratio(scatter, freedom), 1)[:, None]
     scale = ratio(flux_ratio**2, noise) * n_tied
     inverse_variance = ratio(scale, _diagonal(inverse))

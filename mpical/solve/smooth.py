@@ -8,6 +8,7 @@ Parameters and steps are (n_param, n_set, n_dir, n_interval).
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -27,16 +28,21 @@ DAMPING = 2 / 3
 
 
 class SmoothingKernel:
-    """Smooths (..., n_time × n_freq) arrays. Coordinates and widths are in seconds and hertz."""
+    """Smooths (..., n_dir, n_time × n_freq) arrays."""
 
-    def __init__(self, coordinates: tuple[Array, Array], widths: tuple[float, float]) -> None:
+    def __init__(self, coordinates: tuple[Array, Array], widths: tuple[Any, Any]) -> None:
+        """Both are in seconds and hertz. A width is one number, or (n_dir,)."""
         self.coordinates = coordinates
-        self.axes = [axis for axis, width in enumerate(widths) if width]
-        self.offsets, self.matrices = {}, {}
+        self.axes = [axis for axis, width in enumerate(widths) if np.any(width)]
+        self.windows: dict[int, list[tuple[Any, Array, Array]]] = {axis: [] for axis in self.axes}
+        """For each width: the directions that have it, and (n, n) offsets and weights."""
         for axis in self.axes:
-            offset = np.subtract.outer(coordinates[axis], coordinates[axis]) / widths[axis]
-            self.offsets[axis] = offset
-            self.matrices[axis] = np.where(abs(offset) <= REACH, 16 ** -(offset**2), 0)
+            x = coordinates[axis]
+            for width in np.unique(widths[axis]):
+                offset = np.subtract.outer(x, x) / (width or np.inf)
+                weight = np.where(abs(offset) <= REACH, 16 ** -(offset**2), 0)
+                directions = widths[axis] == width if np.ndim(widths[axis]) else slice(None)
+                self.windows[axis].append((directions, offset, weight if width else np.eye(len(x))))
 
     def unfold(self, values: Array) -> Array:
         return values.reshape(*values.shape[:-1], *map(len, self.coordinates))
@@ -45,10 +51,15 @@ class SmoothingKernel:
         """Return Σ kernel × value × the offset along each of the axes named."""
         result = self.unfold(values)
         for axis in self.axes:
-            matrix = self.matrices[axis] ** exponent if exponent > 1 else self.matrices[axis]
-            for _ in range(axes.count(axis)):
-                matrix = matrix * self.offsets[axis]
-            result = result @ matrix if axis else matrix.T @ result
+            before, result = result, np.empty(result.shape)
+            for directions, offset, weight in self.windows[axis]:
+                matrix, some = (
+                    weight**exponent if exponent > 1 else weight,
+                    before[..., directions, :, :],
+                )
+                for _ in range(axes.count(axis)):
+                    matrix = matrix * offset
+                result[..., directions, :, :] = some @ matrix if axis else matrix.T @ some
         return result.reshape(values.shape)
 
     def pool(self, inverse_variance: Array) -> Array:

@@ -14,6 +14,7 @@ from mpical.solve.gauge import apply_reference_antenna, hold_common_leakage
 from mpical.solve.initial import MOST_GUESSES, Guess, guess_again, guess_unpinned, make_guess
 from mpical.solve.minimise import Outcome, minimise
 from mpical.solve.objective import Evaluation, Hessian, Objective
+from mpical.solve.pooling import PooledObjective, find_slots
 from mpical.solve.quality import Quality, assess, flag_gains
 from mpical.solve.smooth import SmoothingKernel, solve_smoothly
 from mpical.solve.solution import Solution
@@ -31,24 +32,36 @@ class UpdateOptions(NamedTuple):
 
 
 class TermUpdate:
-    """Parameters are (n_param, n_set, n_dir, n_interval); flags (n_hand, n_ant, n_dir, n_cell)."""
+    """Parameters are (n_param, n_set, n_dir, n_interval); flags (n_hand, n_ant, n_dir, n_cell).
+
+    If directions have their own intervals, those axes count the slots and periods of `pooling`.
+    """
 
     def __init__(
         self, setup: Setup, solution: Solution, batch: Batch, objective: Objective, n_corr: int
     ) -> None:
         """`n_corr` counts the correlations that are fitted."""
         self.n_corr = n_corr
-        self.setup, self.solution, self.batch, self.objective = setup, solution, batch, objective
+        self.setup, self.solution, self.batch = setup, solution, batch
         self.params = batch.take(solution.params)
         self.flag_reasons = batch.take(solution.flag_reasons, in_cells=True)
+        self.directions, time_s = np.array(batch.directions), solution.time_s[batch.times]
         if solution.grid.ties:
             objective.tie(Ties(solution.grid.ties))
+        self.slots = find_slots(solution.grid, batch) if solution.grid.direction_times else None
+        if self.slots:
+            objective = PooledObjective(objective, self.slots)
+            self.params = self.slots.of_intervals.first(self.params)
+            self.flag_reasons = self.slots.of_cells.first(self.flag_reasons)
+            self.directions, time_s = self.slots.directions, self.slots.periods.means(time_s)
+        self.objective = objective
         if solution.gain_type.common_modes and not solution.term.is_shared:
             self.params = hold_common_leakage(objective, self.params, self._unflagged())
         self.kernel = None
         if any(solution.term.smoothing):
-            coordinates = solution.time_s[batch.times], solution.interval_hz[batch.freqs]
-            self.kernel = SmoothingKernel(coordinates, solution.term.smoothing)
+            (width_s, width_hz), own = solution.term.smoothing, solution.term.direction_widths_hz
+            widths = width_s, np.take(own, self.directions) if own else width_hz
+            self.kernel = SmoothingKernel((time_s, solution.interval_hz[batch.freqs]), widths)
 
     def run(self, options: UpdateOptions) -> SolverStats:
         """Overwrite the batch's part of the solution."""
@@ -59,7 +72,9 @@ class TermUpdate:
 
         params = self._guess(start, options.guess)
         if max_steps is None:
-            self.batch.put(self.solution.params, params)
+            is_free = np.isin(self.batch.directions, self.solution.grid.free_directions)[:, None]
+            before = self.batch.take(self.solution.params)
+            self.batch.put(self.solution.params, np.where(is_free, self._spread(params), before))
             return stats
 
         outcome = self._iterate(params, max_steps, from_guess=options.guess is not Guess.NONE)
@@ -102,6 +117,12 @@ class TermUpdate:
     @property
     def _tolerance(self) -> float:
         return self.setup.config.solver.convergence_criteria
+
+    def _spread(self, values: Array, in_cells: bool = False) -> Array:
+        """Return (..., n_dir, n_interval or n_cell) values on the solution's own grid."""
+        if not self.slots:
+            return values
+        return (self.slots.of_cells if in_cells else self.slots.of_intervals).spread(values)
 
     def _n_unknowns(self, counts: Array) -> int:
         """Count the parameters that a mask picks, and those of a tie once."""
@@ -151,7 +172,9 @@ class TermUpdate:
         # Intervals that will be smoothed together must all start in the same way.
         params = make_guess(self.objective, start, guess is Guess.ALWAYS or bool(self.kernel))
         if guess is Guess.UNPINNED:
-            pinned = list(self.solution.term.options.pinned_directions)
+            pinned = self.directions.searchsorted(
+                self.solution.term.options.pinned_directions
+            ).tolist()
             params = guess_unpinned(self.objective, start, params, self._unflagged(), pinned)
         return params
 
@@ -174,22 +197,27 @@ class TermUpdate:
         identity = solution.gain_type.identity()[:, None, None, None]
         params = np.where(unflagged, solution.gain_type.wrapped(params), identity)
         params = self.objective.ties.first(params, unflagged)  # Rounding may part the copies.
-        batch.put(solution.params, params)
-        batch.put(solution.variance, variance * unflagged)
-        batch.put(solution.flag_reasons, self.flag_reasons, in_cells=True)
-        batch.put(solution.jhj, _stored_jhj(self.objective, hessian, solution.partition.elements))
-        batch.put(solution.reference_antenna, reference)
-        chi2 = ratio(np.maximum(quality.chi2, 0), quality.n_data)
-        first_direction, n_data = batch._replace(directions=(0,)), quality.n_data[:, None]
-        first_direction.put(solution.chi2, chi2[:, None])
-        first_direction.put(solution.n_data, n_data)
-        batch.put(solution.snr_squared, quality.own_snr_squared)
+        for whole, values in (
+            (solution.params, params),
+            (solution.variance, variance * unflagged),
+            (solution.jhj, _stored_jhj(self.objective, hessian, solution.partition.elements)),
+            (solution.reference_antenna, reference),
+            (solution.snr_squared, quality.own_snr_squared),
+        ):
+            batch.put(whole, self._spread(values))
+        reasons = self._spread(self.flag_reasons, in_cells=True)
+        batch.put(solution.flag_reasons, reasons, in_cells=True)
+        fine, chi2, n_data = self.objective, quality.chi2, quality.n_data
+        if isinstance(fine, PooledObjective):
+            end, fine = fine.fine_point(end), fine.fine
+            chi2, n_data = map(fine.cells.total, fine.chi2_by_antenna(end))
+        first_direction = batch._replace(directions=(0,))
+        first_direction.put(solution.chi2, ratio(np.maximum(chi2, 0), n_data)[:, None])
+        first_direction.put(solution.n_data, n_data[:, None])
         for pinned in set(range(solution.grid.n_dir)) - set(solution.grid.free_directions):
-            n_data = self.objective.chi2_by_antenna(end)[1][:, None]
-            reasons = (
-                (n_data == 0) & (self.flag_reasons > 0).all(2, keepdims=True)
-            ) * Reason.NO_DATA
-            batch._replace(directions=(pinned,)).put(solution.flag_reasons, reasons, in_cells=True)
+            is_empty = fine.chi2_by_antenna(end)[1][:, None] == 0
+            flags = (is_empty & (reasons > 0).all(2, keepdims=True)) * Reason.NO_DATA
+            batch._replace(directions=(pinned,)).put(solution.flag_reasons, flags, in_cells=True)
 
 
 def _array_totals(chi2: Array, n_data: Array) -> tuple[float, float]:
