@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from functools import cache
+from os.path import isfile
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,8 @@ def _merge(arguments: Sequence[Any]) -> Tree:
     for given in arguments:
         if isinstance(given, Mapping):
             layers.append(_sections("The configuration", _plain(given)))
-        elif (match := OVERRIDE.fullmatch(argument := str(given))) and not Path(argument).is_file():
+        # Path.is_file would fail on an override that is longer than a file's name can be.
+        elif (match := OVERRIDE.fullmatch(argument := str(given))) and not isfile(argument):  # noqa: PTH113
             section, key, text = (part.strip() for part in match.groups())
             is_yaml = text[:1] in "[\"'" or text in ("null", "Null", "NULL", "~")
             overrides.append({section: {key: parse_yaml(text, argument) if is_yaml else text}})

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from mpical.errors import MpicalError
 
-MODULES = ("planes", "interpreter", "baselines", "phasors")
+MODULES = ("planes", "interpreter", "baselines", "residuals", "phasors")
 SKY_MODULES, BEAM_MODULES = ("dft",), ("beam",)
 """Compiled only once a run needs them."""
 

@@ -191,10 +191,7 @@ def _subtask_bytes(
     if not is_lone or config.output.products or partition.needs_residuals:
         lasting += 40 * n_ant * n_chan * n_times * n_factors
 
-    solving = max(
-        _batch_bytes(setup, subtask, index, reduction, memory)
-        for index in range(len(partition.terms))
-    )
+    solving = max(_batch_bytes(subtask, index, memory) for index in range(len(partition.terms)))
     if memory.strategy is Strategy.VISIBILITIES:
         solving += reduction.vis_bytes * n_share / n_rows.sum() + ROW_BYTES * n_share / 2
     elif memory.strategy is Strategy.SUMS and solving:
@@ -213,18 +210,16 @@ def _subtask_bytes(
     return lasting + max(solving, afterwards) + _store_bytes(setup, task)
 
 
-def _batch_bytes(
-    setup: Setup, subtask: Task, index: int, reduction: Reduction, memory: MemoryPlan
-) -> int:
+def _batch_bytes(subtask: Task, index: int, memory: MemoryPlan) -> int:
     if not (term := subtask.partition.terms[index]).is_solved:
         return 0
     sizer, n_bytes = BatchSizer(subtask, index), []
     # A first guess may fit the pinned directions too.
-    for directions in (term.free_directions, tuple(range(term.n_dir))):
-        n_dir = len(sizer.direction_groups(reduction, directions)[0])
+    for n_dir in [1] if term.gain_type.is_linearised else [len(term.free_directions), term.n_dir]:
         n_time, n_freq = sizer.steps(n_dir, memory.batch_bytes, memory.strategy is Strategy.DISK)
-        n_bytes.append(n_time * n_freq * sizer.all_bytes(n_dir))
-    return max(n_bytes) * (2 if any(term.smoothing) else 1)
+        for_smoothing = any(term.smoothing) * (sizer.all_bytes(n_dir) - sizer.design_bytes(n_dir))
+        n_bytes.append(n_time * n_freq * (sizer.all_bytes(n_dir) + for_smoothing))
+    return max(n_bytes)
 
 
 def _counts(task: Task, term: TermPlan) -> tuple[int, int, int]:

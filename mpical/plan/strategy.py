@@ -12,7 +12,7 @@ from mpical.plan.types import Partition, Setup, Task, TermPlan
 CACHE_BYTES = 12 << 20
 """Work is cut to about this size where intervals allow, so that it stays in the CPU's cache."""
 
-GROUP_BYTES, LEAST_GROUP = 64 << 20, 4
+FEW_DIRECTIONS = 4
 GAIN_SLAB_CELLS = 1 << 16
 """Gains are worked out for about this many antennas, times and channels at once."""
 
@@ -61,6 +61,31 @@ def sum_planes(elements: tuple[JonesIndex, ...], n_fitted: int, n_dir: int) -> i
     return n_fitted * (2 * n + n * n) + 2
 
 
+def design_columns(partition: Partition, index: int) -> int:
+    """Return at most how many different columns a term's design has, for each direction."""
+    term, outer = partition.terms[index], partition.terms[:index]
+    n_fitted, is_mixed = len(fitted_correlations(partition, index)), not _are_diagonal(outer)
+    if outer and (is_mixed or not term.gain_type.is_diagonal):
+        return n_fitted * (1 if term.gain_type.is_diagonal else 4) * (4 if is_mixed else 1)
+    return 1 if len(partition.chain) == 1 and partition.has_scalar_model else n_fitted
+
+
+def keeps_design(partition: Partition, index: int) -> bool:
+    """Whether a term is solved from its design matrix (`solve.design`), and not from sums.
+
+    With n columns to a correlation, a cell costs n² as sums, and n for each visibility as a design.
+    The two were measured to break even near n² / 3 visibilities, less 16 for starting a cell.
+    Beyond 8 n the design would take too much memory, while sums are a small part of the data.
+    """
+    term = partition.terms[index]
+    n_dir, grid = len(term.free_directions), term.grid
+    if n_dir <= FEW_DIRECTIONS or term.gain_type.is_linearised or not term.is_solved:
+        return False
+    n = n_dir * (1 if term.gain_type.is_diagonal else 4)
+    n_vis = grid.time_cells.lengths.max() * grid.freq_cells.lengths.max()
+    return bool(n_vis + 16 < n * min(n / 3, 8))
+
+
 def choose_reduction(setup: Setup, task: Task) -> Reduction:
     """Sums are made, unless they would outgrow the visibilities, or cannot serve the chain."""
     partition, correlations = task.partition, task.partition.elements
@@ -85,6 +110,7 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     # Sums of χ² cannot serve a term that minimises something else, unless they are its alone.
     is_alone = len(terms) == n_dir == 1 and not needs_new_sums(partition, span.start)
     can_sum = is_alone or all(term.fits_chi2 for term in terms if term.is_solved)
+    can_sum &= not any(keeps_design(partition, index) for index in solved)
     keeps_vis = bool(sums_size.sum() > vis_size.sum()) or is_robust or not can_sum
     n_bytes = 4 * (vis_size if keeps_vis else sums_size)
     cells = span, time_cells, freq_cells, elements, n_dir
@@ -128,34 +154,32 @@ class BatchSizer:
         """The most that an interval has."""
         self.n_baselines = int(subtask.integrations["n_rows"].max())
         self.n_fitted = len(fitted_correlations(subtask.partition, index))
+        self.keeps_design = keeps_design(subtask.partition, index)
+        self.n_columns = design_columns(subtask.partition, index)
 
     def sum_bytes(self, n_dir: int) -> int:
         """Return the size of one interval's sums, in float32."""
         n_planes = sum_planes(self.gain_type.entries, self.n_fitted, n_dir)
+        if self.keeps_design:
+            n_planes = n_dir * self.n_fitted * (1 if self.gain_type.is_diagonal else 16) + 2
         return 4 * n_planes * self.n_baselines * self.n_cells
+
+    def design_bytes(self, n_dir: int) -> int:
+        """Return the size of one interval's design, if that is kept."""
+        n_vis = int(self.grid.time.lengths.max() * self.grid.freq.lengths.max())
+        n_planes = 3 * self.n_fitted + 2 * n_dir * self.n_columns
+        return 4 * n_planes * self.n_baselines * n_vis * self.keeps_design
 
     def all_bytes(self, n_dir: int) -> int:
         """Return what one interval holds while it is summed and iterated."""
         n, n_params = n_dir * len(self.gain_type.entries), len(self.gain_type.parameters)
-        in_cell = 16 * (2 * n * n + 14 * n + 3 * n_dir * n_params)
+        n_pairs = n * (len(self.gain_type.entries) + 4 if self.keeps_design else n)
+        in_cell = 16 * (2 * n_pairs + 14 * n + 3 * n_dir * n_params)
         in_interval = 8 * n_dir * n_params * (24 + 6 * n_params)
         sums = self.sum_bytes(n_dir)
         iterating = 1.5 * sums + self.grid.n_ant * (self.n_cells * in_cell + in_interval)
         is_long = self.grid.time.lengths.max() > 1  # Then the sums are first made in float64.
-        return int(max(iterating, 3 * sums) if is_long else iterating)
-
-    def direction_groups(
-        self, reduction: Reduction, directions: tuple[int, ...]
-    ) -> list[tuple[int, ...]]:
-        """Return the directions that are solved together, against the data less all the others.
-
-        That is all of them, unless the sums of one interval would outgrow the visibilities.
-        """
-        most_bytes, n = max(GROUP_BYTES, reduction.bytes_per_integration.sum()), len(directions)
-        while n > LEAST_GROUP and self.sum_bytes(n) > most_bytes:
-            n -= 1
-        groups = np.array_split(directions, -(-len(directions) // n))
-        return [tuple(group.tolist()) for group in groups]
+        return int(max(iterating, 3 * sums) if is_long else iterating) + self.design_bytes(n_dir)
 
     def steps(self, n_dir: int, most_bytes: float, reads_again: bool) -> tuple[int, int]:
         """Return the intervals of a batch, in time and in frequency.
@@ -165,7 +189,8 @@ class BatchSizer:
         n_time, n_freq = self.grid.shape[2:]
         if any(self.smoothing):  # Its batches stop as one, so memory must not change them.
             most_bytes, reads_again = 4 * CACHE_BYTES, False
-        n = max(CACHE_BYTES // max(1, self.sum_bytes(n_dir)), n_freq * reads_again)
+        n_bytes = max(1, self.sum_bytes(n_dir) + self.design_bytes(n_dir))
+        n = max(CACHE_BYTES // n_bytes, n_freq * reads_again)
         n = max(1, int(min(n, most_bytes / self.all_bytes(n_dir))))
         time_step = n_time if self.smoothing[0] else min(n_time, max(1, n // n_freq))
         time_step = max(time_step, int(self.grid.periods.lengths.max()))

@@ -38,6 +38,8 @@ class NormalSums:
     def __init__(self, antennas: Array, time: Axis, freq: Axis) -> None:
         self.antennas, self.time, self.freq = antennas, time, freq
         self.first_plane: dict[Key, int] = {}
+        self.polarised = False
+        """Whether any model that this rank has added has cross-hands."""
         dtype = np.float64 if time.lengths.max() > 1 else np.float32
         self.planes: Array = np.zeros((0, len(antennas), len(time), len(freq)), dtype)
 

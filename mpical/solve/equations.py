@@ -20,10 +20,12 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations_with_replacement, product
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mpical import jones
-from mpical.arrays import summed
+from mpical.arrays import Array, summed
 from mpical.data.block import PlaneLayout
 from mpical.jones import JonesIndex, Matrix, accumulate, corrupt, power
 from mpical.kernels.expression import Formulas, Program, Symbol
@@ -58,6 +60,8 @@ class EquationSpec:
     """Any of: outer, inner, present (the term's gain as it stands), and usable (0 under a flag)."""
     equations: Callable[["SymbolicVis"], Iterable[Equation]] | None = None
     """As `GainType.equations`."""
+    only_blocks: bool = False
+    """Whether to leave out b, and all of H that lies between two directions."""
 
 
 class Factors:
@@ -172,27 +176,71 @@ def least_squares(vis: SymbolicVis) -> Iterator[Equation]:
         yield element, vis.weights[element], vis.data[element], vis.design(element)
 
 
+def _equations(vis: SymbolicVis) -> Iterator[Equation]:
+    """Yield the term's equations, with the pinned directions taken from the data."""
+    solved = vis.spec.directions or range(len(vis.models))
+    pinned = vis.predicted(d for d in range(len(vis.models)) if d not in solved)
+    for element, w, datum, design in (vis.spec.equations or least_squares)(vis):
+        yield element, w, datum - pinned.get(element, 0), design
+
+
 @cache
 def from_visibilities(layout: PlaneLayout, polarised: bool, spec: EquationSpec) -> Program:
     """Return the program that finds the coefficients of each visibility."""
     formulas = Formulas()
     vis = SymbolicVis(formulas, layout, polarised, spec)
-    solved = spec.directions or range(len(vis.models))
-    pinned = vis.predicted(d for d in range(len(vis.models)) if d not in solved)
     polynomial: dict[Key, Symbol] = {}
     for a, b in spec.fitted:
         accumulate(polynomial, COUNT if a == b else CROSS_COUNT, vis.weights[a, b].is_positive())
-    for element, w, datum, design in (spec.equations or least_squares)(vis):
-        y = datum - pinned.get(element, 0)
+    for element, w, y, design in _equations(vis):
         accumulate(polynomial, PARALLEL if element[0] == element[1] else CROSS, w * power(y))
-        for i, j, outer, inner in design:
-            b = w * outer.conjugate() * y * inner.conjugate()
-            _collect(polynomial, ((i, ()), (j, ())), -2 * b)
+        if not spec.only_blocks:
+            for i, j, outer, inner in design:
+                b = w * outer.conjugate() * y * inner.conjugate()
+                _collect(polynomial, ((i, ()), (j, ())), -2 * b)
         for first, second in combinations_with_replacement(design, 2):
             (i, j, outer, inner), (i2, j2, outer2, inner2) = first, second
-            h = w * (outer.conjugate() * outer2) * (inner.conjugate() * inner2)
-            _collect(polynomial, ((i, i2), (j, j2)), h if first is second else 2 * h)
+            if not spec.only_blocks or i[0] == i2[0]:
+                h = w * (outer.conjugate() * outer2) * (inner.conjugate() * inner2)
+                _collect(polynomial, ((i, i2), (j, j2)), h if first is second else 2 * h)
     return formulas.compile(polynomial)
+
+
+class DesignProgram(NamedTuple):
+    """Finds w, y and A for each visibility. `kernels.residuals` says what the tables hold."""
+
+    program: Program
+    n_plane: int
+    equations: Array
+    columns: Array
+    couples_hands: bool
+
+
+@cache
+def design_program(layout: PlaneLayout, polarised: bool, spec: EquationSpec) -> DesignProgram:
+    """Equal columns, such as those of the two hands of an unpolarised model, share their planes."""
+    formulas, n = Formulas(), len(spec.elements)
+    outputs: dict[int, Symbol] = {}
+    planes: dict[tuple[frozenset[Any], ...], int] = {}
+    equations, n_plane, couples_hands = [], 0, False
+    columns: list[tuple[int, ...]] = []
+    for _, w, y, design in _equations(SymbolicVis(formulas, layout, polarised, spec)):
+        first_plane, first_column = n_plane, len(columns)
+        outputs[n_plane], outputs[n_plane + 1], n_plane = w, y, n_plane + 3
+        for i, j, outer, inner in design:
+            column = outer * inner
+            key = frozenset(column.re.items()), frozenset(column.im.items())
+            if key not in planes:
+                planes[key], outputs[n_plane], n_plane = n_plane, column, n_plane + 2
+            columns.append((planes[key], *(e[0] * n + spec.elements.index(e[1:]) for e in (i, j))))
+            couples_hands |= i[1] != j[1]
+        if len(columns) % 2:
+            columns.append((first_plane, -1, -1))
+        equations.append((first_plane, first_column, len(columns)))
+    tables = (np.array(table, np.int64).reshape(-1, 3) for table in (equations, columns))
+    return DesignProgram(
+        formulas.compile(outputs), n_plane, next(tables), next(tables), couples_hands
+    )
 
 
 @cache

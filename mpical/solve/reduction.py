@@ -94,6 +94,7 @@ class ReducedChain:
                 block.rows,
                 partial(from_visibilities, self.data.layout, block.polarised),
             )
+            sums.polarised |= block.polarised
             columns = rows.ant1, rows.ant2, rows.time, rows.baseline
             sums.add(SumInput(columns, block.planes, times, chans, program), spec, packer)
         if not sums.first_plane:  # The sums need their planes even if no row is fitted.

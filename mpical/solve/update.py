@@ -1,6 +1,7 @@
-"""Updates one term with the others fixed: group by group of directions, and batch by batch."""
+"""Updates one term with the others fixed: batch by batch."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from mpical.grid import Batch
 from mpical.parallel import Team, check_stop
 from mpical.plan.memory import Strategy
 from mpical.plan.strategy import BatchSizer, needs_new_sums
+from mpical.solve.design import DesignObjective, read_design
 from mpical.solve.gauge import unwrap_across_band
 from mpical.solve.initial import Guess, may_guess
 from mpical.solve.objective import Objective
@@ -22,27 +24,23 @@ def update_term(chain: ReducedChain, index: int, options: UpdateOptions) -> None
     """It takes many passes if one set of sums cannot describe the term, and otherwise one."""
     solution, sizer = chain.solutions[index], BatchSizer(chain.subtask, index)
     grid, criteria = solution.grid, chain.setup.config.solver.convergence_criteria
-    groups = sizer.direction_groups(chain.reduction, grid.free_directions)
-    if options.guess is Guess.UNPINNED:
-        with_pinned = sizer.direction_groups(chain.reduction, tuple(range(grid.n_dir)))
-        if len(with_pinned) == 1:
-            groups = with_pinned
-        else:
-            options = options._replace(guess=Guess.IF_BETTER)
+    directions = (
+        tuple(range(grid.n_dir)) if options.guess is Guess.UNPINNED else grid.free_directions
+    )
     if len(grid.free_directions) > 1 and solution.gain_type.unitary:
         options = options._replace(guesses_again=may_guess(solution.term))
-    repeats = len(groups) > 1 or needs_new_sums(chain.subtask.partition, index)
+    repeats = needs_new_sums(chain.subtask.partition, index)
 
     earlier_iterations, n_passes = solution.stats.iterations, 1
     for_pass = options._replace(is_final=options.is_final and not repeats)
-    stats = _one_pass(chain, sizer, groups, for_pass)
+    stats = _one_pass(chain, sizer, directions, for_pass)
     while repeats and n_passes < (options.max_steps or 1):
         if stats.chi2_change <= criteria**2 * stats.signal:
             break
-        stats = _one_pass(chain, sizer, groups, for_pass._replace(guess=Guess.NONE))
+        stats = _one_pass(chain, sizer, directions, for_pass._replace(guess=Guess.NONE))
         n_passes += 1
     if repeats and options.is_final and solution.term.options.min_snr:
-        _one_pass(chain, sizer, groups, options._replace(guess=Guess.NONE))
+        _one_pass(chain, sizer, directions, options._replace(guess=Guess.NONE))
     if n_passes > 1:
         solution.stats.iterations = [n_passes]
         if not stats.chi2_change_over_noise(criteria) < STILL_MOVING:
@@ -55,24 +53,20 @@ def update_term(chain: ReducedChain, index: int, options: UpdateOptions) -> None
 def trial_update(chain: ReducedChain, index: int) -> SolverStats:
     """Return what another update would do to the first batch of a term, and change nothing."""
     sizer, grid = BatchSizer(chain.subtask, index), chain.solutions[index].grid
-    directions, *_ = sizer.direction_groups(chain.reduction, grid.free_directions)
-    return _solve_batches(chain, sizer, _batches(chain, sizer, directions)[:1], TermUpdate.try_out)
+    batches = _batches(chain, sizer, grid.free_directions)
+    return _solve_batches(chain, sizer, batches[:1], TermUpdate.try_out)
 
 
 def _one_pass(
-    chain: ReducedChain, sizer: BatchSizer, groups: list[tuple[int, ...]], options: UpdateOptions
+    chain: ReducedChain, sizer: BatchSizer, directions: tuple[int, ...], options: UpdateOptions
 ) -> SolverStats:
-    solution, by_group = chain.solutions[sizer.index], []
-    for directions in groups:
-        batches = _batches(chain, sizer, directions)
-        by_group.append(_solve_batches(chain, sizer, batches, lambda update: update.run(options)))
-        solution.changed()
-    total = sum(by_group, SolverStats())
-    first, last = solution.stats if solution.n_updates else by_group[0], by_group[-1]
-    total.chi2_before, total.n_before = first.chi2_before, first.n_before
-    total.chi2_after, total.n_after = last.chi2_after, last.n_after
-    solution.stats, solution.n_updates = total, solution.n_updates + 1
-    return total
+    solution, batches = chain.solutions[sizer.index], _batches(chain, sizer, directions)
+    stats = _solve_batches(chain, sizer, batches, lambda update: update.run(options))
+    solution.changed()
+    if solution.n_updates:
+        stats.chi2_before, stats.n_before = solution.stats.chi2_before, solution.stats.n_before
+    solution.stats, solution.n_updates = stats, solution.n_updates + 1
+    return stats
 
 
 def _batches(chain: ReducedChain, sizer: BatchSizer, directions: tuple[int, ...]) -> list[Batch]:
@@ -103,6 +97,7 @@ def _solve_batches(
     solution, setup, team = chain.solutions[sizer.index], chain.setup, chain.team
     n_data = setup.averaging.independent if setup.averaging else 1
     spec, packer = chain.absorb_fixed_terms(sizer.index, batches[0].directions)
+    spec = replace(spec, only_blocks=sizer.keeps_design)
     readers = [_readers(chain, sizer.index, batch, number) for number, batch in enumerate(batches)]
     stats = {}
     # Batches that need the whole team come last, when nobody has anything else to do.
@@ -111,15 +106,20 @@ def _solve_batches(
         batch, members = batches[number], readers[number]
         is_ours, is_shared = members[number % len(members)] == team.rank, len(members) > 1
         if is_ours or is_shared:
-            sums = chain.sum_batch(solution, batch, spec, packer, team if is_shared else Team())
+            sharers = team if is_shared else Team()
+            sums = chain.sum_batch(solution, batch, spec, packer, sharers)
+            design = (
+                read_design(chain.data, sums, spec, packer, sharers) if spec.only_blocks else None
+            )
             if is_ours:
                 cells, n_dir = solution.cells(batch), len(batch.directions)
-                objective = Objective(sums, solution.gain_type, cells, setup.n_ant, n_dir, n_data)
+                given = sums, solution.gain_type, cells, setup.n_ant, n_dir, n_data
+                objective = DesignObjective(design, *given) if design else Objective(*given)
                 stats[number] = action(
                     TermUpdate(setup, solution, batch, objective, sizer.n_fitted)
                 )
-                del objective
-            del sums  # Before the next are made.
+                del objective, given
+            del sums, design  # Before the next are made.
     if team.size > 1:
         ours = [(number, stats[number], solution.all_results(batches[number])) for number in stats]
         for theirs in team.gather(ours):

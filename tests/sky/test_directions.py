@@ -150,11 +150,9 @@ def patched_field(n_dir, n_each=2, **sizes):
 @pytest.mark.parametrize(
     "kind, n_real", [("diag_complex", 4), ("complex", 8), ("delay_and_offset", 4)]
 )
-@pytest.mark.parametrize("in_groups", [False, True])
-def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real, in_groups):
-    if in_groups:
-        monkeypatch.setattr("mpical.plan.strategy.BatchSizer.sum_bytes", lambda self, n: 10**8 * n)
-        monkeypatch.setattr("mpical.plan.strategy.sum_planes", lambda *_: 10**6)
+@pytest.mark.parametrize("keeps_design", [False, True])
+def test_planted_gains_in_ten_directions_are_recovered(monkeypatch, kind, n_real, keeps_design):
+    monkeypatch.setattr("mpical.plan.strategy.keeps_design", lambda *_: keeps_design)
     field, sources = patched_field(10, n_ant=16, n_time=8, n_chan=32)
     field.observe(field.plant(kind, 4, 16, turns=0.5, n_dir=10), snr=10)
     recipe = write_tigger("sky.lsm.html", sources) + "@dE"
@@ -194,7 +192,7 @@ def test_cutting_many_directions_in_frequency_changes_nothing(monkeypatch):
 @pytest.mark.parametrize("own", [term("diag_complex", 4, 16), term("delay", 4, 0)])
 def test_memory_grows_no_faster_than_the_directions(monkeypatch, own):
     """The limits shrink with the data, which are a hundredth of a real interval's."""
-    limits = ["plan.tasks.BAND", "plan.strategy.GROUP", "plan.strategy.CACHE", "data.reader.BLOCK"]
+    limits = ["plan.tasks.BAND", "plan.strategy.CACHE", "data.reader.BLOCK"]
     for name in [*limits, "data.model.DFT"]:
         monkeypatch.setattr(f"mpical.{name}_BYTES", 1 << 20)
     peaks = []
