@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, ratio, summed
-from mpical.solve.minimise import Outcome, invert_blocks, invert_free, multiply_blocks
+from mpical.solve.minimise import Outcome, invert_blocks, invert_free, minimise, multiply_blocks
 from mpical.solve.objective import Evaluation, Objective
 from mpical.terms.fringe_search import fourier_peak
 
@@ -23,8 +23,12 @@ RIDGE = 0.002
 """Holds back the slope where all the data lie on one side, far away."""
 NEGLIGIBLE = 1e-4
 """A change of χ², in units of the noise, for each parameter."""
+ROUGH = 30, 1e-2
+"""The most steps, and the tolerance, of a fit without smoothing that only serves as a start."""
 DAMPING = 2 / 3
-"""A full step is right for phases and twice too long for the mean amplitude; this suits both."""
+"""A full step is right for phases and twice too long for the mean amplitude; this suits both.
+
+Directions that the data hardly tell apart each take up the same residual, and need less."""
 
 
 class SmoothingKernel:
@@ -61,6 +65,12 @@ class SmoothingKernel:
                     matrix = matrix * offset
                 result[..., directions, :, :] = some @ matrix if axis else matrix.T @ some
         return result.reshape(values.shape)
+
+    def total(self, values: Array) -> Array:
+        """Give each interval the sum over all that are smoothed together with it."""
+        lines = self.unfold(values)
+        total = lines.sum(axis=tuple(axis - 2 for axis in self.axes), keepdims=True)
+        return np.broadcast_to(total, lines.shape).reshape(values.shape)
 
     def pool(self, inverse_variance: Array) -> Array:
         """Return 1 / variance after smoothing, given that before."""
@@ -149,45 +159,65 @@ def solve_smoothly(
     max_steps: int,
     tolerance: float,
 ) -> Outcome:
-    """As `minimise`. `from_guess` says that each interval was guessed by itself."""
+    """As `minimise`. `from_guess` says that each interval was guessed by itself.
+
+    Intervals that are smoothed together have one step length, and stop together.
+    """
+
+    def total(values: Array) -> Array:
+        return kernel.total(values.reshape(-1, values.shape[-1]).sum(axis=0))
+
+    if from_guess and objective.n_dir > 1:
+        # Directions confuse one another's guesses, and smoothing would spread the mistakes.
+        params = minimise(objective, params, free, *ROUGH).params
     if from_guess:
         identity = np.multiply.outer(objective.gain_type.identity(), np.ones(params.shape[1:]))
-        weights = _block_steps(objective, objective.evaluate(identity), free)[1]
+        weights = _block_steps(objective, kernel, objective.evaluate(identity), free)[1]
         if params.shape[1] > 1 and objective.gain_type.is_referenced:
             # Each guess has a common phase of its own, so tie them all to one antenna.
-            best = (weights > 0).sum(axis=(0, 2, 3)).argmax()
-            params = objective.gain_type.referenced(params, params[:, [best]])
-            weights = weights * (weights[:, [best]] > 0)
+            best = kernel.total((weights > 0).sum(axis=(0, 2))).argmax(axis=0)[None, None, None]
+            params = objective.gain_type.referenced(params, np.take_along_axis(params, best, 1))
+            weights = weights * (np.take_along_axis(weights, best, 1) > 0)
         constraint = Constraint(objective, kernel, params, weights)
         params = params + constraint(params, np.zeros_like(params))
 
     point = objective.evaluate(params)
-    step, weights, signal = _block_steps(objective, point, free)
-    constraint, n_still, n_steps = Constraint(objective, kernel, params, weights), 0, 0
-    chi2, n_data = (part.sum() for part in objective.chi2_by_antenna(point))
-    negligible = max(tolerance * signal, NEGLIGIBLE * chi2 / max(1, n_data) * params.size)
+    step, weights, signal = _block_steps(objective, kernel, point, free)
+    constraint, chi2 = Constraint(objective, kernel, params, weights), point.chi2
+    misfit, n_data = (total(objective.cells.total(x)) for x in objective.chi2_by_antenna(point))
+    noise = ratio(misfit, n_data) * total(np.ones_like(params))
+    negligible = np.maximum(tolerance * total(signal), NEGLIGIBLE * noise)
+    (n_still, n_steps), damping = np.zeros((2, len(chi2)), int), np.full(len(chi2), DAMPING)
     # The common phase keeps drifting towards the smoothest, so the test is on χ², not the gains.
-    while n_steps < max_steps and n_still < 2:
-        before = point.chi2
-        point = objective.evaluate(point.params + DAMPING * constraint(point.params, step) * free)
-        step = _block_steps(objective, point, free)[0]
-        n_still = n_still + 1 if abs(point.chi2 - before).sum() <= negligible else 0
-        n_steps += 1
-    n_interval = len(point.chi2)
-    return Outcome(point.params, np.full(n_interval, n_steps), np.full(n_interval, n_still > 1))
+    while n_steps.max() < max_steps and (is_active := n_still < 2).any():
+        move = damping * constraint(params, step) * (free & is_active)
+        trial = objective.evaluate(params + move)
+        next_step = _block_steps(objective, kernel, trial, free)[0]
+        # The factor by which the blocks understate the curvature along the move. A move that is
+        # over twice as long as that allows would grow from step to step, and is taken back.
+        excess = ratio(total(weights * move * (step - next_step)), total(weights * move**2))
+        is_kept = damping * excess <= 2
+        is_still = is_kept & (total(abs(trial.chi2 - chi2)) <= negligible * damping / DAMPING)
+        params, step, chi2 = (
+            np.where(is_kept, *both)
+            for both in ((trial.params, params), (next_step, step), (trial.chi2, chi2))
+        )
+        damping = np.minimum(DAMPING / np.maximum(excess / 2, 1), 2 * damping)
+        n_still, n_steps = np.where(is_still | ~is_active, n_still + 1, 0), n_steps + is_active
+    return Outcome(params, n_steps, n_still > 1)
 
 
 def _block_steps(
-    objective: Objective, point: Evaluation, free: Array
-) -> tuple[Array, Array, float]:
-    """Return each block's Gauss-Newton step, the weight of each parameter, and the total signal."""
+    objective: Objective, kernel: SmoothingKernel, point: Evaluation, free: Array
+) -> tuple[Array, Array, Array]:
+    """Return each block's Gauss-Newton step, the weight of each parameter, and the signal."""
     hessian = objective.hessian(point)
     inverse = invert_free(hessian.blocks, free)
     step = -objective.project(multiply_blocks(inverse, point.gradient))
     if objective.gain_type.unitary:
         # Pooled before the modulus is taken, which in weak intervals would measure the noise.
-        product = abs(hessian.data_model_product.sum(axis=-1, keepdims=True)).sum(axis=0)
-        step = ratio(step, ratio(product, hessian.signal.sum(axis=-1, keepdims=True) / 2))
+        product = abs(kernel.total(hessian.data_model_product)).sum(axis=0)
+        step = ratio(step, ratio(product, kernel.total(hessian.signal) / 2))
     if point.params.shape[1] < objective.n_ant and not objective.gain_type.unitary:
         step /= 2  # Both ends of every baseline take it.
-    return step, ratio(np.ones(1), np.einsum("aa...->a...", inverse)), hessian.signal.sum()
+    return step, ratio(np.ones(1), np.einsum("aa...->a...", inverse)), hessian.signal

@@ -206,3 +206,18 @@ def test_bad_options_for_directions_are_refused(settings, words):
     assert words in refusal(
         *options(path, {"G": term("phase", **DD) | settings}, recipe=world.recipe)
     )
+
+
+@pytest.mark.parametrize("kind", ["phase", "diag_complex"])
+def test_many_smoothed_directions_converge_although_a_tied_core_cannot_tell_them_apart(kind):
+    world, leaders = (
+        World(seed=6, n_ant=16, n_chan=8, n_dir=10),
+        np.arange(16) * (np.arange(16) > 5),
+    )
+    world.models[:, :, world.ant2 < 6] = world.models[:1, :, world.ant2 < 6]
+    world.observe(planted(world, kind, [4] * 10, phase=1)[:, :, leaders])
+    widths = [f"{hz:.12e}Hz" + " " * 10 for hz in [3e8, 4e8] * 5]  # Longer than any file's name.
+    terms = {"G": term(kind, [2, 4] * 5, 1, smooth_freq=widths, tie_antennas=["A00[0-5]"], **DD)}
+    store, log = solve(world.write(), terms, recipe=world.recipe)
+    misfit = world.predict(world.solved(store["G"])) - world.noiseless
+    assert "WARNING" not in log and np.std(misfit) < 0.35 * np.std(world.data - world.noiseless)
