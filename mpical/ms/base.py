@@ -73,7 +73,7 @@ class MeasurementSet(ABC):
         """Return the files and folders that hold some columns."""
 
     def has(self, column: str, row: int) -> bool:
-        """Whether a column that casacore requires can be read. A zarr set may lack any."""
+        """Whether a column that casacore requires can be read. A zarr set, or a selection, may lack any."""
         return True
 
     def tables(self) -> list[Path]:

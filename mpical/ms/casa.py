@@ -34,6 +34,9 @@ class CasaSet(MeasurementSet):
     def columns(self) -> list[str]:
         return sorted(self.table.colnames())
 
+    def has(self, column: str, row: int) -> bool:
+        return column in self.table.colnames()
+
     def cell(self, column: str, row: int) -> TableCell | None:
         with explained(f"read {column} in row {row} of {self.path}"):
             if not self.table.iscelldefined(column, int(row)):

@@ -119,11 +119,17 @@ class TermFindings:
                 f"the array by any baseline, in {self._fields_with(Reason.NOT_JOINED)}. Check the "
                 "flags and input_ms.select_uv_range, or lengthen the intervals."
             )
-        if n := total.reasons[Reason.OPEN_AMPLITUDE]:
+        n_open = {
+            field: stats.reasons[Reason.OPEN_AMPLITUDE] + stats.n_open_amplitudes
+            for field, stats in self.by_field.items()
+        }
+        if n := sum(n_open.values()):
+            done = "They fit these data, but may be wrong on other baselines"
             yield (
-                f"{percent(n, n_gains)} of {self.name}'s gains are flagged, because the baselines "
-                f"close no triangle and so cannot fix the amplitudes, in "
-                f"{self._fields_with(Reason.OPEN_AMPLITUDE)}. Check the flags and "
+                f"The baselines close no triangle, and so cannot fix the amplitudes, for "
+                f"{percent(n, n_gains)} of {self.name}'s gains, in "
+                f"{listed([field for field in n_open if n_open[field]])}. "
+                f"{done if total.n_open_amplitudes else 'They are flagged'}. Check the flags and "
                 "input_ms.select_uv_range, lengthen the intervals, or solve for phases alone."
             )
 

@@ -74,12 +74,17 @@ def apply_reference_antenna(
 
     reference = np.take_along_axis(params, antenna[None, None], 1)
     its_variance = np.take_along_axis(variance, antenna[None, None], 1)
+    # Where the data measure the phase between the hands, it must not be thrown away.
+    number = np.arange(len(params))[:, None, None, None]
+    reference, its_variance, taken_from = (
+        np.where(hands_are_free, values, gain_type.first_hand(values))
+        for values in (reference, its_variance, number)
+    )
     added = gain_type.reference_variance(params, reference, its_variance)
-    variance = variance + np.where(np.arange(n_ant)[:, None, None] == antenna, -added, added)
+    is_own = (np.arange(n_ant)[:, None, None] == antenna) & (taken_from == number)
+    variance = variance + np.where(is_own, -added, added)
     if gain_type.unitary:  # Two antennas' blocks count the baseline between them as two.
         variance *= 1 - ratio(np.ones(1), unflagged.sum(axis=1, keepdims=True))
-    # Where the data measure the phase between the hands, it must not be thrown away.
-    reference = np.where(hands_are_free, reference, gain_type.first_hand(reference))
     antenna = np.where(unflagged.any(axis=(0, 1)), antenna, -1)
     return gain_type.referenced(params, reference), variance.clip(0), antenna
 

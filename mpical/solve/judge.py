@@ -16,6 +16,8 @@ from mpical.solve.stats import SNR_EDGES
 
 SHORTFALL, WEAKER = 6, 3
 """An antenna without signal lies this many σ below the typical one, and this many times."""
+FAR_WEAKER = 10
+"""Takes the place of WEAKER where the fit has most of the power of the antenna's data."""
 
 
 def find_no_signal(solutions: list[Solution]) -> list[tuple[Solution, Array]]:
@@ -130,4 +132,6 @@ def _is_noise(snr_squared: Array, n_data: Array, of_noise: Array) -> Array:
     per_datum = median_antenna(ratio(excess, n_data), n_data > 0)
     expected = np.where(np.isfinite(per_datum), per_datum, 0).clip(0) * n_data
     falls_short = np.sqrt(expected + of_noise) - np.sqrt(snr_squared) > SHORTFALL
-    return could_be & falls_short & (WEAKER**2 * excess < expected)
+    # Few data that fit the model badly give a low S too.
+    is_only_weak = (excess > n_data - 4) & (FAR_WEAKER**2 * excess > expected)
+    return could_be & falls_short & (WEAKER**2 * excess < expected) & ~is_only_weak

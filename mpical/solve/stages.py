@@ -69,7 +69,7 @@ class TermUpdate:
         quality = assess(objective, end, hessian, self.kernel)
         min_snr = term.options.min_snr if options.is_final else 0
         self._flag(flag_gains(objective, end, quality, outcome.converged, min_snr))
-        self._flag_by_baselines(quality)
+        stats.n_open_amplitudes = self._flag_by_baselines(quality)
 
         unflagged, variance = self._unflagged(), ratio(np.ones(1), quality.inverse_variance)
         params, variance, reference = apply_reference_antenna(
@@ -113,8 +113,12 @@ class TermUpdate:
             reasons = np.where(reasons > 0, reasons, reasons[::-1])
         self.flag_reasons = np.where(self.flag_reasons > 0, self.flag_reasons, reasons)
 
-    def _flag_by_baselines(self, quality: Quality) -> None:
-        """Flag the gains that the graph of baselines leaves open, and those under min_baselines."""
+    def _flag_by_baselines(self, quality: Quality) -> int:
+        """Flag the gains that the graph of baselines leaves open, and those under min_baselines.
+
+        Return how many are left unflagged with open amplitudes. Those are right on every baseline
+        that was fitted, so they are flagged only if a uv range has left others out.
+        """
         objective, term, grid = self.objective, self.solution.term, self.solution.grid
         gain_type, spread = objective.gain_type, objective.cells.spread
         size = np.outer(grid.time.lengths[self.batch.times], grid.freq.lengths[self.batch.freqs])
@@ -122,21 +126,25 @@ class TermUpdate:
         is_exempt = self.kernel or term.is_shared or grid.n_dir > 1 or gain_type.is_linearised
         in_doubt = not (is_exempt or graph.is_dense(quality.n_data, size.ravel(), self.n_corr))
         if not (in_doubt or term.options.min_baselines):
-            return
+            return 0
         has_amplitudes = gain_type.identity().any() and self.setup.has_rows.sum() > 2
         reasons = np.zeros_like(self.flag_reasons)
+        is_open = np.zeros(quality.n_data.shape, bool)
         for hand, found in enumerate(reasons):
             linked = graph.links(objective, hand if len(reasons) > 1 else None)
             if in_doubt:
                 is_joined, has_odd_loop = graph.main_part(linked, self.setup.references)
-                if has_amplitudes:
+                if has_amplitudes and any(self.setup.config.input_ms.select_uv_range):
                     found[:, 0][spread(is_joined & ~has_odd_loop)] = Reason.OPEN_AMPLITUDE
+                elif has_amplitudes:
+                    is_open |= is_joined & ~has_odd_loop & linked.any(axis=2).T
                 if gain_type.is_referenced:
                     found[:, 0][spread(~is_joined)] = Reason.NOT_JOINED
             if least := term.options.min_baselines:
                 has_few = spread(graph.few_baselines(linked, least))[:, None]
                 found[np.broadcast_to(has_few, found.shape)] = Reason.FEW_BASELINES
         self._flag(reasons)
+        return int((spread(is_open) & (self.flag_reasons[:, :, 0] == 0).any(axis=0)).sum())
 
     def _guess(self, start: Evaluation, guess: Guess) -> Array:
         if guess is Guess.NONE:

@@ -30,6 +30,8 @@ class SolverStats:
     n_unknowns: int = 0
     n_intervals: int = 0
     n_converged: int = 0
+    n_open_amplitudes: int = 0
+    """Unflagged gains whose baselines close no loop of odd length; see `solve.graph`."""
     reasons: Array = field(default_factory=lambda: np.zeros(len(Reason), int))
     """The number of gains that are flagged for each Reason."""
     iterations: list[int] = field(default_factory=list)

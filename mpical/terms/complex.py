@@ -85,7 +85,10 @@ class Complex(Term):
         return np.concatenate(list(map(FreeHand().relative, np.split(params, 4), by_column)))
 
     def reference_variance(self, params: Array, reference: Array, variance: Array) -> Array:
-        return np.zeros_like(variance)
+        by_column = ([values[:2], values[6:]] * 2 for values in (reference, variance))
+        return np.concatenate(
+            list(map(DiagComplex().reference_variance, np.split(params, 4), *by_column))
+        )
 
     def first_hand(self, params: Array) -> Array:
         return np.concatenate([params[:6], params[:2]])

@@ -201,6 +201,7 @@ def test_a_uv_range_is_like_flagging_the_other_rows(world, name):
 
 
 def test_selected_channels_are_those_solved(world, name):
+    world.observe(world.plant("diag_complex", 0, 1))
     terms, path = {"B": term("diag_complex", 0, 1)}, world.write(name)
     (whole,) = gains(path, terms=terms)
     for text, chans in (("[3~9]", np.arange(3, 10)), ("[12~13, 2, 5~6]", [2, 5, 6, 12, 13])):
@@ -224,7 +225,10 @@ def test_intervals_use_real_times_and_stop_at_scans_unless_told_otherwise(name):
     joined = "input_ms.group_by=[FIELD_ID,DATA_DESC_ID]"
     assert len(assert_intervals([3, 5, 8])) == 2
     assert len(assert_intervals([3, 5, 8], joined)) == 1
-    assert_intervals([3, 6, 9], joined, "G.respect_scan_boundaries=false")
+    across = joined, "G.respect_scan_boundaries=false"
+    assert_intervals([3, 6, 9], *across, "G.time_interval=3")
+    assert_intervals([3, 5, 8], *across)  # The pause between the scans counts in a duration.
+    assert_intervals([], *across, "G.time_interval=1h")
     (dataset,) = assert_intervals([3, 4, 5, 8], joined, "input_ms.time_chunk=4")
     assert dataset.GAIN_SPEC == [[2, 2, 1], [1], [8], [1], [4]]
     assert "longer than any chunk" in solve(path, {"G": term("phase", 6)})[1]

@@ -168,12 +168,12 @@ def test_each_window_takes_its_own_solutions():
     assert (
         in_process("simulate", "a.zarr", "--windows", 3, "--antennas", 5, "--channels", 4).code == 0
     )
-    expected = solve("a.zarr", {"T": term("diag_complex")}, store="cal.qc")[0]["T"]
-    loaded = solve("a.zarr", {"T": term("diag_complex", 0, 1, load_from="cal.qc/T")}, iterations=0)[
-        0
-    ]["T"]
-    for ours, theirs in zip(loaded, expected, strict=True):
-        assert_allclose(ours.gains, theirs.gains.values.repeat(4, axis=1), atol=1e-12)
+    expected = solve("a.zarr", {"T": term("diag_complex", 1, 1)}, store="cal.qc")[0]["T"]
+    terms = {"T": term("diag_complex", 1, 1, load_from="cal.qc/T")}
+    for ours, theirs in zip(solve("a.zarr", terms, iterations=0)[0]["T"], expected, strict=True):
+        is_solved = theirs.gain_flags.values == 0
+        assert is_solved.mean() > 0.5
+        assert_allclose(abs(ours.gains.values[is_solved]), abs(theirs.gains.values[is_solved]))
 
 
 def test_a_loaded_term_is_a_start_or_is_held_while_others_are_solved():

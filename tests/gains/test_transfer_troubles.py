@@ -167,9 +167,9 @@ def test_a_solution_is_dated_by_its_data(antenna):
     again = load("T.time_interval=0", "T.freq_interval=0", fields=[0])[0]
     assert_allclose(joined(again), joined(expected), atol=1e-12)
     as_quartical()
-    assert dated < 0.2 * misfit(world, load()[0]) and dated < (
-        0.01 if antenna is not None else 2e-3
-    )
+    assert dated < (2e-3 if antenna is None else 0.01)
+    # The reference antenna's phases are 0 at any date, so dating them can do less.
+    assert dated < (0.5 if antenna == 0 else 0.2) * misfit(world, load()[0])
 
 
 def test_a_solution_is_placed_in_frequency_by_its_data():
@@ -199,7 +199,8 @@ def test_a_window_that_was_split_off_takes_the_stored_one_that_covers_it():
         parts[-1]["DATA_DESC_ID"] += ddid
     subtables = type(world.observation)(n_ant=8, n_chan=20, n_window=2).subtables()
     second_hz = world.freq + 18 * (world.freq[1] - world.freq[0])
-    subtables["SPECTRAL_WINDOW"][0]["CHAN_FREQ"] = np.array([world.freq, second_hz])
+    for window, freq_hz in zip(subtables["SPECTRAL_WINDOW"], (world.freq, second_hz), strict=True):
+        window["CHAN_FREQ"] = freq_hz[None]
     calibrate(term("diag_complex", 0, 1), path=world.write("both.zarr", parts, subtables))
     split = cycles(n_scan=1, n_time=2, n_chan=18)
     write(

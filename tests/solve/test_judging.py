@@ -128,9 +128,12 @@ def test_amplitudes_need_a_loop_of_an_odd_number_of_baselines(kind, is_open):
     world.observe(world.plant(kind), flagged=0)
     world.flags[:, (world.ant1 < 3) == (world.ant2 < 3)] = True
     world.flags[4:, 0] = False
-    store, log = solve(world.write(), {"G": term(kind, 4)})
+    store, log = solve(path := world.write(), {"G": term(kind, 4)})
+    assert not store["G"][0].gain_flags.any()
+    assert ("cannot fix the amplitudes, for 50" in log) == is_open
+    store, log = solve(path, {"G": term(kind, 4)}, "input_ms.select_uv_range=[0.1,0]")
     assert store["G"][0].gain_flags.sum(axis=(1, 2, 3)).values.tolist() == [8 * is_open, 0]
-    assert ("cannot fix the amplitudes" in log) == is_open
+    assert ("They are flagged" in log) == is_open
 
 
 def test_low_signal_to_noise_is_measured_and_the_advice_ends_it():

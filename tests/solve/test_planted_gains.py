@@ -125,7 +125,9 @@ def test_many_wraps_over_a_gappy_band_need_the_search():
     assert worst("K.initial_estimate=false") > 1
 
 
-def test_no_step_raises_chi_squared():
+def test_no_step_raises_chi_squared(monkeypatch):
+    """Some of these gains are so weak that they would be flagged, and so leave χ²."""
+    monkeypatch.setattr("mpical.solve.chain.find_no_signal", lambda solutions: [])
     world = World(seed=11, n_time=1, n_chan=4, polarised=0.5)
     path = world.observe(world.plant("complex") @ world.draw(0, 0, 2, 2), snr=2).write()
     chi2 = []

@@ -88,14 +88,14 @@ def test_chi_squared_and_the_reference_are_stored_for_each_interval():
 
 @pytest.mark.parametrize("until_converged", [False, True])
 @pytest.mark.parametrize("kind", ["diag_complex", "phase", "complex"])
-def test_min_snr_flags_an_antenna_that_sees_only_noise(kind, until_converged):
+def test_min_snr_flags_an_antenna_that_is_too_weak(kind, until_converged):
     world = World(seed=4)
     gain = world.plant("phase")
-    gain[:4, :, 5] *= 1e-3
+    gain[:4, :, 5] *= 0.12
     path = world.observe(gain, world.plant("diag_complex", 0, 1, phase=0.5), snr=3).write()
     terms = {"G": term(kind, 4), "B": term("diag_complex", 0, 1)}
     assert not solve(path, terms)[0]["G"][0].gain_flags.any()
-    more = ["G.min_snr=5", f"solver.until_converged={until_converged}"]
+    more = ["G.min_snr=20", f"solver.until_converged={until_converged}"]
     store, log = solve(path, terms, *more, epochs=2)
     assert np.argwhere(reasons(store["G"][0]) == "low snr").tolist() == [[0, 0, 5, 0]]
     assert store["G"][0].gain_flags.sum() == 1 and "6.2% low snr" in log
