@@ -74,13 +74,17 @@ def apply_reference_antenna(
 
     reference = np.take_along_axis(params, antenna[None, None], 1)
     its_variance = np.take_along_axis(variance, antenna[None, None], 1)
+    # Where the data measure the phase between the hands, it must not be thrown away.
+    number = np.arange(len(params))[:, None, None, None]
+    reference, its_variance, taken_from = (
+        np.where(hands_are_free, values, gain_type.first_hand(values))
+        for values in (reference, its_variance, number)
+    )
     added = gain_type.reference_variance(params, reference, its_variance)
     is_reference = objective.ties.total(np.arange(n_ant)[:, None, None] == antenna)
-    variance = variance + np.where(is_reference, -added, added)
+    variance = variance + np.where(is_reference & (taken_from == number), -added, added)
     if gain_type.unitary:  # Two antennas' blocks count the baseline between them as two.
         variance *= 1 - ratio(np.ones(1), unflagged.sum(axis=1, keepdims=True))
-    # Where the data measure the phase between the hands, it must not be thrown away.
-    reference = np.where(hands_are_free, reference, gain_type.first_hand(reference))
     antenna = np.where(unflagged.any(axis=(0, 1)), antenna, -1)
     return gain_type.referenced(params, reference), variance.clip(0), antenna
 
