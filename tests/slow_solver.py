@@ -149,19 +149,20 @@ def solve_term(world, outer, options, inner, leaders=None):
     return gains(minimise(residual, start, unknowns, time, chan))
 
 
-def solve_pointing(world, options, predict):
+def solve_pointing(world, options, predict, sets):
     """Return the offsets Δl + iΔm (n_time, n_ant), in radians, that minimise χ².
 
-    `predict` takes such offsets to visibilities. An interval must span the band.
+    `predict` takes such offsets to visibilities. An interval must span the band. `sets` numbers
+    the (n_ant,) offset that each antenna uses.
     """
     time, chan = interval_index(world, options)
     root_weight = np.sqrt(world.weights * ~world.flags[..., None, None])
 
     def offsets(params_deg):
-        return np.radians(params_deg[time, 0]) @ [1, 1j]
+        return np.radians(params_deg[time, 0][:, sets]) @ [1, 1j]
 
     def residual(params_deg):
         return root_weight * (world.data - predict(offsets(params_deg)))
 
-    start = np.zeros((time[-1] + 1, 1, world.n_ant, 2))
-    return offsets(minimise(residual, start, list(np.ndindex(world.n_ant, 2)), time, chan))
+    start = np.zeros((time[-1] + 1, 1, max(sets) + 1, 2))
+    return offsets(minimise(residual, start, list(np.ndindex(start.shape[2:])), time, chan))

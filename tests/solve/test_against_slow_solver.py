@@ -150,8 +150,8 @@ def bilinear_beam():
     return beam
 
 
-@pytest.mark.parametrize("circular", [False, True], ids=["linear", "circular"])
-def test_pointing_finds_the_least_squares_fit(circular):
+@pytest.mark.parametrize("circular, n_tied", [(False, 1), (True, 1), (False, 3)])
+def test_pointing_finds_the_least_squares_fit(circular, n_tied):
     field, beam = small_field(circular, receptor_angle=0.2, n_chan=4), bilinear_beam()
     sources, angles = random_sources(field.rng, 3, radius_deg=0.8), field.parallactic()
     for index, source in enumerate(sources):
@@ -170,9 +170,11 @@ def test_pointing_finds_the_least_squares_fit(circular):
     observe(field, EYE + 0 * field.plant("phase"))
     terms, recipe = {"P": term("pointing", 2)}, write_tigger("sky.lsm.html", sources) + "@dE"
     more = [beam.write("rl" if circular else "xy"), "input_model.apply_p_jones=true", EXACTLY]
+    more += [f"P.tie_antennas=['A00[0-{n_tied - 1}]']"] * (n_tied > 1)
     store, _ = solve(field.save(), terms, *more, recipe=recipe, iterations=50)
     fast = (store["P"][0].params.values[:, 0, :, 0] @ [1, 1j]).repeat(2, axis=0)
-    assert_allclose(predict(fast), predict(solve_pointing(field, terms["P"], predict)), atol=ATOL)
+    slow = solve_pointing(field, terms["P"], predict, (np.arange(5) - n_tied + 1).clip(0))
+    assert_allclose(predict(fast), predict(slow), atol=ATOL)
 
 
 def test_every_built_in_type_that_is_solved_is_compared():

@@ -34,9 +34,11 @@ def logged(log, n_dir):
     return [line.split()[-2:] for line in log.split("Direction of G")[1].splitlines()[2:][:n_dir]]
 
 
+@pytest.mark.parametrize("keeps_design", [False, True])
 @pytest.mark.parametrize("is_tied", [False, True])
-def test_unlike_intervals_have_the_least_squares_fit(is_tied):
+def test_unlike_intervals_have_the_least_squares_fit(monkeypatch, is_tied, keeps_design):
     """Intervals of 2 and 3 do not nest, the last are short, and the planted gains vary faster."""
+    monkeypatch.setattr("mpical.plan.strategy.keeps_design", lambda *_: keeps_design)
     world, times = World(seed=1, n_ant=4, n_time=7, n_chan=6, n_dir=3), np.array([1, 2, 3])
     world.observe(planted(world, "diag_complex", [1, 1, 1], phase=0.3), snr=10)
     sets = np.array([0, 1, 1, 2] if is_tied else range(4))
