@@ -9,7 +9,7 @@ import numpy as np
 from mpical.arrays import Array, ratio
 from mpical.gains.format import Reason
 from mpical.plan.types import Partition, Setup
-from mpical.report.text import count, listed, percent
+from mpical.report.text import count, listed, percent, utc
 from mpical.solve.stats import SNR_EDGES, SolverStats
 
 NEARLY_ALL, LARGE_LOSS = 0.9, 0.1
@@ -17,6 +17,8 @@ BIASED = 0.01
 """The noise power, over the signal's, that raises an amplitude by a quarter of a percent."""
 LOW_SNR, GOOD_SNR = 5, 10
 """Noise raises |g|² by 2 / SNR²: by 8% and 2%."""
+POOR_FIT, NEIGHBOURS = 1.2, 3
+"""An interval is named if, by 8σ, its χ² is over this many times that of so many on each side."""
 
 
 class TermFindings:
@@ -33,6 +35,7 @@ class TermFindings:
 
     def warnings(self) -> Iterator[str]:
         yield from self._convergence()
+        yield from self._poor_fits()
         yield from self._no_signal()
         yield from self._graph()
         yield from self._no_model()
@@ -76,6 +79,25 @@ class TermFindings:
                 f"{self.name} did not converge in {sum(is_short)} of "
                 f"{count(len(self.chunks), 'chunk')}. Raise its entry in solver.iter_recipe, or "
                 "lengthen its intervals if the signal is weak."
+            )
+
+    def _poor_fits(self) -> Iterator[str]:
+        by_window: dict[tuple[str, int], list[list[float]]] = {}
+        for partition, stats in self.chunks:
+            by_window.setdefault((field_label(partition), partition.spw), []).extend(
+                stats.interval_fits
+            )
+        found = [
+            (excess, f"{field} at {utc(time_s)} and {hz / 1e6:.1f} MHz ({excess:.1f} times)")
+            for (field, _), fits in by_window.items()
+            for time_s, hz, excess in _outliers(np.reshape(fits, (-1, 4)))
+        ]
+        if found:
+            yield (
+                f"{self.name} has a much higher χ² in {count(len(found), 'interval')} than in "
+                f"those around: {listed([words for _, words in sorted(found)[::-1]], 4)}. Its "
+                "gains there may be wrong. Look for interference, and otherwise lengthen the "
+                "intervals, or join directions that lie close together."
             )
 
     def _no_signal(self) -> Iterator[str]:
@@ -238,6 +260,28 @@ def antenna_label(setup: Setup, antenna: Any) -> str:
 
 def field_label(partition: Partition) -> str:
     return partition.field_name.strip() or f"field {partition.keys['FIELD_ID']}"
+
+
+def _outliers(fits: Array) -> Array:
+    """Return the (n, 3) seconds, hertz and excess of those of `interval_fits` that stand out.
+
+    χ² must exceed the median of its neighbours' both in time and in frequency, so that neither a
+    noisy part of the band nor a noisy spell counts.
+    """
+    if len(fits) < 2:
+        return np.empty((0, 3))
+    time, freq = (np.unique(x, return_inverse=True)[1] + NEIGHBOURS for x in fits.T[:2])
+    chi2 = np.full((time.max() + NEIGHBOURS + 1, freq.max() + NEIGHBOURS + 1), np.inf)
+    chi2[time, freq] = fits[:, 2]
+    steps, usual = (
+        np.setdiff1d(np.arange(-NEIGHBOURS, NEIGHBOURS + 1), 0)[:, None],
+        np.zeros(len(fits)),
+    )
+    for around in (chi2[time + steps, freq], chi2[time, freq + steps]):
+        median = np.sort(around, axis=0)[np.isfinite(around).sum(axis=0) // 2, np.arange(len(fits))]
+        usual = np.maximum(usual, np.where(np.isfinite(median), median, 0))
+    excess = ratio(fits[:, 2], usual)
+    return np.column_stack([fits[:, :2], excess])[excess > POOR_FIT + 8 / np.sqrt(fits[:, 3])]
 
 
 def _median_snr(counts: Array) -> float:

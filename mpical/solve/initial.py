@@ -4,23 +4,26 @@ Parameters are (n_param, n_set, n_dir, n_interval).
 """
 
 from collections.abc import Iterator
-from copy import copy
 from enum import Enum, auto
 from functools import partial
 
 import numpy as np
 
 from mpical.arrays import Array, ratio, summed
-from mpical.jones import Matrix, diagonal
+from mpical.jones import Matrix, diagonal, power
+from mpical.plan.strategy import FEW_DIRECTIONS
 from mpical.plan.types import TermPlan
-from mpical.solve.minimise import Outcome, minimise
+from mpical.solve.minimise import minimise
 from mpical.solve.objective import Evaluation, Objective
 
 MAX_ROUNDS, AGREEMENT = 8, 0.9
 """Rounds of guessing end once the mean cosine of the phase between two in a row is this high."""
 ROUGH_STEPS, ROUGH_TOLERANCE = 10, 1e-2
 """For a fit that only serves as a guess."""
-MOST_GUESSES = 4
+MOST_STAGES = 10
+"""Beyond this many directions, several are added at a time, so that the cost stays linear."""
+NEAR = 0.3
+"""The mean fraction by which gains may be off, and still be a better start than a guess."""
 
 
 class Guess(Enum):
@@ -66,7 +69,7 @@ def make_guess(objective: Objective, start: Evaluation, even_if_worse: bool) -> 
     """Return new parameters; those of the start, if the gain type makes no guess."""
     params, gain_type, cells = start.params, objective.gain_type, objective.cells
     if params.shape[1] == objective.n_ant:
-        params = _antenna_by_antenna(objective, start)
+        params = _guess_directions(objective, start)
     elif not gain_type.unitary:
         numerator, denominator = (
             {element: values.sum(axis=0, keepdims=True) for element, values in part.items()}
@@ -92,45 +95,58 @@ def guess_unpinned(
     return params
 
 
-def guess_again(
-    objective: Objective, best: Outcome, free: Array, max_steps: int, tolerance: float
-) -> Outcome:
-    """Other directions confuse a first guess, so guess anew until two tries in a row fail."""
-    if best.params.shape[1] < objective.n_ant:
-        return best
-    n_failed = np.full(best.params.shape[-1], -1)
-    for guess in (_without_search, *(_each_antenna, _each_direction) * MOST_GUESSES):
-        point = objective.evaluate(best.params)
-        params = np.where(free, guess(objective, point), point.params)
-        tried = minimise(objective, params, free, max_steps, tolerance)
-        is_better = objective.evaluate(tried.params).chi2 < point.chi2 - 1e-6 * abs(point.chi2)
-        is_better &= n_failed < 2
-        n_failed = np.where(is_better, 0, n_failed + 1)
-        if (n_failed >= 2).all():
-            break
-        tried = tried._replace(iterations=best.iterations + tried.iterations)
-        best = Outcome(*(np.where(is_better, *both) for both in zip(tried, best, strict=True)))
-    return best
+def _guess_directions(objective: Objective, start: Evaluation) -> Array:
+    """A guess may give one direction another's source, so of many, good gains are left alone."""
+    if objective.n_dir > 1 and objective.gain_type.searches:
+        return brightest_first(objective, start)
+    is_near = np.zeros(start.params.shape[-1], bool)
+    if objective.n_dir > FEW_DIRECTIONS:
+        misfit, signal = direction_misfit(objective, start)
+        is_near = misfit.sum(axis=0) < NEAR**2 * signal.sum(axis=0)
+    if is_near.all():
+        return start.params
+    return np.where(is_near, start.params, all_at_once(objective, start))
 
 
-def _without_search(objective: Objective, point: Evaluation) -> Array:
-    """Guess only phases. A search can find the delay that moves a direction onto another source."""
-    unsearched = copy(objective)
-    unsearched.gain_type = objective.gain_type.without_search()
-    return _antenna_by_antenna(unsearched, point)
+def all_at_once(objective: Objective, start: Evaluation) -> Array:
+    first = antenna_weights(objective, start).argmax(axis=0)
+    return antenna_by_antenna(objective, start.params, start.gain, first)[0]
 
 
-def _each_antenna(objective: Objective, point: Evaluation) -> Array:
-    """Guess each antenna's gains afresh, with the other antennas as they are fitted."""
+def antenna_weights(objective: Objective, point: Evaluation) -> Array:
+    """Return (n_ant, n_dir, n_interval) Σ w |model|², over each antenna's baselines."""
+    _, denominator = objective.stefcal_terms(point.gain, point.totals)
+    return objective.cells.total(summed(denominator[hand] for hand in diagonal(point.gain)))
+
+
+def direction_misfit(objective: Objective, point: Evaluation) -> tuple[Array, Array]:
+    """Return (n_dir, n_interval): the χ² that free gains would remove, and the fitted power."""
     numerator, denominator = objective.stefcal_terms(point.gain, point.totals)
-    guessed = objective.gain_type.guess(numerator, denominator, objective.cells)
-    return point.params if guessed is None else guessed[0]
+    top, bottom, gain = (
+        np.array([matrix[hand] for hand in diagonal(point.gain)])
+        for matrix in (numerator, denominator, point.gain)
+    )
+    misfit, signal = ratio(power(top - bottom * gain), bottom), bottom * power(gain)
+    return objective.cells.total(misfit.sum(axis=(0, 1))), objective.cells.total(
+        signal.sum(axis=(0, 1))
+    )
 
 
-def _each_direction(objective: Objective, point: Evaluation) -> Array:
-    """Guess each direction afresh, with the others as they are fitted."""
-    guesses = [_antenna_by_antenna(objective, point, d)[:, :, d] for d in range(objective.n_dir)]
-    return np.stack(guesses, axis=2)
+def brightest_first(
+    objective: Objective, start: Evaluation, is_added: bool = False, n_passed: int = 0
+) -> Array:
+    """Guess direction after direction, each against the data less those before it.
+
+    is_added : whether the later ones are taken from the data too, as the start has them
+    n_passed : how many antennas of more weight to pass over, for the one to start from
+    """
+    weights = antenna_weights(objective, start)
+    order = np.argsort(-weights.sum(axis=0), axis=0, kind="stable")
+    first = np.argsort(-weights, axis=0, kind="stable")[n_passed % objective.n_ant]
+    params, gain = start.params, {e: value * is_added for e, value in start.gain.items()}
+    for chosen in np.array_split(order, min(objective.n_dir, MOST_STAGES)):
+        params, gain = antenna_by_antenna(objective, params, gain, first, chosen)
+    return params
 
 
 def _probe(objective: Objective, params: Array, direction: int, trial: Matrix) -> Array:
@@ -143,39 +159,57 @@ def _probe(objective: Objective, params: Array, direction: int, trial: Matrix) -
     return objective.totals(gain)[1]
 
 
-def _antenna_by_antenna(objective: Objective, start: Evaluation, only: int | None = None) -> Array:
-    """Guess every direction, or only one. The antenna with the most weight starts as known.
+def antenna_by_antenna(
+    objective: Objective, params: Array, gain: Matrix, first: Array, chosen: Array | None = None
+) -> tuple[Array, Matrix]:
+    """Return the parameters and gains with every direction guessed, or (n, n_interval) chosen ones.
 
-    Each round sums every antenna's baselines to the known ones, with their gains taken out, and the
-    gain type estimates its parameters from that sum. The first round is thus the usual estimate
-    from the baselines to one antenna, and later rounds have the whole array's signal.
+    The (n_dir, n_interval) `first` antennas start as known. Each round sums every
+    antenna's baselines to the known ones, with their gains taken out, and the gain type estimates
+    its parameters from that sum. The first round is thus the usual estimate from the baselines to
+    one antenna, and later rounds have the whole array's signal.
     """
-    cells, params, hands = objective.cells, start.params, diagonal(start.gain)
-    _, denominator = objective.stefcal_terms(start.gain, start.totals)
-    weight = cells.total(summed(denominator[hand] for hand in hands))
-    known = objective.ties.total(np.arange(objective.n_ant)[:, None, None] == weight.argmax(axis=0))
+    cells, hands = objective.cells, diagonal(gain)
+    in_cells = None if chosen is None else cells.spread(chosen)
+    known = objective.ties.total(
+        np.arange(objective.n_ant)[:, None, None] == take_directions(first, chosen)
+    )
 
-    def with_fixed(gain: Matrix) -> Matrix:
-        if only is None:
-            return gain
-        is_fixed = (np.arange(objective.n_dir) != only)[:, None]
-        return {e: np.where(is_fixed, start.gain[e], value) for e, value in gain.items()}
-
-    gain = with_fixed({e: cells.spread(known * complex(e in hands)) for e in start.gain})
-    is_done = np.zeros(params.shape[-1], bool)
+    own = {e: cells.spread(known * complex(e in hands)) for e in gain}
+    own_params, is_done = take_directions(params, chosen), np.zeros(params.shape[-1], bool)
     for _ in range(MAX_ROUNDS):
-        numerator, denominator = objective.stefcal_terms(gain, objective.totals(gain)[0])
+        trial = {e: put_directions(gain[e], in_cells, own[e]) for e in gain}
+        numerator, denominator = (
+            {e: take_directions(value, in_cells) for e, value in part.items()}
+            for part in objective.stefcal_terms(trial, objective.totals(trial)[0])
+        )
         if (guessed := objective.gain_type.guess(numerator, denominator, cells)) is None:
             break
-        params = np.where(is_done, params, guessed[0])
+        own_params = np.where(is_done, own_params, guessed[0])
         reached = known | (cells.total(summed(numerator[hand] != 0 for hand in hands)) > 0)
-        before, in_use = gain, cells.spread(reached)
-        gain = with_fixed({e: guessed[1].get(e, 0) * in_use for e in before})
-        overlap = cells.total(summed((gain[e] * before[e].conj()).real for e in gain))
+        before, in_use, is_kept = own, cells.spread(reached), cells.spread(is_done)
+        own = {e: np.where(is_kept, before[e], guessed[1].get(e, 0) * in_use) for e in before}
+        overlap = cells.total(summed((own[e] * before[e].conj()).real for e in own))
         agreement = ratio(overlap.sum(axis=0), reached.sum(axis=0) * np.diff(cells.edges))
         is_steady = (agreement > AGREEMENT * len(hands)) & (reached == known).all(axis=0)
         is_done |= (is_steady | (reached.sum(axis=0) == 1)).all(axis=0)
         known = reached
         if is_done.all():
             break
-    return params
+    return put_directions(params, chosen, own_params), {
+        e: put_directions(gain[e], in_cells, own[e]) for e in gain
+    }
+
+
+def take_directions(values: Array, chosen: Array | None) -> Array:
+    """From (..., n_dir, n) values, return those of (n_chosen, n) directions; by default, all."""
+    return values if chosen is None else values[..., chosen, np.arange(chosen.shape[1])]
+
+
+def put_directions(values: Array, chosen: Array | None, new: Array) -> Array:
+    """The reverse of `take_directions`, on a copy."""
+    if chosen is None:
+        return new
+    values = values.astype(new.dtype)
+    values[..., chosen, np.arange(chosen.shape[1])] = new
+    return values

@@ -81,6 +81,8 @@ def measure(solution: Solution, solutions: list[Solution]) -> None:
     if not solution.term.fits_chi2:
         return
 
+    if len(solution.grid.free_directions) > 1:
+        stats.interval_fits = _interval_fits(solution, has_gains)
     snr_squared = solution.snr_squared
     is_good = (has_gains[[0, -1]] if len(snr_squared) > 1 else has_gains[:1]) & (snr_squared > 0)
     of_noise = 0 if any(solution.term.smoothing) else _noise_fitted(solution)
@@ -98,6 +100,20 @@ def measure(solution: Solution, solutions: list[Solution]) -> None:
         for name, values in sums.items():
             for hand, total in enumerate((values * is_good).sum(axis=(2, 3, 4))):
                 stats.set_antennas(f"{name} {hand}", total)
+
+
+def _interval_fits(solution: Solution, has_gains: Array) -> list[list[float]]:
+    """As `SolverStats.interval_fits`, of the intervals whose data are over twice their unknowns."""
+    chi2, n_data = (
+        x.sum(axis=(0, 1)) / 2 for x in (solution.chi2 * solution.n_data, solution.n_data)
+    )
+    freedom = n_data - has_gains[:, :, solution.grid.free_directions].sum(axis=(0, 1, 2)) / 2
+    time, freq = np.nonzero(freedom > n_data / 2)
+    # Without noise, what is left is rounding, which may differ greatly from one to the next.
+    least = 1e-5 * solution.stats.signal / max(1, solution.stats.n_after)
+    reduced = np.maximum(ratio(chi2, freedom), least)[time, freq]
+    columns = solution.time_s[time], solution.interval_hz[freq], reduced, freedom[time, freq]
+    return np.column_stack(columns).tolist()
 
 
 def _can_be_judged(solution: Solution) -> bool:

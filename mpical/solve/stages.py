@@ -11,11 +11,12 @@ from mpical.jones import DIAGONAL, JonesIndex
 from mpical.plan.types import Setup
 from mpical.solve import graph
 from mpical.solve.gauge import apply_reference_antenna, hold_common_leakage
-from mpical.solve.initial import MOST_GUESSES, Guess, guess_again, guess_unpinned, make_guess
+from mpical.solve.initial import Guess, guess_unpinned, make_guess
 from mpical.solve.minimise import Outcome, minimise
 from mpical.solve.objective import Evaluation, Hessian, Objective
 from mpical.solve.pooling import PooledObjective, find_slots
 from mpical.solve.quality import Quality, assess, flag_gains
+from mpical.solve.search import MOST_GUESSES, guess_again
 from mpical.solve.smooth import SmoothingKernel, solve_smoothly
 from mpical.solve.solution import Solution
 from mpical.solve.stats import SolverStats

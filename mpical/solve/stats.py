@@ -42,6 +42,8 @@ class SolverStats:
     """(len(BY_ANTENNA), n_ant) sums; see `solve.judge` and `Solution.final_stats`."""
     transfer: Counter[str] = field(default_factory=Counter)
     """What became of loaded gains; see `gains.findings`."""
+    interval_fits: list[list[float]] = field(default_factory=list)
+    """With several directions, each interval: seconds, hertz, reduced χ², degrees of freedom."""
 
     BY_ANTENNA: ClassVar[tuple[str, ...]] = (
         *("gains", "flagged", "no signal", "not joined"),
