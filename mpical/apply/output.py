@@ -14,16 +14,15 @@ from mpical.config.check import needs_model_twice
 from mpical.data.block import Rows, VisBlock
 from mpical.data.subtask import RankData
 from mpical.kernels.planes import EMPTY, INVALID, pack
-from mpical.ms.bda import AveragingWriter
 from mpical.ms.staging import Part
-from mpical.ms.writer import Writer
+from mpical.ms.writer import RowSink
 from mpical.solve.solution import Solutions
 
 
 def write_products(
     data: RankData,
     solutions: Solutions,
-    writer: Writer | AveragingWriter | None,
+    writer: RowSink | None,
     spill: Path | None,
 ) -> "OutputPass":
     """Find any outliers and baseline corrections, and then write. Collective over the team.
@@ -50,9 +49,7 @@ def write_products(
 
 
 class OutputPass:
-    def __init__(
-        self, data: RankData, evaluate: Evaluator, writer: Writer | AveragingWriter | None
-    ) -> None:
+    def __init__(self, data: RankData, evaluate: Evaluator, writer: RowSink | None) -> None:
         self.data, self.evaluate, self.writer = data, evaluate, writer
         self.reader, self.config = data.reader, data.setup.config
         self.outliers: Outliers | None = None

@@ -22,7 +22,8 @@ PARAMETERS = {
     "correlation": "Here that is input_ms.select_corr.",
     "solint": "Here that is TERM.time_interval and TERM.freq_interval; inf is 0, and int is 1.",
     "combine": "To join scans, set input_ms.group_by=[FIELD_ID, DATA_DESC_ID] and "
-    "TERM.respect_scan_boundaries=false. Fields and windows are solved apart.",
+    "TERM.respect_scan_boundaries=false. To join windows, set TERM.combine_windows=true. "
+    "Fields are solved apart.",
     "preavg": "mpical fits every integration, and needs no averaging. Remove it.",
     "refant": "Here that is solver.reference_antenna.",
     "refantmode": "Give solver.reference_antenna a list, in order of preference.",

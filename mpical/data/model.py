@@ -12,7 +12,7 @@ from mpical.arrays import Array, changes, coarsen, runs
 from mpical.config.check import needs_model_twice
 from mpical.data.block import PlaneLayout
 from mpical.kernels.dft import mix
-from mpical.ms.base import MeasurementSet
+from mpical.ms.base import RowSource
 from mpical.ms.bda import UpsampledSet
 from mpical.ms.rows import find_rows, read_in_any_order
 from mpical.plan.memory import DFT_BYTES, DFT_VIS, LISTED_ROWS, slab_bytes
@@ -46,7 +46,7 @@ def geometry_of(setup: Setup, task: Task) -> FieldGeometry:
 
 class Predictions:
     def __init__(
-        self, ms: MeasurementSet, setup: Setup, parts: list[list[Task]], layout: PlaneLayout
+        self, ms: RowSource, setup: Setup, parts: list[list[Task]], layout: PlaneLayout
     ) -> None:
         """`parts` has each subtask's time ranges. Short ones are listed together."""
         self.ms, self.setup, self.listed = ms, setup, range(0)
@@ -101,7 +101,7 @@ class Slabs:
 
     def __init__(
         self,
-        ms: MeasurementSet,
+        ms: RowSource,
         setup: Setup,
         predictors: list[Predictor],
         numbers: Array,

@@ -13,7 +13,8 @@ from mpical.errors import DataError
 from mpical.jones import JonesIndex
 from mpical.kernels.jit import n_workers
 from mpical.kernels.planes import CROSS_DATA, MODEL, PARALLEL_DATA, screen, unpack
-from mpical.ms.base import MeasurementSet
+from mpical.ms.base import RowSource
+from mpical.ms.joined import JoinedSet
 from mpical.parallel import check_stop
 from mpical.plan.memory import BLOCK_BYTES
 from mpical.plan.types import Setup, Task
@@ -27,7 +28,7 @@ class BlockReader:
 
     def __init__(
         self,
-        ms: MeasurementSet,
+        ms: RowSource,
         setup: Setup,
         parts: list[list[Task]],
         following: Task | None,
@@ -187,15 +188,17 @@ class BlockReader:
         if rows.flag_row.any():
             flags = stored.copy()
             flags[rows.flag_row] = self.layout.every
+        if isinstance(self.ms, JoinedSet):
+            flags = flags | self.ms.flagged_rows(rows.number, self.span) * np.uint8(
+                self.layout.every
+            )
         return stored, flags
 
 
 class Prefetcher:
     """Keeps the disk busy with the rows that come next, while those in hand are solved."""
 
-    def __init__(
-        self, ms: MeasurementSet, setup: Setup, task: Task, following: Task | None
-    ) -> None:
+    def __init__(self, ms: RowSource, setup: Setup, task: Task, following: Task | None) -> None:
         self.ms, self.setup, self.rows, self.asked = ms, setup, task.rows, range(0)
         n_chan, n_corr = task.partition.cell_shape
         self.n_ahead = max(1, AHEAD_BYTES // (n_chan * n_corr * (8 * len(setup.inputs) - 7)))

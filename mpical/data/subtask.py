@@ -9,6 +9,7 @@ from mpical.arrays import Array, aligned, slices
 from mpical.data.block import Rows, VisBlock
 from mpical.data.reader import BlockReader
 from mpical.kernels.planes import EMPTY, FLAGGED, INVALID
+from mpical.ms.joined import JoinedSet
 from mpical.ms.rows import find_rows
 from mpical.parallel import Team
 from mpical.plan.types import Task
@@ -131,6 +132,8 @@ class RankData:
             np.count_nonzero(block.spoilt[which] != self.layout.every),
         )
         self.counts += [n_used, *(np.count_nonzero(state == n) for n in (FLAGGED, EMPTY, INVALID))]
+        if isinstance(ms := self.reader.ms, JoinedSet) and len(state):
+            self.counts[FLAGGED] -= ms.n_absent(block.rows.number[which], self.reader.span)
 
     def list_rows(self, times: slice) -> Rows:
         """Each baseline is p × n_ant + q here, and `fit_index` counts from 0."""

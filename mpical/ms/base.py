@@ -22,10 +22,31 @@ class TableCell(NamedTuple):
     dtype: np.dtype[Any]
 
 
-class MeasurementSet(ABC):
-    """Rows are numbered in the order in which they are stored. A set can be sent to other ranks."""
+class RowSource(ABC):
+    """What a task reads its rows from."""
 
     path: Path
+
+    @abstractmethod
+    def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
+        """Return (n_row, ...) values of a column, in a buffer that its next read may overwrite.
+
+        rows  : (n_row,) ascending, with table cells of one shape
+        chans : those to read, if the column has channels
+        """
+
+    @abstractmethod
+    def expect(self, column: str, rows: range) -> None:
+        """Start to fetch some rows, and return at once."""
+
+    def rows_in(self, span: slice) -> Array:
+        """Return the numbers that rows have within a span. Only an upsampled set leaves gaps."""
+        return np.arange(span.start, span.stop)
+
+
+class MeasurementSet(RowSource):
+    """Rows are numbered in the order in which they are stored. A set can be sent to other ranks."""
+
     n_rows: int
 
     @abstractmethod
@@ -35,14 +56,6 @@ class MeasurementSet(ABC):
     @abstractmethod
     def cell(self, column: str, row: int) -> TableCell | None:
         """Describe a table cell, or return None if it is empty."""
-
-    @abstractmethod
-    def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
-        """Return (n_row, ...) values of a column, in a buffer that its next read may overwrite.
-
-        rows  : (n_row,) ascending, with table cells of one shape
-        chans : those to read, if the column has channels
-        """
 
     @abstractmethod
     def subtable(self, name: str, column: str) -> list[Any]:
@@ -61,10 +74,6 @@ class MeasurementSet(ABC):
         """Return the rows at which the column's stored chunks start, and then n_rows."""
 
     @abstractmethod
-    def expect(self, column: str, rows: range) -> None:
-        """Start to fetch some rows, and return at once."""
-
-    @abstractmethod
     def buffer_bytes(self, column: str, row: int, writes: bool = False) -> int:
         """Return about the most that reading or writing near a row holds, besides those rows."""
 
@@ -80,16 +89,12 @@ class MeasurementSet(ABC):
         """Return the tables that a write changes: the set, or those that lie behind it."""
         return [self.path]
 
-    def open(self) -> None:  # noqa: B027
+    def open(self) -> None:
         """Read now any headers that a writer would disturb, and keep them until `close`."""
 
     @abstractmethod
     def close(self) -> None:
         """Let go of files and buffers. The set opens again when it is next used."""
-
-    def rows_in(self, span: slice) -> Array:
-        """Return the numbers that rows have within a span. Only an upsampled set leaves gaps."""
-        return np.arange(span.start, span.stop)
 
     def __enter__(self) -> "MeasurementSet":
         return self

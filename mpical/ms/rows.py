@@ -3,13 +3,13 @@
 import numpy as np
 
 from mpical.arrays import Array, slices
-from mpical.ms.base import MeasurementSet
+from mpical.ms.base import RowSource
 from mpical.ms.metadata import INDEX_SLAB_ROWS
 
 TIME_RANGE_ROWS = 1 << 15
 
 
-def find_rows(ms: MeasurementSet, keys: dict[str, int], integrations: Array) -> tuple[Array, Array]:
+def find_rows(ms: RowSource, keys: dict[str, int], integrations: Array) -> tuple[Array, Array]:
     """Return the (n_row,) rows, in stored order, and the (n_row,) index of their integrations.
 
     integrations : (n_time,) of the one partition that the keys name, in order of time
@@ -45,7 +45,7 @@ def time_range_edges(integrations: Array) -> Array:
     return np.append(np.unique(before // most, return_index=True)[1], len(integrations))
 
 
-def read_in_any_order(ms: MeasurementSet, column: str, rows: Array) -> Array:
+def read_in_any_order(ms: RowSource, column: str, rows: Array) -> Array:
     """Return a copy of a column's (n_row, ...) values, for rows that need not ascend."""
     order = np.argsort(rows)
     return ms.read(column, rows[order])[np.argsort(order)]

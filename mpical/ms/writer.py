@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import msgspec
 import numpy as np
@@ -32,6 +32,13 @@ def require_writable(paths: Iterable[Path], columns: Iterable[str]) -> None:
                 f"{path} is read-only, and {', '.join(columns)} must be written. Make it "
                 "writable, or calibrate with output.flags=false and no output.products."
             )
+
+
+class RowSink(Protocol):
+    """Takes a task's results, for the rows of its `RowSource`."""
+
+    def put(self, column: str, part: Part) -> None: ...
+    def flush(self) -> None: ...
 
 
 class Writer(ABC):

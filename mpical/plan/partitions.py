@@ -6,7 +6,7 @@ import numpy as np
 
 from mpical.arrays import Array, changes
 from mpical.config.check import needs_residuals
-from mpical.config.schema import InputMs, TermOptions
+from mpical.config.schema import Config, InputMs, TermOptions
 from mpical.config.values import parse_channels
 from mpical.errors import ConfigError
 from mpical.grid import Axis, Grid, common_edges
@@ -25,15 +25,14 @@ FEEDS = (("XX", "XY", "YX", "YY"), ("RR", "RL", "LR", "LL"))
 def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[Partition]:
     """Group the selected INTEGRATIONs, in the order in which the groups first appear."""
     groups = split_by(selected, tuple(dict.fromkeys(setup.config.input_ms.group_by)))
-    layouts: dict[tuple[int | bytes, ...], Partition] = {}
+    layouts: dict[tuple[object, ...], Partition] = {}
     partitions = []
     for number, integrations in enumerate(groups):
         # Most scans are like some earlier one, and there may be many thousands.
-        first, scans = integrations[0], np.diff(integrations["SCAN_NUMBER"]) != 0
-        clock = read_clock(integrations)
-        key = int(first["DATA_DESC_ID"]), *clock.key, scans.tobytes()
+        first, clock = integrations[0], read_clock(integrations)
+        key = int(first["DATA_DESC_ID"]), *layout_key(integrations, clock)
         if key not in layouts:
-            layouts[key] = _lay_out(setup, metadata, integrations, clock)
+            layouts[key] = lay_out_chain(setup, _select(setup, metadata, integrations), clock)
         partitions.append(
             replace(
                 layouts[key],
@@ -45,6 +44,11 @@ def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[P
             )
         )
     return partitions
+
+
+def layout_key(integrations: Array, clock: Clock) -> tuple[bytes, ...]:
+    """Equal for (n_time,) INTEGRATIONs that have the same chunks and intervals."""
+    return *clock.key, (np.diff(integrations["SCAN_NUMBER"]) != 0).tobytes()
 
 
 def select_integrations(inputs: InputMs, integrations: Array) -> Array:
@@ -65,33 +69,45 @@ def select_integrations(inputs: InputMs, integrations: Array) -> Array:
     return integrations[keep]
 
 
-def _lay_out(setup: Setup, metadata: Metadata, integrations: Array, clock: Clock) -> Partition:
-    """Return a partition that still lacks its number and names."""
-    config, first = setup.config, integrations[0]
-    inputs, ddid = config.input_ms, int(first["DATA_DESC_ID"])
-    window = metadata.windows[ddid]
-    chans = _select_channels(inputs, window, ddid)
-    corrs = _select_correlations(inputs, window, ddid)
-    widths_hz, chunk = window.width_hz[chans], option_length(config, "input_ms.time_chunk")
-    time_chunks = intervals.time_chunks(clock.steps_s, chunk, clock.slack_s)
-    freq_chunks = intervals.freq_chunks(
-        widths_hz, bandwidth(config, "input_ms.freq_chunk", widths_hz)
-    )
+def cut_band(config: Config, widths_hz: Array) -> Array:
+    """Return the edges of the frequency chunks, given (n_chan,) widths."""
+    return intervals.freq_chunks(widths_hz, bandwidth(config, "input_ms.freq_chunk", widths_hz))
 
-    corr_names = tuple(window.correlations[corr] for corr in corrs)
-    hands = tuple(name for name in corr_names if name[0] == name[-1])
-    scans = changes(integrations["SCAN_NUMBER"])
-    axes = PartitionAxes(clock, scans, time_chunks, widths_hz, freq_chunks, len(corrs), hands)
+
+def lay_out_chain(setup: Setup, partition: Partition, clock: Clock) -> Partition:
+    """Return the partition with its chunks in time, and its terms."""
+    config, n_corr, n_time = setup.config, len(partition.corrs), len(partition.integrations)
+    chunk = option_length(config, "input_ms.time_chunk")
+    time_chunks = intervals.time_chunks(clock.steps_s, chunk, clock.slack_s)
+    hands, scans = tuple(partition.hand_names), changes(partition.integrations["SCAN_NUMBER"])
+    axes = PartitionAxes(
+        clock, scans, time_chunks, partition.width_hz, partition.freq_chunks, n_corr, hands
+    )
     terms = [lay_out_term(setup, axes, name) for name in config.terms]
     feed_rotation = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
-        gain_type = ParallacticAngle().for_data(TermContext(len(corrs), hands))
-        each_integration = Axis.singles(len(integrations))
+        gain_type = ParallacticAngle().for_data(TermContext(n_corr, hands))
+        each_integration = Axis.singles(n_time)
         freq = Axis(common_edges(term.grid.freq for term in terms))
         grid = Grid(each_integration, freq, each_integration, freq, np.arange(setup.n_ant))
         feed_rotation = TermPlan("", TermOptions(), gain_type, grid)
-    applies_p_jones, has_scalar_model, vis_cost = model_traits(setup, corr_names)
+    return replace(
+        partition,
+        time_chunks=time_chunks,
+        terms=terms,
+        feed_rotation=feed_rotation,
+        steps_s=clock.steps_s,
+    )
 
+
+def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
+    """Return a partition that still lacks its number, its names, and what `lay_out_chain` adds."""
+    config, ddid = setup.config, int(integrations["DATA_DESC_ID"][0])
+    window = metadata.windows[ddid]
+    chans = _select_channels(config.input_ms, window, ddid)
+    corrs = _select_correlations(config.input_ms, window, ddid)
+    corr_names = tuple(window.correlations[corr] for corr in corrs)
+    applies_p_jones, has_scalar_model, vis_cost = model_traits(setup, corr_names)
     return Partition(
         number=0,
         keys={},
@@ -100,21 +116,20 @@ def _lay_out(setup: Setup, metadata: Metadata, integrations: Array, clock: Clock
         integrations=integrations,
         chans=chans,
         freq_hz=window.freq_hz[chans],
-        width_hz=widths_hz,
+        width_hz=window.width_hz[chans],
         band_hz=(float(window.freq_hz.min()), float(window.freq_hz.max())),
         cell_shape=(len(window.freq_hz), len(window.correlations)),
         corrs=corrs,
         corr_names=corr_names,
-        time_chunks=time_chunks,
-        freq_chunks=freq_chunks,
-        terms=terms,
-        feed_rotation=feed_rotation,
+        time_chunks=np.empty(0),
+        freq_chunks=cut_band(config, window.width_hz[chans]),
+        terms=[],
+        feed_rotation=None,
         applies_p_jones=applies_p_jones,
         needs_residuals=needs_residuals(config),
         has_scalar_model=has_scalar_model,
         vis_cost=vis_cost,
         continued_s=setup.averaging.continued_s if setup.averaging else np.empty(0),
-        steps_s=clock.steps_s,
     )
 
 

@@ -21,6 +21,7 @@ from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
 from mpical.plan.warnings import advice, output_advice
+from mpical.plan.windows import gather_loaded, join_windows
 from mpical.sky.directions import Direction, read_directions
 from mpical.storage.files import locate
 
@@ -45,14 +46,19 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
             keys, n_ant = tuple(config.input_ms.group_by), int(setup.has_rows.sum())
             integrations = join_overlapping(ms, selected, keys, n_ant, spread)
         checks.check_directions(setup)
-        partitions = make_partitions(setup, metadata, integrations)
+        apart = make_partitions(setup, metadata, integrations)
+        partitions = join_windows(setup, ms, apart, spread)
         checks.check_terms(setup, partitions)
-        checks.check_columns(setup, partitions, setup.upsampled(ms))
-        writes_chunks = config.output.products and isinstance(ms, ZarrSet) and not setup.averaging
+        checks.check_columns(setup, apart, setup.upsampled(ms))
+        has_stored_rows = not (setup.averaging or partitions[0].windows)
+        writes_chunks = config.output.products and isinstance(ms, ZarrSet) and has_stored_rows
         chunk_rows = ms.storage_edges(config.input_ms.data_column) if writes_chunks else None
     check_pointing(setup, partitions[0])
-    setup = with_beam(setup, partitions)
-    attach_stored(setup, partitions)
+    setup = with_beam(setup, apart)
+    windows = [window for partition in partitions for window in partition.by_window]
+    attach_stored(setup, windows)
+    for partition in partitions:
+        gather_loaded(partition)
     tasks = cut_tasks(setup, partitions, chunk_rows)
     if (only := config.mpi.only_task) is not None:
         if only >= len(tasks):
@@ -63,9 +69,9 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         tasks = [tasks[only]]
     warnings += [
         *advice(setup, partitions),
-        *sky_advice(setup, partitions),
+        *sky_advice(setup, apart),
         *output_advice(setup),
-        *loading_advice(setup, partitions),
+        *loading_advice(setup, windows),
     ]
     return Plan(setup, ms, partitions, tasks, warnings, selected)
 

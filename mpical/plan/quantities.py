@@ -84,6 +84,12 @@ class Quantities:
         values = flat[0::2] * phasor(flat[1::2])
         return np.stack([values.real, values.imag], axis=1).reshape(flat.shape)
 
+    def moving(self, old_hz: tuple[float, float], new_hz: tuple[float, float]) -> Array:
+        """Return the (n_param, n_param) matrix that refers offsets to another band."""
+        unit, centre_hz = np.eye(len(self.names)), sum(new_hz) / 2
+        old, new = (self._slope_phases(unit, band_hz, centre_hz) for band_hz in (old_hz, new_hz))
+        return unit + (old - new)
+
     def _read_flat(self, window: StoredWindow, rows: Array) -> tuple[Array, Array]:
         stored, n_hand = window.values(rows), self.gain_type.n_hands
         values = np.zeros((*stored.shape[:-1], len(self.names)), stored.dtype)

@@ -13,6 +13,7 @@ from mpical.gains.read import CENTROIDS, HAND_REASONS
 from mpical.grid import Axis
 from mpical.parallel import Spread
 from mpical.plan.memory import STORE_CHUNK_BYTES
+from mpical.plan.quantities import Quantities
 from mpical.plan.types import Partition, Plan, Setup, Task, TermPlan
 from mpical.storage.seal import Receipts, merged
 from mpical.storage.zarr_groups import Variable, create_group, group_path, make_folder
@@ -31,8 +32,12 @@ def is_dated(term: TermPlan) -> bool:
 class GroupSpec:
     """The contents of one group. `task_starts` has the tasks' first integrations and channels."""
 
-    def __init__(self, partition: Partition, task_starts: tuple[Array, ...], name: str) -> None:
+    def __init__(
+        self, partition: Partition, task_starts: tuple[Array, ...], most_bytes: int, name: str
+    ) -> None:
         self.partition, self.task_starts, self.name = partition, task_starts, name
+        self.most_bytes = most_bytes
+        """In one zarr chunk."""
         self.attrs: dict[str, Any] = {**partition.keys, "FIELD_NAME": partition.field_name}
         self.coordinates: dict[str, Array] = {}
         self.variables: dict[str, Variable] = {}
@@ -49,7 +54,7 @@ class GroupSpec:
         ):
             self.coordinates[names[number]] = axis.means(values)
             spec.insert(0, np.diff(axis.n_before(user_chunks)).tolist())
-            self.chunks[names[number]] = self.step(axis, number, STORE_CHUNK_BYTES // chunk_bytes)
+            self.chunks[names[number]] = self.step(axis, number, self.most_bytes // chunk_bytes)
             chunk_bytes *= self.chunks[names[number]]
         kind = names[0].removesuffix("_time").upper()
         self.attrs |= {f"{kind}_AXES": list(names), f"{kind}_SPEC": spec + [[n] for n in lengths]}
@@ -120,7 +125,7 @@ class GroupSpec:
         self.variables["bl_correction"] = Variable(tuple(self.coordinates), np.complex64)
         for name, values in zip(("antenna1", "antenna2"), np.triu_indices(n_ant), strict=True):
             self.variables[name] = Variable(("bl_id",), np.int64, True, values)
-        most = STORE_CHUNK_BYTES // (64 * n_baseline)
+        most = self.most_bytes // (64 * n_baseline)
         self.chunks = {"time": 1, "chan": self.step(Axis.singles(len(partition.chans)), 1, most)}
 
 
@@ -131,17 +136,21 @@ def create_tables(store: Path, plan: Plan, spread: Spread) -> Receipts:
         make_folder(store / name)
     if setup.config.output.compute_baseline_corrections:
         make_folder(store / BASELINE_TABLE)
-    starts: dict[Partition, list[tuple[int, int]]] = defaultdict(list)
+    starts: dict[tuple[Partition, int], list[tuple[int, int]]] = defaultdict(list)
     for task in plan.tasks:
-        starts[task.partition].append((task.times.start, task.chans.start))
+        # A task gathers a chunk for each of its windows at once.
+        most_bytes = STORE_CHUNK_BYTES // len(task.partition.by_window)
+        for part, _ in task.by_window():
+            starts[part.partition, most_bytes].append((part.times.start, part.chans.start))
     return merged(spread(partial(_create_groups, store, setup), list(starts.items())))
 
 
 def _create_groups(
-    store: Path, setup: Setup, item: tuple[Partition, list[tuple[int, int]]]
+    store: Path, setup: Setup, item: tuple[tuple[Partition, int], list[tuple[int, int]]]
 ) -> Receipts:
     """Write the metadata of every table for one partition, given the corners of its tasks."""
-    partition, task_starts = item[0], tuple(np.transpose(item[1]))
+    (partition, most_bytes), corners = item
+    specify = partial(GroupSpec, partition, tuple(np.transpose(corners)), most_bytes)
     written: Receipts = {}
 
     def create(group: GroupSpec) -> None:
@@ -152,30 +161,75 @@ def _create_groups(
         written.update(create_group(path, group.attrs, sizes, *contents).written)
 
     for term in partition.terms:
-        group = GroupSpec(partition, task_starts, term.name)
+        group = specify(term.name)
         group.add_term(setup, term)
         create(group)
     for name in setup.net_tables:
-        group = GroupSpec(partition, task_starts, name)
+        group = specify(name)
         every = Axis.singles(len(partition.integrations)), Axis.singles(len(partition.chans))
         group.add_gains(setup, "complex", setup.n_net_dir, *every)
         create(group)
     if setup.config.output.compute_baseline_corrections:
-        group = GroupSpec(partition, task_starts, BASELINE_TABLE)
+        group = specify(BASELINE_TABLE)
         group.add_baselines(setup.n_ant)
         create(group)
     return written
+
+
+def stored_chunks(partition: Partition) -> dict[int, Array]:
+    """Return, by the number of each group, which of a partition's frequency chunks it has."""
+    whole = Task(0, partition, (0, 0), slice(0, 0), slice(0, len(partition.chans)))
+    chunk_of = Axis(partition.freq_chunks).index
+    return {
+        part.partition.number: chunk_of[places[part.partition.freq_chunks[:-1]]]
+        for part, places in whole.by_window()
+    }
 
 
 def corner(task: Task, table: str, dims: tuple[str, ...]) -> list[int]:
     """Return where a task's region of an array starts."""
     if table == BASELINE_TABLE:
         return [task.chunk[0], 0, task.chans.start]
-    for term in task.partition.terms:
-        if term.name == table:
-            freq = term.grid.freq_cells if dims[1] == "gain_freq" else term.grid.freq
-            return [
-                int(term.grid.time.n_before(task.times.start)),
-                int(freq.n_before(task.chans.start)),
-            ]
-    return [task.times.start, task.chans.start]
+    if not (term := _find_term(task, table)):
+        return [task.times.start, task.chans.start]
+    time, freq = term.grid.time, _freq_axis(term, dims)
+    return [int(time.n_before(task.times.start)), int(freq.n_before(task.chans.start))]
+
+
+def window_values(
+    task: Task,
+    window: tuple[Task, Array],
+    table: str,
+    name: str,
+    dims: tuple[str, ...],
+    values: Array,
+) -> Array:
+    """From a joined task's region of an array, return that of one of `task.by_window()`."""
+    part, places = window
+    term, own_term = _find_term(task, table), _find_term(part, table)
+    if not (term and own_term):
+        return values.take(places, axis=2 if table == BASELINE_TABLE else 1)
+    joined = _freq_axis(term, dims).within(task.chans)
+    own = _freq_axis(own_term, dims).within(part.chans)
+    picks = joined.index[places[own.starts]]
+    values, band_hz = values[:, picks], own_term.band_hz(part.partition)
+    if name == CENTROIDS:  # The centroid of an interval that crosses windows is in none of them.
+        values[:, own.lengths < joined.lengths[picks], :, 1] = 0
+    if name in ("params", "param_errors") and term.joined_band_hz not in (None, band_hz):
+        # As it is stored, a scalar term has its parameters twice.
+        n_param = len(term.gain_type.parameters)
+        moving = Quantities(term.gain_type, part.partition).moving(task.partition.band_hz, band_hz)
+        moving = np.kron(np.eye(values.shape[-1] // n_param), moving)
+        if name == "param_errors":
+            return np.sqrt(values**2 @ moving.T**2)
+        by_hand = (values @ moving.T).reshape(-1, n_param)
+        return term.gain_type.wrapped(by_hand.T).T.reshape(values.shape)
+    return values
+
+
+def _find_term(task: Task, table: str) -> TermPlan | None:
+    return next((term for term in task.partition.terms if term.name == table), None)
+
+
+def _freq_axis(term: TermPlan, dims: tuple[str, ...]) -> Axis:
+    return term.grid.freq_cells if dims[1] == "gain_freq" else term.grid.freq

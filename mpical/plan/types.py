@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mpical.jones import CORR_ELEMENTS, JonesIndex
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import Averaging, UpsampledSet
 from mpical.ms.feeds import Feeds
+from mpical.ms.joined import WindowData
 from mpical.ms.rows import time_range_edges
 from mpical.sky.beam import Beam
 from mpical.sky.coordinates import Position
@@ -41,11 +43,15 @@ class TermPlan:
     """The stored direction that each of the term's is loaded from."""
     direction_widths_hz: tuple[float, ...] = ()
     """Each direction's smoothing in frequency, if they differ."""
+    joined_band_hz: tuple[float, float] | None = None
+    """The band of all the windows, if the parameters refer to that."""
+    window_bands_hz: Array | None = None
+    """(2, n_chan): the band that they refer to in each channel, if joined windows differ in it."""
 
     def band_hz(self, partition: "Partition") -> tuple[float, float]:
         """Loaded slopes with no offset keep their band: in another they would be other gains."""
         keeps_band = self.stored and self.gain_type.per_channel and not self.gain_type.has_offset
-        return self.stored[0].band_hz if keeps_band else partition.band_hz
+        return self.joined_band_hz or (self.stored[0].band_hz if keeps_band else partition.band_hz)
 
     @property
     def n_dir(self) -> int:
@@ -70,9 +76,17 @@ class TermPlan:
         return self.gain_type.equations is None
 
 
+class Window(NamedTuple):
+    """One spectral window of a joined partition."""
+
+    partition: "Partition"
+    """As it is loaded and stored: with its own channels, and the joined integrations."""
+    data: WindowData
+
+
 @dataclass(frozen=True, eq=False)
 class Partition:
-    """The selected data of one field, window and, by default, scan."""
+    """The selected data of one field, window and, by default, scan; or of joined windows."""
 
     number: int
     keys: dict[str, int]
@@ -108,6 +122,13 @@ class Partition:
     """Times that share a stored row with an earlier one."""
     steps_s: Array = field(default_factory=lambda: np.empty(0))
     """(n_time,): what each integration counts for in a duration, which is the time to the next."""
+    windows: list[Window] = field(default_factory=list)
+    """Those that are joined, if any. Rows, channels and correlations are then a `JoinedSet`'s."""
+
+    @property
+    def by_window(self) -> list["Partition"]:
+        """The partitions that have a group each in the gain store."""
+        return [window.partition for window in self.windows] or [self]
 
     @property
     def chain(self) -> list[TermPlan]:
@@ -217,6 +238,17 @@ class Task:
         edges = times.start + time_range_edges(self.integrations[times])
         return runs(np.unique(cuts[cuts.searchsorted(edges)]))
 
+    def by_window(self) -> list[tuple["Task", Array]]:
+        """Return its part in each window, and the (n_chan,) places of that part's channels."""
+        if not self.partition.windows:
+            return [(self, np.arange(self.n_chan))]
+        parts = [(view, *data.within(self.chans)) for view, data in self.partition.windows]
+        return [
+            (replace(self, partition=view, chans=chans), places)
+            for view, chans, places in parts
+            if len(places)
+        ]
+
     def during(self, times: slice) -> "Task":
         """Return the part of the task in some of its integrations."""
         return replace(
@@ -321,3 +353,7 @@ class Plan:
     warnings: list[str]
     integrations: Array
     """Those selected, scan by scan, with one for each distinct TIME."""
+
+    @property
+    def by_window(self) -> list[Partition]:
+        return [view for partition in self.partitions for view in partition.by_window]

@@ -39,7 +39,9 @@ def _term_advice(setup: Setup, partitions: list[Partition], index: int) -> Itera
     """Of a term that is solved."""
     first = partitions[0]
     term = first.terms[index]
-    if n_narrow := sum(lacks_channels(partition.terms[index]) for partition in partitions):
+    apart = [window for partition in partitions for window in partition.by_window]
+    solved = partitions if term.options.combine_windows else apart
+    if n_narrow := sum(lacks_channels(partition.terms[index]) for partition in solved):
         yield (
             f"{term.name} has too few channels for its slopes in {n_narrow} partition(s). Leave "
             "the narrow windows out with input_ms.select_ddids."

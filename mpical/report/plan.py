@@ -4,7 +4,7 @@ import numpy as np
 
 from mpical.plan.memory import Budget, Strategy
 from mpical.plan.placement import Placement, bytes_read, imbalance
-from mpical.plan.types import Plan
+from mpical.plan.types import Plan, Task
 from mpical.report.text import count, size, table
 
 
@@ -70,7 +70,7 @@ def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) 
             len(team),
             task.partition.number,
             f"{task.n_vis:,}",
-            f"{task.rows[0]}~{task.rows[-1]}",
+            _stored_rows(task),
             task.label,
         )
         for rank, assignments in enumerate(placement)
@@ -87,3 +87,8 @@ def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) 
             *(f"WARNING: {warning}" for warning in plan.warnings),
         ]
     )
+
+
+def _stored_rows(task: Task) -> str:
+    spans = [window.data.rows(task.times) for window in task.partition.windows] or [task.rows]
+    return f"{min(rows[0] for rows in spans if rows)}~{max(rows[-1] for rows in spans if rows)}"

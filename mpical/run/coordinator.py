@@ -24,7 +24,7 @@ from mpical.ms.writer import Writer
 from mpical.parallel import check_stop
 from mpical.plan.memory import Budget, fit_budget
 from mpical.plan.placement import Placement, assign_tasks
-from mpical.plan.store import create_tables
+from mpical.plan.store import create_tables, stored_chunks
 from mpical.plan.types import Plan, Setup
 from mpical.run.destinations import backup_folder, claim_destinations
 from mpical.run.journal import DoneTask, Journal, TaskRecord
@@ -236,7 +236,9 @@ class Coordinator:
                 iterations = np.reshape([sum(one.iterations) for one in stats], shape)
                 fraction = np.reshape([one.converged_fraction for one in stats], shape)
                 is_known = term.gain_type.intervals is not None
-                items.append(
-                    (term.name, partition.number, iterations, np.maximum(fraction, is_known))
-                )
+                fraction = np.maximum(fraction, is_known)
+                items += [
+                    (term.name, number, iterations[:, chunks], fraction[:, chunks])
+                    for number, chunks in stored_chunks(partition).items()
+                ]
         return items

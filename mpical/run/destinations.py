@@ -72,7 +72,7 @@ def claim_destinations(
             _require_no_commit(store)
         store.check_replaceable(config.output.overwrite, config.output.resume)
     if store and columns:
-        shape = max(partition.cell_shape for partition in plan.partitions)
+        shape = max(partition.cell_shape for partition in plan.by_window)
         like, inputs = config.input_ms.data_column, tuple(plan.setup.inputs)
         job = Job(str(store.path), columns, like, inputs, config.output.flags, shape)
         with plan.ms:

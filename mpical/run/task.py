@@ -8,8 +8,10 @@ from mpical.apply.output import write_products
 from mpical.apply.robust import reweight
 from mpical.data.reader import BlockReader
 from mpical.data.subtask import Buffer, open_subtask
+from mpical.ms.base import RowSource
 from mpical.ms.bda import AveragingWriter, UpsampledSet
-from mpical.ms.writer import Writer
+from mpical.ms.joined import JoinedSet, JoinedWriter
+from mpical.ms.writer import RowSink
 from mpical.parallel import Team
 from mpical.plan.memory import Strategy, plan_memory
 from mpical.plan.store import BASELINE_TABLE
@@ -102,9 +104,12 @@ def _deal_subtasks(setup: Setup, task: Task, team: Team) -> tuple[list[Task], Te
 
 def _open_reader_and_writer(
     worker: Worker, task: Task, ours: list[Task], sharers: Team, following: Task | None
-) -> tuple[BlockReader, Writer | AveragingWriter | None]:
+) -> tuple[BlockReader, RowSink | None]:
     setup, writer = worker.context.setup, worker.context.writer
-    ms, parts, n_rows = setup.upsampled(worker.context.ms), [], 0
+    parts, n_rows = [], 0
+    ms: RowSource = setup.upsampled(worker.context.ms)
+    if windows := [window.data for window in task.partition.windows]:
+        ms = JoinedSet(worker.context.ms, windows, task.partition.integrations, task.times)
     for subtask in ours:
         if share := subtask.shares(sharers.size)[sharers.rank]:
             parts.append(list(map(subtask.during, subtask.time_ranges(share))))
@@ -113,7 +118,9 @@ def _open_reader_and_writer(
     if writer is None:
         return reader, None
     exclusive = _exclusive_rows([part for some in parts for part in some], n_rows)
-    writer.begin(worker.background, task.number, range(0) if setup.averaging else exclusive)
+    writer.begin(worker.background, task.number, exclusive if ms is worker.context.ms else range(0))
+    if isinstance(ms, JoinedSet):
+        return reader, JoinedWriter(ms, writer)
     return reader, AveragingWriter(ms, writer) if isinstance(ms, UpsampledSet) else writer
 
 

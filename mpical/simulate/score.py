@@ -1,6 +1,7 @@
 """How near a gain store comes to the gains planted in a simulated Measurement Set."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,9 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
         scene = SCENES[str(planted["scene"])]
         true_recipe = parse_recipe(scene.recipe)
         recipe = true_recipe if scene.patch_size else parse_recipe(config.input_model.recipe)
-        for part in plan.partitions:
+        joined = [window for partition in plan.partitions for window in partition.windows]
+        windows = [replace(view, integrations=data.integrations) for view, data in joined]
+        for part in windows or plan.partitions:
             truth = planted[f"scan{part.keys['SCAN_NUMBER']}_ddid{part.keys['DATA_DESC_ID']}"]
             fitted = gains_of(part) if gains_of else _net_gains(config, part, plan.setup.n_dir)
             sky = scene.skies[part.field_name](np.random.default_rng(int(planted["seed"])))

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from mpical.arrays import Array
-from mpical.ms.base import MeasurementSet
+from mpical.ms.base import RowSource
 from mpical.ms.bda import UpsampledSet
 from mpical.ms.feeds import to_earth
 from mpical.ms.rows import read_in_any_order
@@ -27,7 +27,7 @@ def earth_spin(centre: Position, time_s: float) -> Array:
     return EARTH_RAD_PER_S * frame(*centre) @ to_earth(np.array([time_s]))[0, 2]
 
 
-def read_durations(ms: MeasurementSet, rows: Array) -> Array:
+def read_durations(ms: RowSource, rows: Array) -> Array:
     """Return (n_row,) seconds: each row's INTERVAL as it is stored, or 0 if that is no length."""
     if isinstance(ms, UpsampledSet):
         stored, copy = np.unique(rows // ms.averaging.max_copies, return_inverse=True)

@@ -9,7 +9,7 @@ leakage that all antennas share, and is chosen to make that zero.
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, ratio
+from mpical.arrays import Array, changes, ratio, runs
 from mpical.jones import Matrix
 from mpical.solve.objective import Evaluation, Objective
 from mpical.solve.solution import Solution
@@ -95,10 +95,16 @@ def unwrap_across_band(solution: Solution) -> None:
     Follow exp(2iθ), without its steady winding and averaged over a few intervals, along the band.
     In the middle of the band, θ is left between ±π/2.
     """
-    angle, freq_hz = solution.params[0], solution.interval_hz - solution.interval_hz.mean()
-    if len(freq_hz) < 2:
-        return
     is_good = solution.has_gains()[0].any(axis=0, keepdims=True)
+    for window in runs(changes(solution.interval_windows)):
+        if len(freq_hz := solution.interval_hz[window]) > 1:
+            _unwrap(solution.params[0, ..., window], is_good[..., window], freq_hz - freq_hz.mean())
+    solution.params = solution.gain_type.wrapped(solution.params)
+    solution.changed()
+
+
+def _unwrap(angle: Array, is_good: Array, freq_hz: Array) -> None:
+    """Overwrite (..., n_freq) radians, given (n_freq,) hertz from the middle of their band."""
     doubled = np.exp(2j * angle) * is_good
     winding = fourier_peak(doubled, freq_hz)[0][..., None] * freq_hz
     for line in np.ndindex(angle.shape[:-1]):
@@ -108,5 +114,3 @@ def unwrap_across_band(solution: Solution) -> None:
             track = (np.unwrap(np.angle(mean[: len(good)])) + winding[line][good]) / 2
             track -= np.pi * np.round(track[abs(freq_hz[good]).argmin()] / np.pi)
             angle[line][good] += np.pi * np.round((track - angle[line][good]) / np.pi)
-    solution.params = solution.gain_type.wrapped(solution.params)
-    solution.changed()

@@ -13,14 +13,41 @@ from mpical.gains.interpolate import Points
 from mpical.gains.transfer import Reach, Transferred, nearest_of, transfer
 from mpical.plan.loading import max_gaps, stored_antennas
 from mpical.plan.quantities import Quantities
-from mpical.plan.types import Setup, Task
+from mpical.plan.types import Setup, Task, TermPlan
 from mpical.solve.solution import Solution
 from mpical.solve.ties import Ties
 
 FLAG_SAMPLE_ROWS = 2048
 
 
-def load(setup: Setup, subtask: Task, solution: Solution, data: RankData | None) -> None:
+def load(
+    setup: Setup,
+    subtask: Task,
+    solution: Solution,
+    data: RankData | None,
+    make: Callable[[Task, TermPlan], Solution],
+) -> None:
+    """Joined windows load one by one, each into a solution of its own from `make`."""
+    grid, term = solution.grid, solution.term
+    shape = *grid.shape[2:], grid.n_ant
+    has_data = cache(partial(_has_data, data, solution) if data else partial(np.ones, shape, bool))
+    if not subtask.partition.windows:
+        _load_window(setup, subtask, solution, has_data)
+        return
+    for part, places in subtask.by_window():
+        own = make(part, next(other for other in part.partition.terms if other.name == term.name))
+        freqs = grid.freq.index[places[own.grid.freq.starts]]
+        own.params, own.band_hz = solution.params[..., freqs], term.joined_band_hz or own.band_hz
+        _load_window(setup, part, own, partial(lambda some: has_data()[:, some], freqs))
+        solution.params[..., freqs] = own.params
+        cells = grid.freq_cells.index[places[own.grid.freq_cells.starts]]
+        solution.flag_reasons[..., cells] = own.flag_reasons
+        solution.stats.transfer += own.stats.transfer
+
+
+def _load_window(
+    setup: Setup, subtask: Task, solution: Solution, has_data: Callable[[], Array]
+) -> None:
     """Where the store has nothing, a fixed term is flagged, and a solved one keeps its start."""
     term, grid, window = solution.term, solution.grid, solution.term.stored[0]
     source = Quantities(solution.gain_type, solution.partition)
@@ -64,7 +91,6 @@ def load(setup: Setup, subtask: Task, solution: Solution, data: RankData | None)
     is_one = by_hand.shape[-1] == 1
     solution.flag_reasons[:] = by_hand if is_one else by_hand[..., grid.cells_by_freq.index]
     kind, has_rows = solution.gain_type, np.broadcast_to(setup.has_rows, grid.n_ant)
-    has_data: Callable[[], Array] = partial(np.ones, (1, 1, 1), bool)
     solution.stats.transfer = count_transfer(
         Transferred(
             quantities,
@@ -75,7 +101,7 @@ def load(setup: Setup, subtask: Task, solution: Solution, data: RankData | None)
         drifts=term.options.type == "amplitude" or bool(len(source.free) and kind.has_offset),
         has_slopes=kind.per_channel,
         antennas=[name.strip() or str(ant) for ant, name in enumerate(setup.antennas)],
-        has_data=cache(partial(_has_data, data, solution)) if data else has_data,
+        has_data=has_data,
     )
 
 

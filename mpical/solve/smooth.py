@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, ratio, summed
+from mpical.arrays import Array, changes, ratio, runs, summed
 from mpical.solve.minimise import Outcome, invert_blocks, invert_free, minimise, multiply_blocks
 from mpical.solve.objective import Evaluation, Objective
 from mpical.terms.fringe_search import fourier_peak
@@ -34,9 +34,14 @@ Directions that the data hardly tell apart each take up the same residual, and n
 class SmoothingKernel:
     """Smooths (..., n_dir, n_time × n_freq) arrays."""
 
-    def __init__(self, coordinates: tuple[Array, Array], widths: tuple[Any, Any]) -> None:
-        """Both are in seconds and hertz. A width is one number, or (n_dir,)."""
-        self.coordinates = coordinates
+    def __init__(
+        self, coordinates: tuple[Array, Array], widths: tuple[Any, Any], spws: Array
+    ) -> None:
+        """Both are in seconds and hertz. A width is one number, or (n_dir,).
+
+        spws : (n_freq,) labels. Intervals whose labels differ are not smoothed together.
+        """
+        self.coordinates, self.spws = coordinates, spws
         self.axes = [axis for axis, width in enumerate(widths) if np.any(width)]
         self.windows: dict[int, list[tuple[Any, Array, Array]]] = {axis: [] for axis in self.axes}
         """For each width: the directions that have it, and (n, n) offsets and weights."""
@@ -45,6 +50,7 @@ class SmoothingKernel:
             for width in np.unique(widths[axis]):
                 offset = np.subtract.outer(x, x) / (width or np.inf)
                 weight = np.where(abs(offset) <= REACH, 16 ** -(offset**2), 0)
+                weight *= spws[:, None] == spws if axis else True
                 directions = widths[axis] == width if np.ndim(widths[axis]) else slice(None)
                 self.windows[axis].append((directions, offset, weight if width else np.eye(len(x))))
 
@@ -100,11 +106,19 @@ class Smoother:
 
     def _winding(self, values: Array) -> Array:
         """Return the phasor of a steady drift along each axis, where it stands out of noise."""
-        signal = self.kernel.unfold(self.weight * values)
+        signal, (time_s, freq_hz) = (
+            self.kernel.unfold(self.weight * values),
+            self.kernel.coordinates,
+        )
+        spws = runs(changes(self.kernel.spws))
+        parts = [self._window_winding(signal[..., spw], (time_s, freq_hz[spw])) for spw in spws]
+        return np.concatenate(parts, axis=-1).reshape(values.shape)
+
+    def _window_winding(self, signal: Array, coordinates: tuple[Array, Array]) -> Array:
         signal = ratio(signal, abs(signal).max(axis=(-2, -1), keepdims=True))
         carrier = np.ones(signal.shape, complex)
         for axis in reversed(self.kernel.axes):
-            x = self.kernel.coordinates[axis] - self.kernel.coordinates[axis].mean()
+            x = coordinates[axis] - coordinates[axis].mean()
             lines = np.moveaxis(signal * carrier.conj(), axis - 2, -1)
             if len(self.kernel.axes) == 2:
                 # One winding for all lines; neighbouring products add whatever each line's phase.
@@ -112,7 +126,7 @@ class Smoother:
             rate, height = fourier_peak(lines, x)
             is_clear = height**2 > min(len(x) / 2, np.log(len(x)) + 5) * (abs(lines) ** 2).sum(-1)
             carrier *= np.moveaxis(np.exp(1j * (rate * is_clear)[..., None] * x), -1, axis - 2)
-        return carrier.reshape(values.shape)
+        return carrier
 
 
 class Constraint:

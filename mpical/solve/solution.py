@@ -55,8 +55,10 @@ class Solution:
         self.gain_shape, self.time_cells = (grid.n_dir, self.gain_type.entries), grid.time_cells
         self.band_hz, self.chan_hz = term.band_hz(self.partition), subtask.freq_hz
         self.time_s = grid.time.means(subtask.integrations["TIME"])
-        self.interval_hz = grid.freq.means(self.chan_hz)
-        self.cell_hz = grid.freq_cells.means(self.chan_hz)
+        self.interval_hz, self.first_chan = grid.freq.means(self.chan_hz), subtask.chans.start
+        self.cell_hz, self.cell_bands_hz = grid.freq_cells.means(self.chan_hz), None
+        if term.window_bands_hz is not None:
+            self.cell_bands_hz = term.window_bands_hz[:, subtask.chans][:, grid.freq_cells.starts]
 
         self.params = np.multiply.outer(self.gain_type.identity(), np.ones(grid.shape))
         self.variance, self.jhj = np.zeros_like(self.params), np.zeros_like(self.params)
@@ -75,6 +77,13 @@ class Solution:
         """Call after writing to the parameters or the flags."""
         self._cached: tuple[range, Matrix] = range(0), {}
 
+    @property
+    def interval_windows(self) -> Array:
+        """(n_freq,): equal for the intervals that may be tied together, which are in one window."""
+        windows = [] if self.term.options.combine_windows else self.partition.windows
+        firsts = [window.data.first_chan for window in windows]
+        return np.searchsorted(firsts, self.first_chan + self.grid.freq.starts, "right")
+
     def present_factors(self) -> dict[str, list[Factor]]:
         """Return what the term's sums need of its present gains, if they depend on those."""
         return {"present": [self]}
@@ -86,7 +95,10 @@ class Solution:
         time_s, freq_hz = self.time_s[batch.times], self.cell_hz[batch.freq_cells]
         lengths = np.tile(self.grid.cells_by_freq.lengths[batch.freqs], len(time_s))
         coordinates = time_s.repeat(len(freq_hz)), np.tile(freq_hz, len(time_s))
-        return Cells(*coordinates, np.append(0, np.cumsum(lengths)), self.band_hz)
+        low, high = self.band_hz
+        if self.cell_bands_hz is not None:
+            low, high = np.tile(self.cell_bands_hz[:, batch.freq_cells], len(time_s))
+        return Cells(*coordinates, np.append(0, np.cumsum(lengths)), (low, high))
 
     def gains_in(self, times: slice) -> Matrix:
         """Return (n_ant, n_dir, n_time, n_freq_cell) for some intervals; 1 where flagged."""

@@ -62,7 +62,10 @@ class TermUpdate:
         if any(solution.term.smoothing):
             (width_s, width_hz), own = solution.term.smoothing, solution.term.direction_widths_hz
             widths = width_s, np.take(own, self.directions) if own else width_hz
-            self.kernel = SmoothingKernel((time_s, solution.interval_hz[batch.freqs]), widths)
+            coordinates = time_s, solution.interval_hz[batch.freqs]
+            self.kernel = SmoothingKernel(
+                coordinates, widths, solution.interval_windows[batch.freqs]
+            )
 
     def run(self, options: UpdateOptions) -> SolverStats:
         """Overwrite the batch's part of the solution."""

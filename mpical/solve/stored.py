@@ -34,7 +34,7 @@ def start_solutions(setup: Setup, subtask: Task, data: RankData | None = None) -
             angles = setup.feeds.angles(partition.keys["FIELD_ID"], partition.spw, solution.time_s)
             solution.params[0] = angles[:, None, :, None]
         if term.stored:
-            load(setup, subtask, solution, data)
+            load(setup, subtask, solution, data, make)
         return solution
 
     feed_rotation = start(partition.feed_rotation) if partition.feed_rotation else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -21,8 +21,11 @@ class Cells:
     freq_hz: Array
     edges: Array
     """(n_interval + 1,): solution interval i has the cells edges[i]:edges[i+1]."""
-    band_hz: tuple[float, float]
-    """The lowest and highest channel of the whole spectral window, whatever is selected."""
+    band_hz: tuple[Any, Any]
+    """The lowest and highest channel of the whole spectral window, whatever is selected.
+
+    Where windows are joined, the built-in types may be given (n_cell,) of each.
+    """
 
     @cached_property
     def interval(self) -> Array:
@@ -44,16 +47,21 @@ class Cells:
 
     def alike(self) -> Iterator[tuple[Array, Array]]:
         """Yield intervals that have the same frequencies, and their (n_interval, n) cells."""
-        starts = self.edges[:-1]
-        for lowest in np.unique(self.freq_hz[starts]):
-            intervals = np.flatnonzero(self.freq_hz[starts] == lowest)
-            yield intervals, starts[intervals, None] + np.arange(np.diff(self.edges)[intervals[0]])
+        starts, lengths = self.edges[:-1], np.diff(self.edges)
+        offset_hz = self.freq_hz - sum(self.band_hz) / 2
+        # Windows that overlap may have intervals that start alike, and go on differently.
+        traits = self.freq_hz[starts], offset_hz[starts + lengths - 1], lengths
+        order = np.lexsort(traits)
+        is_new = np.diff(np.array(traits)[:, order]).any(axis=0)
+        for intervals in np.split(order, np.flatnonzero(is_new) + 1):
+            yield intervals, starts[intervals, None] + np.arange(lengths[intervals[0]])
 
     def subset(self, intervals: Array) -> Cells:
         """Return the cells of the intervals that an (n_interval,) mask picks."""
         kept = intervals[self.interval]
         edges = np.append(0, np.cumsum(np.diff(self.edges)[intervals]))
-        return replace(self, time_s=self.time_s[kept], freq_hz=self.freq_hz[kept], edges=edges)
+        low, high = (end[kept] if np.ndim(end) else end for end in self.band_hz)
+        return Cells(self.time_s[kept], self.freq_hz[kept], edges, (low, high))
 
 
 class TermContext(NamedTuple):

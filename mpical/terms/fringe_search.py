@@ -7,6 +7,8 @@ import numpy as np
 from mpical.arrays import Array, ratio, slices
 
 FFT_PADDING, MAX_FFT_BINS = 2, 1 << 16
+SPARSE_PADDING, FFT_SLAB_VALUES = 32, 1 << 20
+"""The most padding for a band with gaps; and the bins that are transformed at once."""
 MAX_TRIAL_CYCLES = 50
 """How far the trials reach, in cycles across the interval."""
 TRIAL_SLAB_VALUES = 1 << 17
@@ -54,12 +56,18 @@ def fourier_peak(signal: Array, x: Array) -> tuple[Array, Array]:
     gaps = np.diff(np.unique(x))
     if len(gaps) == 0:
         return np.zeros(signal.shape[:-1]), abs(signal.sum(axis=-1))
-    step = max(gaps.min(), np.ptp(x) / MAX_FFT_BINS)
+    # The usual gap, and not the least: windows that overlap may have channels that nearly coincide.
+    step = max(np.sort(gaps)[(len(gaps) - 1) // 2], np.ptp(x) / MAX_FFT_BINS)
     position = (x - x.min()) / step
     # Off a regular grid, finer bins keep each channel's phase right out to the largest p.
     fineness = 1 if np.allclose(position, np.rint(position), rtol=0, atol=0.05) else 4
     bins = np.rint(position * fineness).astype(int)
-    n_fft = 1 << int(np.ceil(np.log2(FFT_PADDING * (bins.max() + 1))))
+    # The less of the band is filled, the nearer in height are the fringes beside the true one.
+    padding = np.clip(FFT_PADDING * round(position.max() / len(gaps)), FFT_PADDING, SPARSE_PADDING)
+    n_fft = 1 << int(np.ceil(np.log2(padding * (bins.max() + 1))))
+    if len(lines := signal.reshape(-1, len(x))) > (n_lines := max(1, FFT_SLAB_VALUES // n_fft)):
+        found = np.hstack([fourier_peak(lines[slab], x) for slab in slices(len(lines), n_lines)])
+        return found[0].reshape(signal.shape[:-1]), found[1].reshape(signal.shape[:-1])
     grid: Array = np.zeros((*signal.shape[:-1], n_fft), np.complex64)
     if len(np.unique(bins)) == len(bins):
         grid[..., bins] = signal

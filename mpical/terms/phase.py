@@ -111,7 +111,7 @@ class DelayAndTec(LinearPhase):
 
     def slopes(self, cells: Cells) -> list[Array]:
         low, high = cells.band_hz
-        mean = np.log(high / low) / (high - low) if high > low else 1 / low
+        mean = np.where(high > low, ratio(np.log(high / low), high - low), 1 / low)
         return [2 * np.pi * (1 / cells.freq_hz - mean), centred_delay(cells)]
 
 
