@@ -18,8 +18,8 @@ HOUR_S, DAY_S = 3600.0, 86400.0
 FAR_CYCLES, BANDPASS_SOLUTIONS = 3.0, 8
 """A term with no more solutions across the band than this is taken to follow changes in time. Such
 gains are far at this many calibrator cycles, or an hour if that is longer. Any are far at a day."""
-FAR_WIDTHS, FAR_SHARE_OF_BAND = 1.5, 0.05
-"""In frequency: beyond the ends, by this many solutions; between solutions, also by this share."""
+BEYOND_WIDTHS, BETWEEN_WIDTHS, FAR_SHARE_OF_BAND = 0.75, 1.5, 0.05
+"""Far in frequency, in widths of a solution: beyond the ends; or between, if also this share."""
 AXES = {"time": "time", "freq": "frequency"}
 
 
@@ -47,8 +47,9 @@ def count_transfer(
     far_s = DAY_S
     if drifts and len(window.freq_hz) <= BANDPASS_SOLUTIONS:
         far_s = min(DAY_S, max(HOUR_S, FAR_CYCLES * window.cycle_s))
-    far_hz = np.inf if has_slopes else FAR_WIDTHS * window.spacing_hz
-    gap_hz = max(far_hz, FAR_SHARE_OF_BAND * (window.band_hz[1] - window.band_hz[0]))
+    width_hz = np.inf if has_slopes else window.spacing_hz
+    far_hz, band_hz = BEYOND_WIDTHS * width_hz, window.band_hz[1] - window.band_hz[0]
+    gap_hz = max(BETWEEN_WIDTHS * width_hz, FAR_SHARE_OF_BAND * band_hz)
     for axis, (distance, is_beyond), limit in (
         ("time", done.in_time, far_s),
         ("freq", done.in_freq, np.where(done.in_freq.is_beyond, far_hz, gap_hz)),
