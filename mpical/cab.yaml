@@ -140,7 +140,7 @@ cabs:
         info: 'The most iterations for each term in turn. A longer list goes round the chain again, and each round is an epoch. 0 leaves the term as it is. Default: [25].'
       solver.until_converged:
         dtype: bool
-        info: 'After iter_recipe, add epochs until the chain as a whole has settled. Default: false.'
+        info: 'After iter_recipe, step all terms at once until they reach their joint fit. Default: false.'
       solver.max_epochs:
         dtype: int
         info: 'The most epochs that until_converged goes up to. Default: 50.'

@@ -149,6 +149,39 @@ def solve_term(world, outer, options, inner, leaders=None):
     return gains(minimise(residual, start, unknowns, time, chan))
 
 
+def solve_jointly(world, chain):
+    """Return the gains of all the terms at their joint minimum, and which data are fitted."""
+    shapes, indices = [], [interval_index(world, options) for options in chain]
+    for options, (time, chan) in zip(chain, indices, strict=True):
+        n_free = world.n_dir - 1 if options.get("direction_dependent") else 1
+        shapes.append(
+            (time[-1] + 1, chan[-1] + 1, world.n_ant, n_free, len(START[options["type"]]))
+        )
+    edges = np.cumsum([np.prod(shape) for shape in shapes])
+
+    def gains(vector):
+        for options, (time, chan), shape, part in zip(
+            chain, indices, shapes, np.split(vector, edges[:-1]), strict=True
+        ):
+            n_pinned = int(options.get("direction_dependent", False))
+            params = np.pad(part.reshape(shape), [(0, 0)] * 3 + [(n_pinned, 0), (0, 0)])
+            yield gain_of(
+                options["type"], (params + START[options["type"]])[time][:, chan], world.freq
+            )
+
+    *outer, last = gains(np.ones(edges[-1]))
+    seen = ~world.flags[..., None, None] * fitted_correlations(last, outer)
+
+    def residual(params):
+        return np.sqrt(world.weights * seen) * (world.data - world.predict(*gains(params[0, 0])))
+
+    whole = np.zeros(world.n_time, int), np.zeros(world.n_chan, int)
+    unknowns = [(index,) for index in range(edges[-1])]
+    return list(
+        gains(minimise(residual, np.zeros((1, 1, edges[-1])), unknowns, *whole)[0, 0])
+    ), seen
+
+
 def solve_pointing(world, options, predict, sets):
     """Return the offsets Δl + iΔm (n_time, n_ant), in radians, that minimise χ².
 

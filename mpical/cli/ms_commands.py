@@ -176,6 +176,7 @@ def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
     as_zarr = parsed.format == "zarr" if parsed.format else parsed.out.suffix == ".zarr"
     make.simulate(parsed.out, parsed.scene, observation, as_zarr)
     scene = SCENES[parsed.scene]
-    recipe = f"{parsed.out}.sky.lsm.html@dE" if scene.patch_size else scene.recipe
+    catalogue = f"{parsed.out}.sky.lsm.html@dE input_model.smearing=false"
+    recipe = catalogue if scene.patch_size else scene.recipe
     planted = make.planted_path(parsed.out)
     print(f"Wrote {parsed.out} and {planted}. Its model is input_model.recipe={recipe}")

@@ -163,7 +163,7 @@ class Solver(Struct):
         ),
     ] = field(default_factory=lambda: [25])
     until_converged: Annotated[
-        bool, doc("After iter_recipe, add epochs until the chain as a whole has settled.")
+        bool, doc("After iter_recipe, step all terms at once until they reach their joint fit.")
     ] = False
     max_epochs: Annotated[int, doc("The most epochs that until_converged goes up to.", ge=1)] = 50
     propagate_flags: Annotated[bool, doc("Flag the data under flagged gains.")] = True

@@ -111,14 +111,23 @@ class Program:
         )
 
     def run(
-        self, planes: Array, factors: Array, index: Array, edges: Array, out: Array, lines: Array
+        self,
+        planes: Array,
+        factors: Array,
+        index: Array,
+        edges: Array,
+        out: Array,
+        lines: Array,
+        sides: Array | int = 0,
     ) -> None:
         """Add the outputs, summed between the channel edges, to `out`. run_rows gives the shapes.
 
         lines : (n_output,) how far each output lies beyond the LINE of its row
+        sides : (n_output,) 1 for those that lie beyond its second line instead
         """
         code = self.code.copy()
         emits = code[:, 0] == interpreter.EMIT
+        code[emits, 6] = np.broadcast_to(sides, len(lines))[code[emits, 1]]
         code[emits, 1] = lines[code[emits, 1]]
         registers = aligned(np.zeros, (n_workers(), self.n_register, edges[-1] - edges[0]))
         registers[:, ONE] = 1

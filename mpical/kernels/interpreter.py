@@ -27,7 +27,8 @@ MEANINGS = {
     INVERSE_ROOT: "r{target} = 1/√r{a} if r{a} > 0 else 0",
     EMIT: "out[{target}] += {s:g} r{a} r{b} + {t:g} r{c} r{d}",
 }
-"""r is a register. row and the factors are indexed by plane, and out from the row's LINE."""
+"""r is a register. row and the factors are indexed by plane, and out from the row's LINE.
+An EMIT whose e is 1 counts from the row's second line, which is the last column of `index`."""
 
 ROW, P, Q, FACTOR_TIME, SLOT, LINE = range(6)
 """The columns of `index`: the row, its antennas, its time in the factors, and where it adds."""
@@ -59,6 +60,7 @@ def _run_row(
     first_chan: int,
     edges: Array,
     out: Array,
+    second_out: Array,
     next_row: Array,
     next_out: Array,
 ) -> None:
@@ -80,7 +82,7 @@ def _run_row(
         t, c, d = scales[step, 1], registers[code[step, 4]], registers[code[step, 5]]
         if operation == EMIT:
             prefetch(next_out[target])
-            _emit(s, a, b, t, c, d, edges, out[target])
+            _emit(s, a, b, t, c, d, edges, second_out[target] if code[step, 6] else out[target])
             continue
         result, e = registers[target], registers[code[step, 6]]
         if operation == PRODUCT:
@@ -118,7 +120,7 @@ def run_rows(
     registers    : (n_worker, n_register, n_chan) overwritten, but for ZERO and ONE, which are given
     planes       : (n_row, n_plane, channels), of which n_chan from first_chan are used
     factors      : (n_factor_time, n_ant, n_factor_plane, n_chan) Jones elements of the antennas
-    index        : (n, 6) for the rows to run. Those that add to the same lines must share a SLOT.
+    index        : (n, 6 or 7) for the rows to run. Those that add to one line must share a SLOT.
     edges        : (n_cell + 1,) channels, from 0 to n_chan
     out          : (n_line, n_cell), in the formula's units
     """
@@ -139,6 +141,7 @@ def run_rows(
                     first_chan,
                     edges,
                     out[index[current, LINE] :],
+                    out[index[current, -1] :],
                     planes[index[following, ROW]],
                     out[index[following, LINE] :],
                 )

@@ -17,6 +17,7 @@ from mpical.errors import ConfigError
 from mpical.jones import FULL
 from mpical.ms.rows import is_in_order
 from mpical.ms.writer import WRITE_SLAB_BYTES
+from mpical.plan.joint import joint_bytes
 from mpical.plan.placement import Placement
 from mpical.plan.strategy import (
     GAIN_SLAB_CELLS,
@@ -178,7 +179,7 @@ def _subtask_bytes(
     n_share, n_corr = len(share), len(partition.corrs)
     times = max(subtask.time_ranges(share), key=lambda some: n_rows[some].sum())
     lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup, task)
-    lasting += sum(_solution_bytes(setup, subtask, term, n_members) for term in partition.terms)
+    lasting += sum(_solution_bytes(subtask, term, n_members) for term in partition.terms)
     if not memory.spills:
         residual_bytes = 4 * config.solver.robust + 8 * config.mad_flags.enable
         lasting += n_share * n_chan * n_corr * residual_bytes
@@ -192,6 +193,7 @@ def _subtask_bytes(
         lasting += 40 * n_ant * n_chan * n_times * n_factors
 
     solving = max(_batch_bytes(subtask, index, memory) for index in range(len(partition.terms)))
+    solving = max(solving, joint_bytes(subtask, config.solver))
     if memory.strategy is Strategy.VISIBILITIES:
         solving += reduction.vis_bytes * n_share / n_rows.sum() + ROW_BYTES * n_share / 2
     elif memory.strategy is Strategy.SUMS and solving:
@@ -228,12 +230,10 @@ def _counts(task: Task, term: TermPlan) -> tuple[int, int, int]:
     return n_time, n_ant * n_dir * len(grid.freq), n_ant * n_dir * n_cells
 
 
-def _solution_bytes(setup: Setup, subtask: Task, term: TermPlan, n_members: int) -> float:
+def _solution_bytes(subtask: Task, term: TermPlan, n_members: int) -> float:
     n_time, n_sets, n_cells = _counts(subtask, term)
-    solver, n_params = setup.config.solver, len(term.gain_type.parameters)
-    has_many_epochs = solver.until_converged or len(solver.iter_recipe) > 2 * len(solver.terms)
-    may_drift = len(solver.terms) > 1 and has_many_epochs
-    n_copies = (3 + 6 * (n_members > 1)) + 24 * may_drift + 16 * bool(term.stored)
+    n_params = len(term.gain_type.parameters)
+    n_copies = 3 + 6 * (n_members > 1) + 17 * bool(term.stored)
     n_cached = n_cells * min(n_time, max(1, 4 * GAIN_SLAB_CELLS // n_cells))
     n_bytes = n_time * (8 * n_sets * (n_params * n_copies + 4) + 3 * n_cells)
     return n_bytes + 32 * n_cached * len(term.gain_type.entries)

@@ -27,6 +27,8 @@ class SumInput:
     time: Axis
     freq: Axis
     program: Callable[[EquationSpec], Program]
+    keys: tuple[tuple[Key, int], ...] = ()
+    """Of sums: each key, with its first plane."""
 
 
 class NormalSums:
@@ -104,6 +106,6 @@ class NormalSums:
         baseline, time = np.divmod(np.arange(n_baseline * n_time), n_time)
         rows = self.antennas[baseline, 0], self.antennas[baseline, 1], time, baseline
         planes = np.ascontiguousarray(np.moveaxis(self.planes, 0, 2), np.float32)
-        program = partial(from_sums, tuple(self.first_plane.items()))
+        keys = tuple(self.first_plane.items())
         planes = planes.reshape(len(time), depth, n_freq)
-        return SumInput(rows, planes, self.time, self.freq, program)
+        return SumInput(rows, planes, self.time, self.freq, partial(from_sums, keys), keys)

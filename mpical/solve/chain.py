@@ -1,19 +1,27 @@
-"""Solves a chain of terms: each in order with the others fixed, epoch after epoch.
+"""Solves a chain of terms: each in order with the others fixed, and then perhaps all at once.
 
-That is the scheme of QuartiCal (Kenyon et al. 2025), whose `iter_recipe` it follows.
+The epochs of `iter_recipe` are the scheme of QuartiCal (Kenyon et al. 2025). They settle which
+term takes the freedom that several share. `until_converged` then adds joint steps.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Collection
+
+import numpy as np
 
 from mpical.gains.format import Reason
-from mpical.solve.accelerate import Anderson
+from mpical.plan.joint import joint_correlations, joint_terms
 from mpical.solve.initial import Guess, initial_estimates, may_guess, opening_guess
+from mpical.solve.joint import FAR, JointFit, is_near_minimum
 from mpical.solve.judge import explain_empty_gains, find_no_signal, measure
 from mpical.solve.reduction import ReducedChain
 from mpical.solve.stages import UpdateOptions
 from mpical.solve.stats import CONVERGED, STILL_MOVING, SolverStats
 from mpical.solve.update import trial_update, update_term
+
+Epoch = dict[int, int]
+"""The most iterations of each term that is updated, by its index in the chain."""
+BEFORE_JOINT_STEPS, AFTER_JOINT_STEPS = 1e-3, 1e-2
+"""Tolerances of the updates that only prepare for those, and that only assess their result."""
 
 
 def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
@@ -21,145 +29,172 @@ def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
 
     reweight : gives the data new weights from their residuals, for solver.robust
     """
-    epochs = Epochs(chain)
-    anderson = Anderson([chain.solutions[index] for index in epochs.whole_chain][1:])
-    for index, guess in initial_estimates(epochs.unguessed):
-        update_term(chain, index, UpdateOptions(guess, max_steps=None))
-
-    for epoch in epochs:
-        if epoch.reweights:
-            reweight()
-        is_on_trial = _extrapolate(anderson, epochs, epoch)
-        for index, max_steps in epoch.max_steps.items():
-            options = UpdateOptions(epochs.guess(index, max_steps), max_steps, index in epoch.final)
-            if is_on_trial and max_steps:
-                _update_or_undo(chain, index, options, anderson)
-                is_on_trial = False
-            else:
-                update_term(chain, index, options)
-        epochs.record(epoch)
+    solver = ChainSolver(chain, reweight)
+    solver.follow_recipe()
+    if solver.restarts_without_dead_antennas():
+        solver.follow_recipe()
+    if solver.options.until_converged:
+        solver.converge()
+        if solver.restarts_without_dead_antennas():
+            solver.follow_recipe()
+            solver.converge()
+        if solver.flags_weak_gains():
+            solver.converge()
+    if solver.joint_fit:
+        solver.joint_fit.widen_errors()
     explain_empty_gains(chain.solutions)
-    for index in epochs.updated:
+    for index in solver.updated:
         measure(chain.solutions[index], chain.solutions)
-    return epochs.chain_converged()
+    return solver.has_converged()
 
 
-class Epoch(NamedTuple):
-    """A term is known by its index in the chain."""
-
-    max_steps: dict[int, int]
-    """The most iterations of each term that is updated."""
-    reweights: bool = False
-    final: frozenset[int] = frozenset()
-    """The terms that will not be updated again."""
-
-    @property
-    def moving(self) -> list[int]:
-        return [index for index, max_steps in self.max_steps.items() if max_steps]
-
-
-class Epochs:
-    """Those of iter_recipe and, with until_converged, as many more as the chain needs."""
-
-    def __init__(self, chain: ReducedChain) -> None:
-        self.chain, self.options = chain, chain.setup.config.solver
-        terms, limits = [solution.term for solution in chain.solutions], self.options.iter_recipe
-        n_terms = len(self.options.terms)
-        self.recipe = [
+class ChainSolver:
+    def __init__(self, chain: ReducedChain, reweight: Callable[[], None]) -> None:
+        self.chain, self.options, self.reweight = chain, chain.setup.config.solver, reweight
+        self.terms = terms = [solution.term for solution in chain.solutions]
+        limits, n_terms = self.options.iter_recipe, len(self.options.terms)
+        self.recipe: list[Epoch] = [
             {index: n for index, n in enumerate(limits[first:][:n_terms]) if terms[index].is_solved}
             for first in range(0, len(limits), n_terms)
         ]
-        latest = {index: n for max_steps in self.recipe for index, n in max_steps.items() if n}
+        latest = {index: n for epoch in self.recipe for index, n in epoch.items() if n}
         self.whole_chain = dict(sorted(latest.items()))
         """Each term that moves at all, with the last limit that lets it."""
-        self.unguessed = {i: terms[i] for i in self.whole_chain if may_guess(terms[i])}
+        self.joint = joint_terms(chain.subtask.partition, self.options)
+        self.apart = {index: n for index, n in self.whole_chain.items() if index not in self.joint}
+        self.loaded = {
+            solution: (solution.params.copy(), solution.flag_reasons.copy())
+            for solution in chain.solutions
+            if solution.term.stored and solution.term.is_solved
+        }
+        self._begin()
+
+    def _begin(self) -> None:
+        self.joint_fit: JointFit | None = None
+        self.unguessed = {i: self.terms[i] for i in self.whole_chain if may_guess(self.terms[i])}
         self.updated: list[int] = []
         """The terms that have iterated, in the order of their latest updates."""
         self.stats = SolverStats()
         """The sum over the updates of the latest epoch."""
-        self._has_converged = False
+        self.n_epochs, self.chain.widened = 0, {}
 
-    def __iter__(self) -> Iterator[Epoch]:
-        """Antennas without signal are flagged at the end, and the others solved without them."""
-        yield from self._as_asked()
-        solutions, again = (
-            self.chain.solutions,
-            Epoch(self.whole_chain, final=frozenset(self.whole_chain)),
-        )
-        if len(self.whole_chain) > 1 and find_no_signal(solutions):
-            yield again  # A term may have seen none only because a later one was not yet solved.
-        if found := find_no_signal(solutions):
-            for solution, is_noise in found:
-                solution.flag_reasons[is_noise] = Reason.NO_SIGNAL
-                solution.changed()
-            yield again
-
-    def _as_asked(self) -> Iterator[Epoch]:
-        options, solutions = self.options, self.chain.solutions
-        n_complete = len(options.iter_recipe) // len(options.terms)
-        for number, max_steps in enumerate(self.recipe):
+    def follow_recipe(self) -> None:
+        for index, guess in initial_estimates(self.unguessed):
+            update_term(self.chain, index, UpdateOptions(guess, max_steps=None))
+        n_complete = len(self.options.iter_recipe) // len(self.options.terms)
+        is_only_a_start = self._leaves_it_to_joint_steps()
+        for number, epoch in enumerate(self.recipe):
+            if self.options.robust and 0 < number < n_complete:
+                self.reweight()
             to_come = {index for later in self.recipe[number + 1 :] for index in later}
-            final = frozenset(() if options.until_converged else max_steps.keys() - to_come)
-            yield Epoch(max_steps, options.robust and 0 < number < n_complete, final)
-        if not options.until_converged:
-            return
-        for _ in range(len(self.recipe), options.max_epochs):
-            if self.has_converged():
+            final = () if self.options.until_converged else epoch.keys() - to_come
+            self.update(epoch, final, BEFORE_JOINT_STEPS * is_only_a_start)
+            self.n_epochs += 1
+            if is_only_a_start and len(self.updated) == len(self.whole_chain):
                 break
-            yield Epoch(self.whole_chain, options.robust)
-        self._has_converged = self.has_converged()
-        # min_snr flags in a term's final update, and the terms after that one must then follow.
-        if final := frozenset(i for i in self.whole_chain if solutions[i].term.options.min_snr):
-            yield Epoch({i: n for i, n in self.whole_chain.items() if i >= min(final)}, final=final)
 
-    def guess(self, index: int, max_steps: int) -> Guess:
-        """A term guesses when it first iterates."""
-        if not max_steps or index not in self.unguessed:
-            return Guess.NONE
-        term = self.unguessed.pop(index)
-        return Guess.IF_BETTER if self.chain.solutions[index].n_updates else opening_guess(term)
+    def _leaves_it_to_joint_steps(self) -> bool:
+        """Once every term has moved, only new weights or new searches make epochs worth having."""
+        options = self.options
+        searches = any(t.gain_type.unitary and len(t.free_directions) > 1 for t in self.terms)
+        will_step = options.until_converged and options.max_epochs > len(self.recipe)
+        return will_step and len(self.joint) > 1 and not (self.apart or options.robust or searches)
 
-    def record(self, epoch: Epoch) -> None:
-        if moving := epoch.moving:
-            self.stats = sum((self.chain.solutions[index].stats for index in moving), SolverStats())
+    def update(self, epoch: Epoch, final: Collection[int] = (), tolerance: float = 0) -> None:
+        """The `final` terms will not be updated again. A term guesses when it first iterates."""
+        solutions = self.chain.solutions
+        for index, max_steps in epoch.items():
+            guess = Guess.NONE
+            if max_steps and (term := self.unguessed.pop(index, None)):
+                guess = Guess.IF_BETTER if solutions[index].n_updates else opening_guess(term)
+            update_term(
+                self.chain,
+                index,
+                UpdateOptions(guess, max_steps, index in final, tolerance=tolerance),
+            )
+        if moving := [index for index, max_steps in epoch.items() if max_steps]:
+            self.stats = sum((solutions[index].stats for index in moving), SolverStats())
             self.updated = [index for index in self.updated if index not in moving] + moving
 
-    def has_converged(self) -> bool:
+    def converge(self) -> None:
+        """Add epochs, each of which updates the terms that stand apart and steps the others."""
+        robust, fit = self.options.robust, None
+        epochs = range(self.n_epochs, self.options.max_epochs)
+        for number in epochs:
+            if not self.joint and self._has_settled():
+                return
+            if robust:
+                self.reweight()
+            self.update(self.apart)
+            if not self.joint:
+                continue
+            if not fit or robust or self.apart:
+                self.joint_fit = fit = JointFit(self.chain, self.joint)
+            fit.step()
+            is_still = not fit.is_active.any() and (not self.apart or self._has_settled())
+            if is_still or number == epochs[-1]:
+                if self._assess_joint_terms() < FAR:
+                    return
+                fit.distance[:], fit = np.inf, None
+
+    def _assess_joint_terms(self) -> float:
+        """Update each, to reference, assess and flag its gains. Return how far that moved them.
+
+        That is nowhere, unless a new search has found a deeper minimum.
+        """
+        fitted, stats = joint_correlations(self.chain.subtask.partition, self.joint), self.stats
+        self.chain.widened = {
+            index: fitted
+            for index in self.joint
+            if not self.terms[index].gain_type.fits_cross_hands
+        }
+        self.update({index: self.whole_chain[index] for index in self.joint}, (), AFTER_JOINT_STEPS)
+        ours, self.stats = self.stats, stats
+        return ours.chi2_change_over_noise(self.options.convergence_criteria)
+
+    def flags_weak_gains(self) -> bool:
+        """Apply min_snr, in a final update that the later terms follow. Say if it flagged any."""
+        if final := [index for index in self.whole_chain if self.terms[index].options.min_snr]:
+            self.update({i: n for i, n in self.whole_chain.items() if i >= final[0]}, final)
+        return any((self.chain.solutions[i].flag_reasons == Reason.LOW_SNR).any() for i in final)
+
+    def restarts_without_dead_antennas(self) -> bool:
+        """Flag any that have no signal. Their noise has misled the guesses, so all must go back."""
+        solutions, found = self.chain.solutions, find_no_signal(self.chain.solutions)
+        if found and len(self.whole_chain) > 1:
+            # A term may have seen none only because a later one was not yet solved.
+            self.update(self.whole_chain, () if self.options.until_converged else self.whole_chain)
+            found = find_no_signal(solutions)
+        if not found:
+            return False
+        for solution in (solution for solution in solutions if solution.term.is_solved):
+            identity = solution.gain_type.identity().reshape(-1, 1, 1, 1, 1)
+            solution.params[:], reasons = self.loaded.get(solution, (identity, Reason.NONE))
+            is_dead = solution.flag_reasons == Reason.NO_SIGNAL
+            is_dead |= dict(found).get(solution, False)
+            solution.flag_reasons[:] = np.where(is_dead, Reason.NO_SIGNAL, reasons)
+            solution.n_updates = 0
+            solution.changed()
+        self._begin()
+        return True
+
+    def _has_settled(self) -> bool:
         """Whether the latest epoch changed χ² by much less than the noise does."""
         is_lone = len(self.whole_chain) == 1 and not self.options.robust
         if is_lone and self.stats.converged_fraction == 1:
             return True
         return self.stats.chi2_change_over_noise(self.options.convergence_criteria) < CONVERGED
 
-    def chain_converged(self) -> bool:
-        """If in doubt, ask each term but the last how far it would move now."""
-        if self._has_converged or self.has_converged():
+    def has_converged(self) -> bool:
+        """Joint terms are judged by their gradient. Others are asked how far they would move."""
+        if self.joint_fit:
+            if not self.joint_fit.has_arrived:
+                return False
+        elif len(self.joint) > 1 and not is_near_minimum(self.chain, self.joint):
+            return False
+        doubtful = [i for i in self.updated[:-1] if i in self.apart or len(self.joint) == 1]
+        if not doubtful or self._has_settled():
             return True
-        trials = (trial_update(self.chain, index) for index in self.updated[:-1])
+        trials = (trial_update(self.chain, index) for index in doubtful)
         criteria = self.options.convergence_criteria
         return all(stats.chi2_change_over_noise(criteria) < STILL_MOVING for stats in trials)
-
-
-def _extrapolate(anderson: Anderson, epochs: Epochs, epoch: Epoch) -> bool:
-    """Return whether the parameters were moved. χ² judges that, so all must minimise the same."""
-    moving, solutions = epoch.moving, epochs.chain.solutions
-    is_whole = len(moving) > 1 and moving == list(epochs.whole_chain)
-    has_one_chi2 = not epochs.options.robust and all(solutions[i].term.fits_chi2 for i in moving)
-    is_suitable = is_whole and has_one_chi2 and bool(epochs.stats.iterations)
-    if not is_suitable or epochs.has_converged():
-        anderson.forget()
-    return is_suitable and anderson.extrapolate()
-
-
-def _update_or_undo(
-    chain: ReducedChain, index: int, options: UpdateOptions, anderson: Anderson
-) -> None:
-    """Update the first term after an extrapolation, and take that back if χ² has risen."""
-    solution = chain.solutions[index]
-    before, saved = solution.stats, (solution.params.copy(), solution.flag_reasons.copy())
-    update_term(chain, index, options)
-    if solution.stats.chi2_after > before.chi2_after + before.chi2_rounding:
-        anderson.undo()
-        solution.params, solution.flag_reasons = saved
-        solution.changed()
-        update_term(chain, index, options)

@@ -277,8 +277,8 @@ def from_sums(planes: tuple[tuple[Key, int], ...], spec: EquationSpec) -> Progra
     polynomial: dict[Key, Symbol] = {}
     half_done: dict[tuple[Monomial, Monomial], Symbol] = {}
     for key, plane in planes:
-        if _correlation(key) in spec.fitted:
-            usable = factors.usable(None if isinstance(key, str) else _correlation(key))
+        if correlation_of(key) in spec.fitted:
+            usable = factors.usable(None if isinstance(key, str) else correlation_of(key))
             c = formulas.load(*range(plane, plane + n_planes(key))) * usable
             if isinstance(key, str):
                 polynomial[key] = c
@@ -291,7 +291,7 @@ def from_sums(planes: tuple[tuple[Key, int], ...], spec: EquationSpec) -> Progra
     return formulas.compile(polynomial)
 
 
-def _correlation(key: Key) -> JonesIndex:
+def correlation_of(key: Key) -> JonesIndex:
     """The rows of J_p and J_q in a key are the correlation of the data that it came from."""
     if isinstance(key, str):
         return (0, 1) if key in (CROSS, CROSS_COUNT) else (0, 0)

@@ -20,6 +20,8 @@ MAX_ROUNDS, AGREEMENT = 8, 0.9
 """Rounds of guessing end once the mean cosine of the phase between two in a row is this high."""
 ROUGH_STEPS, ROUGH_TOLERANCE = 10, 1e-2
 """For a fit that only serves as a guess."""
+MEASURED = 10
+"""The signal-to-noise ratio of a gain that is worth taking others relative to."""
 MOST_STAGES = 10
 """Beyond this many directions, several are added at a time, so that the cost stays linear."""
 NEAR = 0.3
@@ -88,9 +90,16 @@ def make_guess(objective: Objective, start: Evaluation, even_if_worse: bool) -> 
 def guess_unpinned(
     objective: Objective, start: Evaluation, params: Array, free: Array, pinned: list[int]
 ) -> Array:
-    """Fit every direction roughly, and take out of each the gain of the first pinned one."""
+    """Fit every direction roughly, and take out of each the gain of the first pinned one.
+
+    That is not done where the misfit of a far brighter direction drowns the pinned one.
+    """
     params = minimise(objective, params, free, ROUGH_STEPS, ROUGH_TOLERANCE).params
-    params = objective.gain_type.relative(params, params[:, :, pinned[:1]])
+    chi2, n_data = map(objective.cells.total, objective.chi2_by_antenna(objective.evaluate(params)))
+    signal = objective.hessian(start).signal[:, pinned[0]].mean(axis=0)
+    is_measured = signal > MEASURED**2 * ratio(chi2.sum(axis=0), n_data.sum(axis=0))
+    relative = objective.gain_type.relative(params, params[:, :, pinned[:1]])
+    params = np.where(is_measured, relative, params)
     params[:, :, pinned] = start.params[:, :, pinned]
     return params
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpical.data.subtask import RankData
 from mpical.grid import Axis, Batch
+from mpical.jones import JonesIndex
 from mpical.parallel import Team
 from mpical.plan.memory import MemoryPlan, Strategy
 from mpical.plan.strategy import choose_reduction, fitted_correlations, needs_new_sums
@@ -34,6 +35,8 @@ class ReducedChain:
         self.reduction = choose_reduction(self.setup, self.subtask)
         self.sums: SumInput | NormalSums | None = None
         """Those for the product of the solved terms. If there is only one, they are its sums."""
+        self.widened: dict[int, tuple[JonesIndex, ...]] = {}
+        """The correlations of the terms that have been fitted jointly with others."""
 
     def sum_whole_chain(self) -> None:
         """The fixed terms outside and inside the solved ones are absorbed for good."""
@@ -63,7 +66,10 @@ class ReducedChain:
         present = solution.present_factors() if needs_present else {}
         factors: FactorTerms = {"outer": outer, "inner": inner, **present}
         packer = FactorPacker(factors, self.solutions[span], self.setup.n_ant)
-        gain_type, fitted = solution.gain_type, fitted_correlations(partition, index)
+        gain_type, fitted = (
+            solution.gain_type,
+            self.widened.get(index) or fitted_correlations(partition, index),
+        )
         solved = directions if solution.grid.n_dir > 1 else None
         spec = EquationSpec(gain_type.entries, solved, fitted, packer.shapes, gain_type.equations)
         return spec, packer

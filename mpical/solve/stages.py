@@ -30,6 +30,8 @@ class UpdateOptions(NamedTuple):
     is_final: bool = False
     """Weak solutions are flagged only then: until then, other terms' errors look like noise."""
     guesses_again: bool = False
+    tolerance: float = 0.0
+    """Takes the place of a smaller convergence_criteria, where joint steps do the fine work."""
 
 
 class TermUpdate:
@@ -42,7 +44,7 @@ class TermUpdate:
         self, setup: Setup, solution: Solution, batch: Batch, objective: Objective, n_corr: int
     ) -> None:
         """`n_corr` counts the correlations that are fitted."""
-        self.n_corr = n_corr
+        self.n_corr, self._tolerance = n_corr, setup.config.solver.convergence_criteria
         self.setup, self.solution, self.batch = setup, solution, batch
         self.params = batch.take(solution.params)
         self.flag_reasons = batch.take(solution.flag_reasons, in_cells=True)
@@ -70,6 +72,7 @@ class TermUpdate:
     def run(self, options: UpdateOptions) -> SolverStats:
         """Overwrite the batch's part of the solution."""
         objective, term, stats = self.objective, self.solution.term, SolverStats()
+        self._tolerance = max(self._tolerance, options.tolerance)
         start, max_steps = objective.evaluate(self.params), options.max_steps
         if self.solution.n_updates == 0:
             stats.chi2_before, stats.n_before = _array_totals(*objective.chi2_by_antenna(start))
@@ -117,10 +120,6 @@ class TermUpdate:
         stats.chi2_change = abs(start.chi2 - end.chi2).sum()
         stats.n_unknowns = self._n_unknowns(self._unflagged())
         return stats
-
-    @property
-    def _tolerance(self) -> float:
-        return self.setup.config.solver.convergence_criteria
 
     def _spread(self, values: Array, in_cells: bool = False) -> Array:
         """Return (..., n_dir, n_interval or n_cell) values on the solution's own grid."""

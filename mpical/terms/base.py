@@ -134,6 +134,10 @@ class GainType:
         """Return the (n_param,) parameters of the identity."""
         return np.array(self.start or [0.0] * len(self.parameters))
 
+    def moved(self, params: Array, step: Array) -> Array:
+        """Return params + step, to first order."""
+        return params + step
+
     def relative(self, params: Array, reference: Array) -> Array:
         """Return the (..., n_interval) parameters of the gain with the reference's phases out."""
         return params - reference if self.unitary else params

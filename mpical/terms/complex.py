@@ -42,6 +42,14 @@ class FreeHand(HandTerm):
         gain = amplitude_guess(abs(numerator), denominator) * phasor
         return np.stack([gain.real, gain.imag]), phasor
 
+    def moved(self, params: Array, step: Array) -> Array:
+        """Take g exp(δg / g), so that a change of phase can exactly undo that of another term."""
+        gain, change = params[0] + 1j * params[1], step[0] + 1j * step[1]
+        is_small = abs(change) < 2 * abs(gain)
+        exponent = ratio(change * gain.conj() * is_small, power(gain))
+        gain = np.where(is_small, gain * np.exp(exponent), gain + change)
+        return np.stack([gain.real, gain.imag])
+
     def relative(self, params: Array, reference: Array) -> Array:
         gain = (params[0] + 1j * params[1]) * unit_phasor(reference[0] - 1j * reference[1])
         return np.stack([gain.real, gain.imag])
@@ -75,6 +83,16 @@ class Complex(Term):
         xx, phasor_x = FreeHand().guess(numerator[0, 0], denominator[0, 0], cells)
         yy, phasor_y = FreeHand().guess(numerator[1, 1], denominator[1, 1], cells)
         return np.concatenate([xx, 0 * xx, 0 * xx, yy]), {(0, 0): phasor_x, (1, 1): phasor_y}
+
+    def moved(self, params: Array, step: Array) -> Array:
+        """As `FreeHand.moved`, for the part of δG that scales each row of G."""
+        gain, change = (
+            (x[0::2] + 1j * x[1::2]).reshape(2, 2, *x.shape[1:]) for x in (params, step)
+        )
+        along = ratio((change * gain.conj()).sum(axis=1), power(gain).sum(axis=1))[:, None]
+        along = along * (abs(along) < 2)
+        gain = (np.exp(along) * (gain + change - along * gain)).reshape(4, *params.shape[1:])
+        return np.stack([gain.real, gain.imag], axis=1).reshape(params.shape)
 
     def relative(self, params: Array, reference: Array) -> Array:
         by_row = [reference[:2], reference[:2], reference[6:], reference[6:]]

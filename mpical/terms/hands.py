@@ -87,6 +87,9 @@ class Hands(Term):
             gain |= dict.fromkeys(group, guessed[1])
         return np.concatenate(params), gain
 
+    def moved(self, params: Array, step: Array) -> Array:
+        return self._by_hand(self.hand.moved, params, step)
+
     def relative(self, params: Array, reference: Array) -> Array:
         return self._by_hand(self.hand.relative, params, reference)
 

@@ -223,15 +223,6 @@ def test_a_chain_that_is_still_moving_is_warned_of_and_until_converged_settles_i
     assert "Raise solver.max_epochs" in log
 
 
-def test_jumping_ahead_beats_plain_epochs(monkeypatch):
-    world, terms, n_unknowns = drifting_world(1000)
-    path = world.write()
-    fast = world.error(solve(path, terms, epochs=10, recipe=world.recipe)[0], terms, n_unknowns)
-    monkeypatch.setattr("mpical.solve.accelerate.Anderson.extrapolate", lambda self: False)
-    plain = world.error(solve(path, terms, epochs=10, recipe=world.recipe)[0], terms, n_unknowns)
-    assert fast - 1 < (plain - 1) / 10
-
-
 def test_a_chain_whose_last_term_takes_up_the_rest_gets_no_warning():
     world = World(seed=11)
     terms = {"G": term("diag_complex"), "K": term("delay"), "B": term("diag_complex", 0, 1)}
