@@ -16,7 +16,6 @@ from mpical.ms.base import MeasurementSet
 from mpical.ms.feeds import EQUATORIAL, MOUNTS, Feeds, read_feeds, to_earth
 from mpical.ms.fields import AS_J2000, FieldDirection, of_field, read_field_directions
 from mpical.ms.metadata import Metadata
-from mpical.plan.fluxes import with_fluxes
 from mpical.plan.types import Setup
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.coordinates import Position, frame, turn_uvw, unit_vectors
@@ -73,7 +72,7 @@ def orient(
     model, types = config.input_model, {term.type for term in config.terms.values()}
     always_turns = config.output.apply_p_jones_inv or "parallactic_angle" in types
     if not (always_turns or model.apply_p_jones or model.beam):
-        return with_fluxes(setup, metadata, selected)
+        return setup
     has_catalogue = any(isinstance(sky, Catalogue) for sky in setup.skies)
     uses_beam = bool(model.beam) and (has_catalogue or "pointing" in types)
     turns_feeds = always_turns or (model.apply_p_jones and needs_model(config))
@@ -94,7 +93,7 @@ def orient(
                 f"parallactic angle. Put ITRF positions in the ANTENNA table, or {way}."
             )
         warnings += _mount_advice(ms, feeds, turning, way)
-    return with_fluxes(replace(setup, feeds=feeds), metadata, selected)
+    return replace(setup, feeds=feeds)
 
 
 def _some(names: list[str]) -> str:

@@ -13,6 +13,7 @@ from mpical.ms.metadata import Metadata, read_metadata
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread, alone
 from mpical.plan import checks
+from mpical.plan.fluxes import with_fluxes
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.orientation import orient
 from mpical.plan.partitions import make_partitions, select_integrations
@@ -95,4 +96,4 @@ def _set_up(
         n_named_references=n_named,
         has_rows=has_rows,
     )
-    return orient(setup, ms, metadata, selected, warnings)
+    return with_fluxes(orient(setup, ms, metadata, selected, warnings), metadata, selected)

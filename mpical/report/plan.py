@@ -5,6 +5,7 @@ import numpy as np
 from mpical.plan.memory import Budget, Strategy
 from mpical.plan.placement import Placement, bytes_read, imbalance
 from mpical.plan.types import Plan, Task
+from mpical.report.directions import interval_tables
 from mpical.report.text import count, size, table
 
 
@@ -81,6 +82,7 @@ def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) 
         [
             table(["Term", "Type", "Directions", "Intervals"], terms),
             *([directions_table(plan)] if plan.setup.directions else []),
+            *interval_tables(plan),
             table(["Rank", "Host", "Task", "Team", "Partition", "Samples", "Rows", "Data"], tasks),
             overview(plan, placement, budget)
             + f"\nOf {size(once)} in the input columns, about {size(twice)} will be read twice.",
