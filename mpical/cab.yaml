@@ -114,6 +114,15 @@ cabs:
       output.columns:
         dtype: List[str]
         info: 'The column for each product. Default: empty.'
+      output.split_path:
+        dtype: str
+        info: 'A new Measurement Set for the corrected data and their weights. With {field} in its name, as in calibrated/{field}.ms, there is one for each field. Default: empty.'
+      output.average_time:
+        dtype: str
+        info: 'For split_path: the integrations to average, or a duration such as 16s. Default: ''1''.'
+      output.average_freq:
+        dtype: str
+        info: 'For split_path: the channels to average, or a bandwidth such as 1MHz. Default: ''1''.'
       output.flags:
         dtype: bool
         info: 'Write FLAG and FLAG_ROW. Default: true.'

@@ -129,6 +129,19 @@ class OutputOptions(Struct):
     ] = False
     products: Annotated[list[Product] | None, doc("Visibilities or weights to write.")] = None
     columns: Annotated[list[str] | None, doc("The column for each product.")] = None
+    split_path: Annotated[
+        str | None,
+        doc(
+            "A new Measurement Set for the corrected data and their weights. With {field} in its "
+            "name, as in calibrated/{field}.ms, there is one for each field."
+        ),
+    ] = None
+    average_time: Annotated[
+        str, doc("For split_path: the integrations to average, or a duration such as 16s.")
+    ] = "1"
+    average_freq: Annotated[
+        str, doc("For split_path: the channels to average, or a bandwidth such as 1MHz.")
+    ] = "1"
     flags: Annotated[bool, doc("Write FLAG and FLAG_ROW.")] = True
     apply_p_jones_inv: Annotated[
         bool, doc("Take parallactic and feed angles off residual and corrected visibilities.")
