@@ -71,7 +71,10 @@ cabs:
         info: 'The data are baseline-dependent averaged: solve their windows on one fine grid. Default: false.'
       input_model.recipe:
         dtype: str
-        info: 'Columns, catalogues and model images. '':'' separates directions; within one, ''+'' adds and ''~'' subtracts, as in MODEL_DATA~PEEL:PEEL. ''@'' divides a sky model by tags, patches or regions, as in sky.lsm.html@dE, sky.txt@patches or image@facets.reg. Empty is an unpolarised 1 Jy source at the phase centre. Default: empty.'
+        info: 'Columns, catalogues and model images. '':'' separates directions; within one, ''+'' adds and ''~'' subtracts, as in MODEL_DATA~PEEL:PEEL. ''@'' divides a sky model by tags, patches or regions, as in sky.lsm.html@dE, sky.txt@patches or image@facets.reg. Empty is an unpolarised 1 Jy source at the phase centre, and standard is the flux standard that lies there. A mapping gives fields their own recipes, by name, id or pattern, with ''*'' for the rest. Default: empty.'
+      input_model.standard:
+        dtype: List[str]
+        info: 'The scale for the recipe standard, or several in order of preference. The last two are of polarisation. Empty picks by source and frequency. Choices: Hugo-Perley-2024, MeerKAT-2016, Perley-Butler-2013, Perley-Butler-2017, Reynolds-1994, Scaife-Heald-2012, Stevens-Reynolds-2016. Default: [].'
       input_model.beam:
         dtype: str
         info: 'FITS cubes of the primary beam, such as beam_(corr)_(reim).fits. Default: empty.'

@@ -79,7 +79,8 @@ def _dtype(kind: inspect.Type) -> str:
         case inspect.ListType():
             return f"List[{_dtype(kind.item_type)}]"
         case inspect.UnionType():
-            names = [_dtype(t) for t in kind.types if not isinstance(t, inspect.NoneType)]
+            skipped = inspect.NoneType, inspect.DictType  # A mapping is given as its text.
+            names = [_dtype(t) for t in kind.types if not isinstance(t, skipped)]
             return names[0] if len(names) == 1 else f"Union[{', '.join(names)}]"
     plain = {inspect.BoolType: "bool", inspect.IntType: "int", inspect.FloatType: "float"}
     return plain.get(type(kind), "str")

@@ -86,6 +86,7 @@ def _merge(arguments: Sequence[Any]) -> Tree:
         elif (match := OVERRIDE.fullmatch(argument := str(given))) and not isfile(argument):  # noqa: PTH113
             section, key, text = (part.strip() for part in match.groups())
             is_yaml = text[:1] in "[\"'" or text in ("null", "Null", "NULL", "~")
+            is_yaml |= key == "recipe" and text.startswith("{")
             overrides.append({section: {key: parse_yaml(text, argument) if is_yaml else text}})
         elif argument.lower().endswith((".yaml", ".yml")):
             path = Path(argument).expanduser()
@@ -183,6 +184,8 @@ def _resolve(value: Any, tree: Tree, trail: tuple[str, ...]) -> Any:
 
     if isinstance(value, list):
         value = [_resolve(item, tree, trail) for item in value]
+    elif isinstance(value, dict):
+        value = {key: _resolve(item, tree, trail) for key, item in value.items()}
     elif isinstance(value, str) and (whole := REFERENCE.fullmatch(value)):
         value = look_up(whole[1])
     elif isinstance(value, str):
@@ -200,8 +203,11 @@ def _coerce(value: Any, kind: inspect.Type, is_item: bool = False) -> Any:
         case inspect.UnionType():
             if kind.includes_none and value in (None, "", "None", "none"):
                 return None
-            lists = [member for member in kind.types if isinstance(member, inspect.ListType)]
-            return _coerce(value, lists[0] if lists and isinstance(value, list) else kind.types[0])
+            form = inspect.DictType if isinstance(value, dict) else inspect.ListType
+            fits = [t for t in kind.types if isinstance(t, form) and isinstance(value, list | dict)]
+            return _coerce(value, (fits or kind.types)[0])
+        case inspect.DictType():
+            return {key.strip(): _coerce(item, kind.value_type) for key, item in value.items()}
         case inspect.ListType():
             if isinstance(value, str):
                 value = [item for item in value.split(",") if item.strip()]
@@ -224,9 +230,9 @@ def _coerce(value: Any, kind: inspect.Type, is_item: bool = False) -> Any:
             return _number(text, whole=isinstance(kind, inspect.IntType))
         case inspect.LiteralType():
             choices = {str(choice).lower(): str(choice) for choice in kind.values}
-            if text.lower() not in choices:
+            if (word := text.lower().replace(" ", "-")) not in choices:
                 raise ValueError(suggest(text, choices.values()))
-            return choices[text.lower()]
+            return choices[word]
     return text
 
 

@@ -14,6 +14,15 @@ Axis = Literal["X", "~X", "Y", "~Y", "L", "~L", "M", "~M"]
 Product = Literal[
     "corrected_data", "corrected_residual", "residual", "weight", "corrected_weight", "model_data"
 ]
+Scale = Literal[
+    "Perley-Butler-2017",
+    "Scaife-Heald-2012",
+    "Stevens-Reynolds-2016",
+    "Reynolds-1994",
+    "MeerKAT-2016",
+    "Hugo-Perley-2024",
+    "Perley-Butler-2013",
+]
 PartitionKey = Literal["SCAN_NUMBER", "FIELD_ID", "DATA_DESC_ID"]
 PARTITION_KEYS: tuple[PartitionKey, ...] = ("SCAN_NUMBER", "FIELD_ID", "DATA_DESC_ID")
 
@@ -81,14 +90,23 @@ class InputModel(Struct):
     """The model visibilities."""
 
     recipe: Annotated[
-        str | None,
+        str | dict[str, str | None] | None,
         doc(
             "Columns, catalogues and model images. ':' separates directions; within one, '+' adds "
             "and '~' subtracts, as in MODEL_DATA~PEEL:PEEL. '@' divides a sky model by tags, "
             "patches or regions, as in sky.lsm.html@dE, sky.txt@patches or image@facets.reg. "
-            "Empty is an unpolarised 1 Jy source at the phase centre."
+            "Empty is an unpolarised 1 Jy source at the phase centre, and standard is the flux "
+            "standard that lies there. A mapping gives fields their own recipes, by name, id or "
+            "pattern, with '*' for the rest."
         ),
     ] = None
+    standard: Annotated[
+        list[Scale],
+        doc(
+            "The scale for the recipe standard, or several in order of preference. The last two "
+            "are of polarisation. Empty picks by source and frequency."
+        ),
+    ] = []
     beam: Annotated[
         str | None, doc("FITS cubes of the primary beam, such as beam_$(corr)_$(reim).fits.")
     ] = None

@@ -60,6 +60,8 @@ def parse_yaml(text: str, origin: str) -> Any:
         line = mark.line if mark else 0
         has_tab = "\t" in text.split("\n")[line]
         problem = "YAML allows no tab here; use spaces" if has_tab else error.problem
+        if "alias" in f"{error.context} {problem}" and "*" in text.split("\n")[line]:
+            problem = f"{problem}. A pattern that starts with * must stand in quotes"
         raise ConfigError(f"{origin}, line {line + 1}: {problem}.") from error
     except (yaml.YAMLError, RecursionError) as error:
         raise ConfigError(f"{origin} is not YAML text. Check the name.") from error

@@ -83,6 +83,7 @@ def _set_up(
     antennas, model = metadata.antennas, config.input_model
     has_rows = metadata.has_rows
     references, n_named = order_references(config, ms, antennas, has_rows)
+    assert not isinstance(model.recipe, dict)
     directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
     if not needs_model(config):
         directions = [Direction(direction.name, direction.position) for direction in directions]

@@ -35,7 +35,8 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
     with open_input(config) as ms, np.load(planted_path(ms.path)) as planted:
         scene = SCENES[str(planted["scene"])]
         true_recipe = parse_recipe(scene.recipe)
-        recipe = true_recipe if scene.patch_size else parse_recipe(config.input_model.recipe)
+        given = config.input_model.recipe
+        recipe = true_recipe if scene.patch_size or isinstance(given, dict) else parse_recipe(given)
         joined = [window for partition in plan.partitions for window in partition.windows]
         windows = [replace(view, integrations=data.integrations) for view, data in joined]
         for part in windows or plan.partitions:
