@@ -1,6 +1,6 @@
 """Points and Gaussians, whatever kind of file they came from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from itertools import zip_longest
 from typing import NamedTuple
@@ -96,7 +96,7 @@ class Catalogue:
         return len(self.table)
 
     def __getitem__(self, which: slice | Array) -> "Catalogue":
-        return Catalogue(self.table[which])
+        return replace(self, table=self.table[which])
 
     @property
     def vectors(self) -> Array:
