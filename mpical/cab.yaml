@@ -52,20 +52,32 @@ cabs:
         dtype: List[str]
         info: 'The keys that divide the data into partitions. Drop SCAN_NUMBER to join scans. Choices: DATA_DESC_ID, FIELD_ID, SCAN_NUMBER. Default: [SCAN_NUMBER, FIELD_ID, DATA_DESC_ID].'
       input_ms.select_corr:
-        dtype: List[int]
-        info: 'Correlations to use, by position: one or both parallel hands, or all four. Default: empty.'
+        dtype: List[Union[str, int]]
+        info: 'Correlations to use, by name or position. A calibration takes one or both parallel hands, or all four. Default: empty.'
       input_ms.select_fields:
-        dtype: List[int]
-        info: 'FIELD_IDs to use. Empty is all. Default: [].'
+        dtype: List[Union[str, int]]
+        info: 'Fields to use: names, patterns such as J19*, FIELD_IDs and ranges. Empty is all. Default: [].'
+      input_ms.select_intents:
+        dtype: List[str]
+        info: 'Intents to use: words such as bandpass or target, or patterns. Empty is all. Default: [].'
+      input_ms.select_scans:
+        dtype: List[Union[str, int]]
+        info: 'Scan numbers and ranges to use, such as [1~8, 12]. Empty is all. Default: [].'
+      input_ms.select_times:
+        dtype: List[str]
+        info: 'Ranges of UTC to use, such as 2024/03/01/10:00:00~11:30:00. Empty is all. Default: [].'
       input_ms.select_ddids:
-        dtype: List[int]
-        info: 'DATA_DESC_IDs to use. Empty is all. Default: [].'
+        dtype: List[Union[str, int]]
+        info: 'DATA_DESC_IDs and ranges of them to use. Empty is all. Default: [].'
       input_ms.select_channels:
         dtype: List[str]
-        info: 'Channels to use in each window, from 0: single ones, and ranges that include both ends, such as [4~59, 62]. Empty is all. Default: [].'
+        info: 'Channels to use in each window, from 0, or frequencies. Ranges include both ends, as in [4~59, 62] or 1.3~1.4GHz, and 0:4~59 is of one DATA_DESC_ID. Empty is all. Default: [].'
+      input_ms.select_antennas:
+        dtype: List[Union[str, int]]
+        info: 'Antennas or baselines to use, such as m00*, m001&m002, or !m005 for all but that. A calibration fits only these. Empty is all. Default: [].'
       input_ms.select_uv_range:
-        dtype: List[float]
-        info: 'Solve only on baselines whose projected length lies between these two, in metres. 0 leaves that end open. Default: [0.0, 0.0].'
+        dtype: List[Union[str, float]]
+        info: 'Projected lengths to use, such as >150m, 1~20km or <45klambda; or both ends, in metres, with 0 for an open one. A calibration fits only these. Default: [0.0, 0.0].'
       input_ms.is_bda:
         dtype: bool
         info: 'The data are baseline-dependent averaged: solve their windows on one fine grid. Default: false.'

@@ -5,7 +5,7 @@ In each hint, TERM stands for the name of a term.
 
 import re
 
-_SELECTION = "mpical selects only fields, windows, channels and correlations. Split or flag first."
+_SELECTION = "`mpical help input_ms` lists the selections that there are."
 _AS_SOLVED = "mpical does not normalise gains. `mpical fluxscale` puts them on a flux scale."
 _TYPE = "Here that is TERM.type; `mpical help types` lists the choices."
 _LOAD = "Here each table is a term of solver.terms, with TERM.load_from and 0 in iter_recipe."
@@ -16,9 +16,13 @@ PARAMETERS = {
     "vis": "Here that is input_ms.path.",
     "datacolumn": "Here that is input_ms.data_column.",
     "caltable": "Here that is output.gain_directory.",
-    "field": "Here that is input_ms.select_fields, by FIELD_ID.",
+    "field": "Here that is input_ms.select_fields.",
+    "intent": "Here that is input_ms.select_intents.",
+    "scan": "Here that is input_ms.select_scans.",
+    "antenna": "Here that is input_ms.select_antennas.",
+    "timerange": "Here that is input_ms.select_times.",
     "spw": "Here that is input_ms.select_ddids and input_ms.select_channels.",
-    "uvrange": "Here that is input_ms.select_uv_range, in metres.",
+    "uvrange": "Here that is input_ms.select_uv_range.",
     "correlation": "Here that is input_ms.select_corr.",
     "solint": "Here that is TERM.time_interval and TERM.freq_interval; inf is 0, and int is 1.",
     "combine": "To join scans, set input_ms.group_by=[FIELD_ID, DATA_DESC_ID] and "
@@ -44,7 +48,7 @@ PARAMETERS = {
 } | {
     name: hint
     for names, hint in {
-        "intent selectdata timerange antenna scan observation msselect": _SELECTION,
+        "selectdata observation msselect": _SELECTION,
         "solnorm normtype visnorm": _AS_SOLVED,
         "gaintype bandtype poltype": _TYPE,
         "gaintable docallib callib": _LOAD,
@@ -79,10 +83,6 @@ TYPES = {
 TASKS = ("gaincal", "bandpass", "polcal", "applycal")
 
 FORMS = {
-    "select_fields": "Fields go by FIELD_ID, as in [0, 2]; `mpical summary` lists them.",
-    "select_ddids": "Write each window, as in [0, 1]. Channels go in input_ms.select_channels.",
-    "select_corr": "Correlations go by position: XX and YY of four are [0, 3].",
-    "select_uv_range": "Write metres: CASA's 100~5000m is [100, 5000], and >100m is [100, 0].",
     "interp_method": "CASA's linear is 2dlinear, and its cubic and spline are 2dspline.",
 }
 """For the options whose values CASA writes in another way."""

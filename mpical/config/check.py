@@ -3,6 +3,7 @@
 import re
 
 from mpical.config.schema import PARTITION_KEYS, Config, InputMs
+from mpical.config.selections import parse_uv_range
 from mpical.config.values import parse_size
 from mpical.errors import ConfigError, suggest
 
@@ -64,12 +65,7 @@ def check_config(config: Config) -> None:
         raise ConfigError(
             "input_ms.group_by must hold FIELD_ID and DATA_DESC_ID. Only SCAN_NUMBER may go."
         )
-    shortest, longest = inputs.select_uv_range
-    if 0 < longest <= shortest:
-        raise ConfigError(
-            f"input_ms.select_uv_range [{shortest:g}, {longest:g}] selects nothing. "
-            "Give the shorter length first."
-        )
+    parse_uv_range(inputs.select_uv_range)
     if len(solver.iter_recipe) < len(solver.terms):
         raise ConfigError(
             f"solver.iter_recipe has {len(solver.iter_recipe)} entries for {len(solver.terms)} "
@@ -112,7 +108,7 @@ def _check_output(config: Config) -> None:
 
 
 def _check_averaged(inputs: InputMs) -> None:
-    for key in ("time_chunk", "freq_chunk", "select_channels"):
+    for key in ("time_chunk", "freq_chunk", "select_channels", "select_times"):
         if getattr(inputs, key) not in ("0", []):
             raise ConfigError(
                 f"input_ms.{key} would cut through averaged samples. Unset it, or is_bda."

@@ -1,5 +1,6 @@
 """Every option, with its type, default and meaning. Validation and help are made from this."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
@@ -60,30 +61,67 @@ class InputMs(Struct):
         doc("The keys that divide the data into partitions. Drop SCAN_NUMBER to join scans."),
     ] = field(default_factory=lambda: list(PARTITION_KEYS))
     select_corr: Annotated[
-        list[Index] | None,
-        doc("Correlations to use, by position: one or both parallel hands, or all four."),
+        list[str | int] | None,
+        doc(
+            "Correlations to use, by name or position. A calibration takes one or both parallel "
+            "hands, or all four."
+        ),
     ] = None
-    select_fields: Annotated[list[Index], doc("FIELD_IDs to use. Empty is all.")] = []
-    select_ddids: Annotated[list[Index], doc("DATA_DESC_IDs to use. Empty is all.")] = []
+    select_fields: Annotated[
+        list[str | int],
+        doc("Fields to use: names, patterns such as J19*, FIELD_IDs and ranges. Empty is all."),
+    ] = []
+    select_intents: Annotated[
+        list[str],
+        doc("Intents to use: words such as bandpass or target, or patterns. Empty is all."),
+    ] = []
+    select_scans: Annotated[
+        list[str | int], doc("Scan numbers and ranges to use, such as [1~8, 12]. Empty is all.")
+    ] = []
+    select_times: Annotated[
+        list[str],
+        doc("Ranges of UTC to use, such as 2024/03/01/10:00:00~11:30:00. Empty is all."),
+    ] = []
+    select_ddids: Annotated[
+        list[str | int], doc("DATA_DESC_IDs and ranges of them to use. Empty is all.")
+    ] = []
     select_channels: Annotated[
         list[str],
         doc(
-            "Channels to use in each window, from 0: single ones, and ranges that include both "
-            "ends, such as [4~59, 62]. Empty is all."
+            "Channels to use in each window, from 0, or frequencies. Ranges include both ends, "
+            "as in [4~59, 62] or 1.3~1.4GHz, and 0:4~59 is of one DATA_DESC_ID. Empty is all."
+        ),
+    ] = []
+    select_antennas: Annotated[
+        list[str | int],
+        doc(
+            "Antennas or baselines to use, such as m00*, m001&m002, or !m005 for all but that. "
+            "A calibration fits only these. Empty is all."
         ),
     ] = []
     select_uv_range: Annotated[
-        list[Annotated[float, Meta(ge=0)]],
+        list[str | float],
         doc(
-            "Solve only on baselines whose projected length lies between these two, in metres. "
-            "0 leaves that end open.",
-            min_length=2,
+            "Projected lengths to use, such as >150m, 1~20km or <45klambda; or both ends, in "
+            "metres, with 0 for an open one. A calibration fits only these.",
             max_length=2,
         ),
     ] = field(default_factory=lambda: [0.0, 0.0])
     is_bda: Annotated[
         bool, doc("The data are baseline-dependent averaged: solve their windows on one fine grid.")
     ] = False
+
+    def __post_init__(self) -> None:
+        """Plain numbers, which are loaded as text, become numbers again."""
+        for name in ("select_corr", "select_fields", "select_scans", "select_ddids"):
+            if items := getattr(self, name):
+                setattr(self, name, [_plain_number(item, int) for item in items])
+        self.select_uv_range = [_plain_number(end, float) for end in self.select_uv_range]
+
+
+def _plain_number(item: Any, kind: type) -> Any:
+    pattern = r"0|[1-9]\d{0,8}" if kind is int else r"\d{1,12}\.?\d*"
+    return kind(item) if re.fullmatch(pattern, str(item)) else item
 
 
 class InputModel(Struct):

@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from mpical.config.selections import NegationLoader
 from mpical.errors import ConfigError
 
 MAX_YAML_BYTES = 1 << 20
@@ -54,7 +55,7 @@ def read_yaml(path: Path) -> Any:
 def parse_yaml(text: str, origin: str) -> Any:
     text = "\n".join(line.rstrip() for line in text.splitlines())
     try:
-        return _Walker(origin).value(yaml.compose(text, yaml.SafeLoader), depth=0)
+        return _Walker(origin).value(yaml.compose(text, NegationLoader), depth=0)
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         line = mark.line if mark else 0

@@ -53,17 +53,6 @@ def _parse_range(text: str) -> range:
     return range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
 
 
-def parse_channels(items: list[str]) -> list[range]:
-    for item in items:
-        if not _parse_range(item):
-            raise ConfigError(
-                f"input_ms.select_channels cannot hold {item!r}. "
-                "Give channels, or ranges from first to last, such as [4~59, 62]."
-                + (" Windows go in input_ms.select_ddids." if ":" in item else "")
-            )
-    return list(map(_parse_range, items))
-
-
 def parse_pins(items: list[str]) -> list[tuple[str, range]]:
     """An item that names no host belongs to the host before it, as in `node1:0,2`."""
     pins: list[tuple[str, range]] = []

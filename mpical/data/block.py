@@ -33,7 +33,7 @@ class Rows(NamedTuple):
     baseline: Array
     flag_row: Array
     fit_index: Array
-    """Among the rows that this rank fits; -1 for autocorrelations and outside the uv range."""
+    """Among the rows that this rank fits; -1 for autocorrelations and unselected baselines."""
 
     def take(self, which: slice | Array) -> "Rows":
         return Rows(*(column[which] for column in self))

@@ -152,10 +152,7 @@ class RankData:
             numbers, time = numbers[ours], time[ours]
         ant1, ant2 = np.array(ms.read("ANTENNA1", numbers)), np.array(ms.read("ANTENNA2", numbers))
         flag_row, is_fitted = ms.read("FLAG_ROW", numbers).astype(bool), ant1 != ant2
-        shortest, longest = self.setup.config.input_ms.select_uv_range
-        if shortest or longest:
-            length = np.hypot(*ms.read("UVW", numbers).T[:2])
-            is_fitted &= (length > (shortest or -np.inf)) & (length < (longest or np.inf))
+        is_fitted &= self.setup.row_filter.passes(ms, numbers, subtask.partition.band_hz)
         pair = ant1.astype(int) * self.setup.n_ant + ant2
         fit_index = np.where(is_fitted, is_fitted.cumsum() - 1, -1)
         return Rows(numbers, ant1, ant2, time + times.start, pair, flag_row, fit_index)

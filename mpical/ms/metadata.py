@@ -1,5 +1,6 @@
 """What the planner needs to know of a Measurement Set, read once."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -25,6 +26,7 @@ INTEGRATION = np.dtype(
         ("last_s", "f8"),
         ("INTERVAL", "f8"),
         ("OBSERVATION_ID", "i4"),
+        ("STATE_ID", "i4"),
         ("first_row", "i8"),
         ("last_row", "i8"),
         ("n_rows", "i8"),
@@ -57,6 +59,13 @@ class Metadata:
     """(n_time,) of type INTEGRATION, one for each distinct TIME, sorted by the KEYS."""
     has_rows: Array = field(default_factory=lambda: np.ones(1, bool))
     """(n_ant,): whether an antenna is in any row."""
+    states: list[tuple[str, ...]] = field(default_factory=list)
+    """The intents of each STATE_ID, from OBS_MODE, such as CALIBRATE_BANDPASS#ON_SOURCE."""
+
+    def intents(self, integrations: Array) -> list[str]:
+        """Return the intents of some (n,) INTEGRATIONs, such as those of a field or a scan."""
+        ids = [n for n in np.unique(integrations["STATE_ID"]) if 0 <= n < len(self.states)]
+        return list(dict.fromkeys(intent for n in ids for intent in self.states[n]))
 
 
 def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
@@ -69,7 +78,11 @@ def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
     fields = [str(name or "") for name in ms.subtable("FIELD", "NAME")]
     _check_ids(ms, "FIELD_ID", integrations["FIELD_ID"], "FIELD", len(fields))
     windows = read_windows(ms, np.unique(integrations["DATA_DESC_ID"]))
-    return Metadata(antennas, fields, windows, integrations, np.logical_or.reduce(seen))
+    states = []
+    with suppress(DataError):  # Nothing but a selection by intent needs the table.
+        for modes in ms.subtable("STATE", "OBS_MODE"):
+            states.append(tuple(filter(None, map(str.strip, str(modes or "").split(",")))))
+    return Metadata(antennas, fields, windows, integrations, np.logical_or.reduce(seen), states)
 
 
 def merge_integrations(parts: Array, keys: tuple[str, ...]) -> Array:
@@ -86,7 +99,7 @@ def join_runs(parts: Array, starts: Array) -> Array:
     merged["n_rows"] = np.add.reduceat(parts["n_rows"], starts)
     for name in ("first_row", "first_s", "appearance", "OBSERVATION_ID"):
         merged[name] = np.minimum.reduceat(parts[name], starts)
-    for name in ("last_row", "last_s", "INTERVAL"):
+    for name in ("last_row", "last_s", "INTERVAL", "STATE_ID"):
         merged[name] = np.maximum.reduceat(parts[name], starts)
     return merged
 
@@ -121,8 +134,10 @@ def _summarise(ms: MeasurementSet, n_ant: int, slab: slice) -> tuple[Array, Arra
         raise DataError(f"{ms.path} has rows whose TIME is not a number. Remove those rows.")
     summary["INTERVAL"] = np.maximum.reduceat(ms.read("INTERVAL", rows), starts)
     summary["first_s"] = summary["last_s"] = summary["TIME"]
-    if all(ms.has("OBSERVATION_ID", row) for row in rows[[0, -1]]):
-        summary["OBSERVATION_ID"] = np.minimum.reduceat(ms.read("OBSERVATION_ID", rows), starts)
+    summary["STATE_ID"] = -1
+    for name, join in (("OBSERVATION_ID", np.minimum), ("STATE_ID", np.maximum)):
+        if all(ms.has(name, row) for row in rows[[0, -1]]):
+            summary[name] = join.reduceat(ms.read(name, rows), starts)
     summary["first_row"] = rows[starts]
     summary["n_rows"] = np.diff(starts, append=len(rows))
     summary["last_row"] = rows[starts + summary["n_rows"] - 1]

@@ -1,4 +1,4 @@
-"""Applies the selections, and cuts the data into partitions and chunks."""
+"""Cuts the selected data into partitions and chunks."""
 
 from dataclasses import replace
 
@@ -7,12 +7,12 @@ import numpy as np
 from mpical.arrays import Array, changes
 from mpical.config.check import needs_residuals
 from mpical.config.schema import Config, InputMs, TermOptions
-from mpical.config.values import parse_channels
 from mpical.errors import ConfigError
 from mpical.grid import Axis, Grid, common_edges
 from mpical.ms.metadata import Metadata, SpectralWindow, split_by
 from mpical.plan import intervals
 from mpical.plan.clock import Clock, read_clock
+from mpical.plan.selection import select_channels, select_corrs
 from mpical.plan.sky import model_traits
 from mpical.plan.terms import PartitionAxes, bandwidth, lay_out_term, option_length
 from mpical.plan.types import Partition, Setup, TermPlan
@@ -51,24 +51,6 @@ def layout_key(integrations: Array, clock: Clock) -> tuple[bytes, ...]:
     return *clock.key, (np.diff(integrations["SCAN_NUMBER"]) != 0).tobytes()
 
 
-def select_integrations(inputs: InputMs, integrations: Array) -> Array:
-    keep = np.ones(len(integrations), bool)
-    for option, key in (("select_fields", "FIELD_ID"), ("select_ddids", "DATA_DESC_ID")):
-        wanted, present = getattr(inputs, option), np.unique(integrations[key]).tolist()
-        if absent := [value for value in wanted if value not in present]:
-            raise ConfigError(
-                f"input_ms.{option} has {absent[0]}, but no row of {inputs.path} has that {key}. "
-                f"Choose from {present}."
-            )
-        keep &= np.isin(integrations[key], wanted or present)
-    if not keep.any():
-        raise ConfigError(
-            f"No row of {inputs.path} is in both input_ms.select_fields and select_ddids. "
-            "Widen one of them."
-        )
-    return integrations[keep]
-
-
 def cut_band(config: Config, widths_hz: Array) -> Array:
     """Return the edges of the frequency chunks, given (n_chan,) widths."""
     return intervals.freq_chunks(widths_hz, bandwidth(config, "input_ms.freq_chunk", widths_hz))
@@ -104,7 +86,7 @@ def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
     """Return a partition that still lacks its number, its names, and what `lay_out_chain` adds."""
     config, ddid = setup.config, int(integrations["DATA_DESC_ID"][0])
     window = metadata.windows[ddid]
-    chans = _select_channels(config.input_ms, window, ddid)
+    chans = select_channels(config.input_ms, window, ddid)
     corrs = _select_correlations(config.input_ms, window, ddid)
     corr_names = tuple(window.correlations[corr] for corr in corrs)
     applies_p_jones, has_scalar_model, vis_cost = model_traits(setup, corr_names)
@@ -133,25 +115,9 @@ def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
     )
 
 
-def _select_channels(inputs: InputMs, window: SpectralWindow, ddid: int) -> Array:
-    n_chan = len(window.freq_hz)
-    ranges = parse_channels(inputs.select_channels) or [range(n_chan)]
-    if (last := max(span.stop for span in ranges) - 1) >= n_chan:
-        raise ConfigError(
-            f"input_ms.select_channels reaches {last}, but DATA_DESC_ID {ddid} has channels 0 to "
-            f"{n_chan - 1}. Narrow it, or leave that window out with select_ddids."
-        )
-    return np.unique(np.concatenate(ranges))
-
-
 def _select_correlations(inputs: InputMs, window: SpectralWindow, ddid: int) -> tuple[int, ...]:
-    stored = window.correlations
-    positions = inputs.select_corr or range(len(stored))
+    stored, positions = window.correlations, select_corrs(inputs, window, ddid)
     described = f"DATA_DESC_ID {ddid} holds {', '.join(f'{n} ({i})' for i, n in enumerate(stored))}"
-    if max(positions) >= len(stored):
-        raise ConfigError(
-            f"input_ms.select_corr has {max(positions)}, but {described}. Choose among those."
-        )
     names = sorted(stored[position] for position in positions)
     usable = [("I",), *(form for f in FEEDS for form in (f, f[::3], f[:1], f[3:]))]
     for order in usable:

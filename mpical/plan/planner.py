@@ -1,6 +1,5 @@
 """From a configuration and a Measurement Set to a plan."""
 
-from mpical.arrays import Array
 from mpical.config.check import check_config, needs_model
 from mpical.config.schema import Config
 from mpical.config.values import parse_recipe
@@ -16,8 +15,9 @@ from mpical.plan import checks
 from mpical.plan.fluxes import with_fluxes
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.orientation import orient
-from mpical.plan.partitions import make_partitions, select_integrations
+from mpical.plan.partitions import make_partitions
 from mpical.plan.reference import order_references
+from mpical.plan.selection import Selection, select
 from mpical.plan.sky import check_pointing, sky_advice, with_beam
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
@@ -38,11 +38,12 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
     warnings: list[str] = []
     with open_input(config) as ms:
         metadata = read_metadata(ms, spread)
-        selected = select_integrations(config.input_ms, metadata.integrations)
-        setup = _set_up(config, ms, metadata, selected, warnings)
+        selection = select(config.input_ms, ms, metadata)
+        selected = selection.integrations
+        setup = _set_up(config, ms, metadata, selection, warnings)
         if setup.averaging:
             metadata = read_metadata(setup.upsampled(ms), spread)
-            integrations = metadata.integrations
+            integrations = selection.among(metadata.integrations)
         else:
             keys, n_ant = tuple(config.input_ms.group_by), int(setup.has_rows.sum())
             integrations = join_overlapping(ms, selected, keys, n_ant, spread)
@@ -74,15 +75,19 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         *output_advice(setup),
         *loading_advice(setup, windows),
     ]
-    return Plan(setup, ms, partitions, tasks, warnings, selected)
+    return Plan(setup, ms, partitions, tasks, warnings, selected, selection.whole_scans)
 
 
 def _set_up(
-    config: Config, ms: MeasurementSet, metadata: Metadata, selected: Array, warnings: list[str]
+    config: Config,
+    ms: MeasurementSet,
+    metadata: Metadata,
+    selection: Selection,
+    warnings: list[str],
 ) -> Setup:
     antennas, model = metadata.antennas, config.input_model
-    has_rows = metadata.has_rows
-    references, n_named = order_references(config, ms, antennas, has_rows)
+    has_rows, selected, rows = metadata.has_rows, selection.integrations, selection.rows
+    references, n_named = order_references(config, ms, antennas, has_rows & rows.antennas)
     assert not isinstance(model.recipe, dict)
     directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
     if not needs_model(config):
@@ -96,5 +101,6 @@ def _set_up(
         averaging=averaging,
         n_named_references=n_named,
         has_rows=has_rows,
+        row_filter=rows,
     )
     return with_fluxes(orient(setup, ms, metadata, selected, warnings), metadata, selected)

@@ -18,6 +18,7 @@ from mpical.ms.bda import Averaging, UpsampledSet
 from mpical.ms.feeds import Feeds
 from mpical.ms.joined import WindowData
 from mpical.ms.rows import time_range_edges
+from mpical.plan.selection import RowFilter
 from mpical.sky.beam import Beam
 from mpical.sky.coordinates import Position
 from mpical.sky.directions import Direction, Sky
@@ -283,6 +284,8 @@ class Setup:
     n_named_references: int = 1
     has_rows: Array = field(default_factory=lambda: np.ones(1, bool))
     """(n_ant,): whether an antenna is in any row of the Measurement Set."""
+    row_filter: RowFilter = field(default_factory=RowFilter)
+    """The baselines that are fitted."""
     field_positions: dict[str, Position] = field(default_factory=dict)
     """In J2000, by the name of each field for which that can be worked out."""
     uvw_north_rad: dict[int, float] = field(default_factory=dict)
@@ -353,6 +356,8 @@ class Plan:
     warnings: list[str]
     integrations: Array
     """Those selected, scan by scan, with one for each distinct TIME."""
+    whole_scans: Array
+    """With the rest of their scans, for a backup."""
 
     @property
     def by_window(self) -> list[Partition]:

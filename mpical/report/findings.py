@@ -48,7 +48,7 @@ class TermFindings:
                 f"{total.chi2_after / total.signal / 4:.1%} too high, or more. Average the data "
                 "first, or solve the type diag_complex."
             )
-        in_use = self.setup.has_rows
+        in_use = self.setup.has_rows & self.setup.row_filter.antennas
         n_gains, n_flagged = (self.of_antennas(name)[in_use].sum() for name in ("gains", "flagged"))
         if n_flagged - total.reasons[Reason.NO_MODEL] > NEARLY_ALL * n_gains:
             causes = ", ".join(

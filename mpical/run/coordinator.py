@@ -212,7 +212,7 @@ class Coordinator:
         earlier, token = journal.notes.get("backup"), journal.notes.get("backup_token", "")
         if earlier and Backup.was_finished(Path(earlier), token):
             return
-        backup = Backup.plan(plan.ms.path, backup_folder(self.config), "FLAG", plan.integrations)
+        backup = Backup.plan(plan.ms.path, backup_folder(self.config), "FLAG", plan.whole_scans)
         journal.note(backup=str(backup.path), backup_token=found.claims.owner.token)
 
         def host_of(integrations: Any) -> str:

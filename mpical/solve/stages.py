@@ -148,7 +148,7 @@ class TermUpdate:
         """Flag the gains that the graph of baselines leaves open, and those under min_baselines.
 
         Return how many are left unflagged with open amplitudes. Those are right on every baseline
-        that was fitted, so they are flagged only if a uv range has left others out.
+        that was fitted, so they are flagged only if a selection has left others out.
         """
         objective, term, grid = self.objective, self.solution.term, self.solution.grid
         gain_type, spread = objective.gain_type, objective.cells.spread
@@ -165,7 +165,7 @@ class TermUpdate:
             linked = graph.links(objective, hand if len(reasons) > 1 else None)
             if in_doubt:
                 is_joined, has_odd_loop = graph.main_part(linked, self.setup.references)
-                if has_amplitudes and any(self.setup.config.input_ms.select_uv_range):
+                if has_amplitudes and self.setup.row_filter.is_active:
                     found[:, 0][spread(is_joined & ~has_odd_loop)] = Reason.OPEN_AMPLITUDE
                 elif has_amplitudes:
                     is_open |= is_joined & ~has_odd_loop & linked.any(axis=2).T

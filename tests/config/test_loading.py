@@ -8,7 +8,8 @@ from running import in_process
 from mpical.config import cab
 from mpical.config.describe import reference
 from mpical.config.load import as_tree, load_config
-from mpical.config.values import HERTZ, SECONDS, parse_channels, parse_length, parse_recipe
+from mpical.config.selections import parse_channels
+from mpical.config.values import HERTZ, SECONDS, parse_length, parse_recipe
 from mpical.errors import ConfigError
 
 CLEAN = """\
@@ -231,7 +232,7 @@ def test_lengths_and_channel_ranges():
     assert parse_length("x", "10 s", SECONDS) == (10, True)
     assert parse_length("x", "2.5mhz", HERTZ) == (2.5e6, True)
     assert parse_length("x", "16", HERTZ) == (16, False)
-    assert parse_channels(["2~4", "7"]) == [range(2, 5), range(7, 8)]
+    assert [(span.first, span.last) for span in parse_channels(["2~4", "7"])] == [(2, 4), (7, 7)]
     for text in ("1.5", "-1", "10MHz", "s", "1e999s"):
         with pytest.raises(ConfigError):
             parse_length("x", text, SECONDS)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from planting import World, take_rows
-from running import CORRECTED, solve, term
+from running import CORRECTED, options, refusal, solve, term
 
 TERMS = {"K": term("delay_and_offset", 2), "J": term("complex", 4, 8)}
 DIAGONAL = {"G": term("diag_complex", 2, 4)}
@@ -197,7 +197,7 @@ def test_a_uv_range_is_like_flagging_the_other_rows(world, name):
     assert_same(
         gains(world.write(name), f"input_ms.select_uv_range=[{shortest},{longest}]"), expected
     )
-    assert "ALL GAINS" in solve(name, TERMS, "input_ms.select_uv_range=[1e9,0]")[1]
+    assert "No row" in refusal(*options(name, TERMS, "input_ms.select_uv_range=[1e9,0]"))
 
 
 def test_selected_channels_are_those_solved(world, name):
