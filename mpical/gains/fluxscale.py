@@ -5,6 +5,7 @@ antenna measures ln S = 2 (ln |g_secondary| − ln |g_primary|), and their scatt
 """
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,25 +36,44 @@ class Flux(NamedTuple):
     alpha_error: float
     """The spectral index and its error are NaN if there is only one frequency."""
     n_antennas: int
+    spectrum: list[list[float]]
+    """[Hz, Jy] at each frequency that has a measurement."""
+
+    def __str__(self) -> str:
+        index = f"spectral index {self.alpha:.3f} ± {self.alpha_error:.3f}"
+        if np.isnan(self.alpha):
+            index = "no spectral index from one frequency"
+        level = f"{self.flux_jy:.5g} ± {self.flux_error:.2g} Jy at {self.freq_hz / 1e6:.1f} MHz"
+        return f"{self.field}: {level}, {index} ({self.n_antennas} antennas)"
 
 
 def scale_fluxes(
     primary: Path,
     secondary: Path,
     out: Path,
-    primary_field: str | None,
-    secondary_fields: list[str],
+    primary_field: str | None = None,
+    secondary_fields: Sequence[str] = (),
     overwrite: bool = False,
 ) -> list[Flux]:
-    """Write a store with the scaled gains of the secondaries. Return the flux of each."""
+    """Write a store with the scaled gains of the secondaries. Return the flux of each.
+
+    If the fields had their own recipes, the primary is by default the one that had a model, and
+    the secondaries are those that had none.
+    """
     known, unknown = _by_field(primary), _by_field(secondary)
-    if primary_field is None and len(known) > 1:
-        raise ConfigError(f"{primary} holds {len(known)} fields. Name one with --primary-field.")
-    reference = _pick(known, primary_field, primary) if primary_field else next(iter(known))
+    modelled = [field for field, term in known.items() if term.attrs.get("MODEL") != ""]
+    if not primary_field and len(modelled) != 1:
+        raise ConfigError(
+            f"{primary} holds {len(known)} fields. Name one with --primary-field."
+            if modelled
+            else f"Every field of {primary} was solved against 1 Jy. Give the primary a recipe."
+        )
+    reference = _pick(known, primary_field, primary) if primary_field else modelled[0]
     is_same = primary.resolve() == secondary.resolve()
     fields = [_pick(unknown, name, secondary) for name in secondary_fields]
     others = [field for field in unknown if not (is_same and field == reference)]
-    fields = list(dict.fromkeys(fields)) or others
+    unmodelled = [field for field in others if unknown[field].attrs.get("MODEL") == ""]
+    fields = list(dict.fromkeys(fields)) or unmodelled or others
     if not fields:
         raise ConfigError(
             f"{secondary} holds only the primary. Solve the term on both calibrators."
@@ -180,6 +200,8 @@ def _measure(primary: StoredTerm, secondary: StoredTerm) -> tuple[Flux, dict[flo
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         without = np.array([line(np.nanmean(np.delete(log_flux, a, 1), axis=1)) for a in range(n)])
     level_error, index_error = np.sqrt(n - 1) * without.std(axis=0)
-    flux = Flux(field, centre_hz, np.exp(level), np.exp(level) * level_error, index, index_error, n)
+    points = np.transpose([freq_hz, np.exp(mean)])[np.isfinite(mean)].tolist()
+    flux_jy = np.exp(level)
+    flux = Flux(field, centre_hz, flux_jy, flux_jy * level_error, index, index_error, n, points)
     fluxes = np.exp(np.where(np.isfinite(mean), mean, level + np.nan_to_num(index) * x))
     return flux, dict(zip(unknown, fluxes, strict=True))

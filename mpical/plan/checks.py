@@ -80,7 +80,8 @@ def check_columns(setup: Setup, partitions: list[Partition], ms: MeasurementSet)
                 f"{_offer_columns(ms, partitions[0], column, kind)}"
             )
         for partition in partitions:
-            _check_cells(ms, partition, option, column, kind)
+            if option != "input_model.recipe" or column in setup.of(partition).columns:
+                _check_cells(ms, partition, option, column, kind)
     for column, dtype in product_columns(setup.config).items():
         if column in available:
             for partition in partitions:

@@ -59,10 +59,10 @@ def attach_stored(setup: Setup, partitions: list[Partition]) -> None:
         if term.options.load_from is None:
             continue
         shelf = StoredSolutions(setup, partitions, term)
-        directions = _match_directions(setup, term, shelf)
         chosen: dict[tuple[int, int], list[StoredWindow]] = {}
         for partition in partitions:
             key = partition.keys["FIELD_ID"], partition.keys["DATA_DESC_ID"]
+            directions = _match_directions(setup.of(partition), term, shelf)
             if key not in chosen:
                 chosen[key] = shelf.choose(partition, partition.terms[index])
             partition.terms[index] = replace(

@@ -178,7 +178,7 @@ def _subtask_bytes(
     n_rows, n_chan = subtask.integrations["n_rows"], subtask.n_chan
     n_share, n_corr = len(share), len(partition.corrs)
     times = max(subtask.time_ranges(share), key=lambda some: n_rows[some].sum())
-    lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup, task)
+    lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup.of(partition), task)
     lasting += sum(_solution_bytes(subtask, term, n_members) for term in partition.terms)
     if not memory.spills:
         residual_bytes = 4 * config.solver.robust + 8 * config.mad_flags.enable

@@ -43,8 +43,11 @@ def orient(
     )
     labels = {field: f"field {field} ({metadata.fields[field]})" for field in fields}
 
-    def require(directions: list[FieldDirection], drift_rad: float, need: str, way: str) -> None:
-        for field, label in labels.items():
+    def require(
+        directions: list[FieldDirection], fields: list[int], drift_rad: float, need: str, way: str
+    ) -> None:
+        for field in fields:
+            label = labels[field]
             fault = directions[field].fault
             if fault or directions[field].drift_rad > drift_rad:
                 raise DataError(
@@ -53,9 +56,10 @@ def orient(
                     f"input_ms.select_fields, rephase it to J2000, or {way}."
                 )
 
-    if setup.skies:
-        require(phase, MODEL_DRIFT_RAD, "a sky model needs", "take the model from a column")
-        turned = [field for field in fields if phase[field].north_rad]
+    if predicted := [field for field in fields if setup.of_field(field).skies]:
+        way = "take the model from a column"
+        require(phase, predicted, MODEL_DRIFT_RAD, "a sky model needs", way)
+        turned = [field for field in predicted if phase[field].north_rad]
         positions_m = read_positions(ms) if turned else np.empty((0, 3))
         turns = {
             field: _uvw_north(ms, positions_m, phase[field], of_field(selected, field)[0])
@@ -84,7 +88,7 @@ def orient(
         way = "do without " + ("input_model.beam" if uses_beam else "parallactic angles")
         turning = {n: name for n, name in checked.items() if feeds.mounts[n] != EQUATORIAL}
         if turning or uses_beam:
-            require(aims, FEED_DRIFT_RAD, "beams and parallactic angles need", way)
+            require(aims, fields, FEED_DRIFT_RAD, "beams and parallactic angles need", way)
         if lost := [
             name or str(n) for n, name in turning.items() if not feeds.positions_m[n].any()
         ]:

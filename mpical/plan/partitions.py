@@ -30,7 +30,8 @@ def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[P
     for number, integrations in enumerate(groups):
         # Most scans are like some earlier one, and there may be many thousands.
         first, clock = integrations[0], read_clock(integrations)
-        key = int(first["DATA_DESC_ID"]), *layout_key(integrations, clock)
+        model = id(setup.models.get(int(first["FIELD_ID"])))
+        key = int(first["DATA_DESC_ID"]), model, *layout_key(integrations, clock)
         if key not in layouts:
             layouts[key] = lay_out_chain(setup, _select(setup, metadata, integrations), clock)
         partitions.append(
@@ -89,7 +90,8 @@ def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
     chans = select_channels(config.input_ms, window, ddid)
     corrs = _select_correlations(config.input_ms, window, ddid)
     corr_names = tuple(window.correlations[corr] for corr in corrs)
-    applies_p_jones, has_scalar_model, vis_cost = model_traits(setup, corr_names)
+    own = setup.of_field(int(integrations["FIELD_ID"][0]))
+    applies_p_jones, has_scalar_model, vis_cost = model_traits(own, corr_names)
     return Partition(
         number=0,
         keys={},

@@ -1,8 +1,7 @@
 """From a configuration and a Measurement Set to a plan."""
 
-from mpical.config.check import check_config, needs_model
+from mpical.config.check import check_config
 from mpical.config.schema import Config
-from mpical.config.values import parse_recipe
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import read_averaging
@@ -16,14 +15,15 @@ from mpical.plan.fluxes import with_fluxes
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.orientation import orient
 from mpical.plan.partitions import make_partitions
+from mpical.plan.recipes import read_models
 from mpical.plan.reference import order_references
 from mpical.plan.selection import Selection, select
 from mpical.plan.sky import check_pointing, sky_advice, with_beam
+from mpical.plan.standards import standard_advice
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
 from mpical.plan.warnings import advice, output_advice
 from mpical.plan.windows import gather_loaded, join_windows
-from mpical.sky.directions import Direction, read_directions
 from mpical.storage.files import locate
 
 
@@ -52,6 +52,7 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         partitions = join_windows(setup, ms, apart, spread)
         checks.check_terms(setup, partitions)
         checks.check_columns(setup, apart, setup.upsampled(ms))
+        warnings += standard_advice(setup, setup.upsampled(ms), apart)
         has_stored_rows = not (setup.averaging or partitions[0].windows)
         writes_chunks = config.output.products and isinstance(ms, ZarrSet) and has_stored_rows
         chunk_rows = ms.storage_edges(config.input_ms.data_column) if writes_chunks else None
@@ -85,13 +86,10 @@ def _set_up(
     selection: Selection,
     warnings: list[str],
 ) -> Setup:
-    antennas, model = metadata.antennas, config.input_model
+    antennas = metadata.antennas
     has_rows, selected, rows = metadata.has_rows, selection.integrations, selection.rows
     references, n_named = order_references(config, ms, antennas, has_rows & rows.antennas)
-    assert not isinstance(model.recipe, dict)
-    directions = read_directions(parse_recipe(model.recipe), ms.columns(), warnings)
-    if not needs_model(config):
-        directions = [Direction(direction.name, direction.position) for direction in directions]
+    directions, models = read_models(config, ms, metadata, selected, warnings)
     averaging = read_averaging(ms, metadata.windows, selected) if config.input_ms.is_bda else None
     setup = Setup(
         config,
@@ -101,6 +99,7 @@ def _set_up(
         averaging=averaging,
         n_named_references=n_named,
         has_rows=has_rows,
+        models=models,
         row_filter=rows,
     )
     return with_fluxes(orient(setup, ms, metadata, selected, warnings), metadata, selected)

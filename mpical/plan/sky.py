@@ -1,5 +1,6 @@
 """What the plan needs to know of the sky models: their cost, and whether they fit the data."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -56,9 +57,10 @@ def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:
 
 
 def check_pointing(setup: Setup, partition: Partition) -> None:
+    models = setup.models.values() or [setup.directions]
     for term in (term for term in partition.terms if term.gain_type.is_linearised):
         for number in term.free_directions:
-            if not (setup.directions and setup.directions[number].position):
+            if not all(model and model[number].position for model in models):
                 raise ConfigError(
                     f"{term.name} needs to know where direction {number} lies. Give it a sky model "
                     f"in input_model.recipe, or add it to {term.name}.pinned_directions."
@@ -66,6 +68,16 @@ def check_pointing(setup: Setup, partition: Partition) -> None:
 
 
 def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
+    by_model = defaultdict(list)
+    for partition in partitions:
+        by_model[id(setup.models.get(partition.keys["FIELD_ID"]))].append(partition)
+    found = (text for some in by_model.values() for text in _model_advice(setup.of(some[0]), some))
+    yield from dict.fromkeys(found)
+    yield from smearing_advice(setup, partitions)
+
+
+def _model_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
+    """Of partitions that have the same model."""
     freq_hz = np.unique(np.concatenate([partition.freq_hz for partition in partitions]))
     fields = {partition.keys["FIELD_ID"]: partition.field_name for partition in partitions}
     # Beside a column, which models the field, a sky model may well hold only distant sources.
@@ -83,7 +95,6 @@ def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
             "Image those channels too, or leave them out with input_ms.select_channels."
         )
     yield from _spectrum_advice(setup, freq_hz[[0, -1]])
-    yield from smearing_advice(setup, partitions)
     if setup.beam and setup.n_model:
         yield from _beam_advice(setup, fields, freq_hz)
         yield from _pointing_advice(setup, partitions[0])

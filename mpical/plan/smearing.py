@@ -46,33 +46,38 @@ def smearing_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     if setup.config.input_model.smearing is False or not setup.skies:
         return
     windows = defaultdict(list)
-    for partition in partitions:
+    for partition in (partition for partition in partitions if setup.of(partition).skies):
         windows[partition.keys["FIELD_ID"], partition.spw].append(partition)
     with open_ms(locate("input_ms.path", setup.config.input_ms.path)) as ms:
         found = [
-            _judge(setup, scans, *_sample_rows(setup.upsampled(ms), scans))
-            for scans in _spread(list(windows.values()), N_WINDOWS)
+            _judge(setup.of(scans[0]), scans, *_sample_uvw(setup.upsampled(ms), scans))
+            for scans in spread_over(list(windows.values()), N_WINDOWS)
         ]
     excess, warning = max(found)
     if excess > 1:
         yield warning
 
 
-def _spread(items: list[Any], n: int) -> list[Any]:
+def spread_over(items: list[Any], n: int) -> list[Any]:
     return [items[index] for index in np.unique(np.linspace(0, len(items) - 1, n).astype(int))]
 
 
-def _sample_rows(ms: MeasurementSet, scans: list[Partition]) -> tuple[Array, Array]:
-    """Return (n_row, 3) UVW in metres and (n_row,) seconds, from the start, middle and end."""
-    times = [(scan, time) for scan in _spread(scans, 3) for time in range(len(scan.integrations))]
+def sample_rows(ms: MeasurementSet, scans: list[Partition]) -> Iterator[Array]:
+    """Yield the (n_row,) rows of an integration at the start, the middle and the end."""
+    times = [(scan, n) for scan in spread_over(scans, 3) for n in range(len(scan.integrations))]
+    for scan, time in spread_over(times, 3):
+        yield find_rows(ms, scan.keys, scan.integrations[time : time + 1])[0]
+
+
+def _sample_uvw(ms: MeasurementSet, scans: list[Partition]) -> tuple[Array, Array]:
+    """Return (n_row, 3) UVW in metres, and (n_row,) seconds."""
     uvws, durations = [], []
-    for scan, time in _spread(times, 3):
-        rows, _ = find_rows(ms, scan.keys, scan.integrations[time : time + 1])
+    for rows in sample_rows(ms, scans):
         uvws.append(np.nan_to_num(ms.read("UVW", rows), posinf=0, neginf=0).astype(float))
         durations.append(read_durations(ms, rows))
     uvw = np.concatenate(uvws)
     order = np.argsort(np.linalg.norm(uvw, axis=1)).tolist()
-    chosen = order[-N_ROWS:] + _spread(order, N_ROWS)
+    chosen = order[-N_ROWS:] + spread_over(order, N_ROWS)
     return uvw[chosen], np.concatenate(durations)[chosen]
 
 

@@ -68,9 +68,12 @@ class GroupSpec:
         self.attrs |= {"NAME": self.name, "TYPE": type_name}
         if position := setup.field_positions.get(self.partition.field_name):
             self.attrs["FIELD_POSITION"] = list(map(float, position))
-        if n_dir == len(setup.directions):
-            self.attrs["DIRECTION_NAMES"] = [d.name for d in setup.directions]
-            self.attrs["DIRECTION_POSITIONS"] = [d.position for d in setup.directions]
+        directions = setup.of(self.partition).directions
+        if setup.models:
+            self.attrs["MODEL"] = ":".join(d.name for d in directions)
+        if n_dir == len(directions):
+            self.attrs["DIRECTION_NAMES"] = [d.name for d in directions]
+            self.attrs["DIRECTION_POSITIONS"] = [d.position for d in directions]
         self.coordinates |= {
             "antenna": np.array(setup.antennas, str),
             "direction": np.arange(n_dir, dtype=np.int32),

@@ -103,7 +103,7 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     is_robust = setup.config.solver.robust
     needed = diagonal(correlations) if is_diagonal and not is_robust else correlations
 
-    n_planes = vis_planes(len(needed), setup.n_model, partition.has_scalar_model)
+    n_planes = vis_planes(len(needed), setup.of(partition).n_model, partition.has_scalar_model)
     vis_size = n_rows * task.n_chan * n_planes
     per_cell = n_rows.max() * len(freq_cells) * sum_planes(elements, len(fitted), n_dir)
     sums_size = (per_cell / time_cells.lengths)[time_cells.index]

@@ -274,7 +274,10 @@ class Setup:
     references: list[int]
     """Every antenna, in the order in which they are tried as the reference."""
     directions: list[Direction]
-    """Empty for the unit model. Where no model is needed, they hold only names and positions."""
+    """Empty for the unit model. Where no model is needed, they hold only names and positions.
+
+    If fields have `models`, these are of one that has the most, and `of` gives a field's own.
+    """
     feeds: Feeds | None = None
     """Read only if parallactic angles are needed."""
     centres: list[Position] = field(default_factory=list)
@@ -294,6 +297,21 @@ class Setup:
     """The memory that a rank has for its tasks."""
     apparent_jy: tuple[float, ...] = ()
     """The flux of each direction's skies through the beam, if a term is scaled by that."""
+    models: dict[int, list[Direction]] = field(default_factory=dict)
+    """The directions of each selected field, if they are given by field or hold its standard."""
+
+    def of_field(self, field: int) -> "Setup":
+        return replace(self, directions=self.models[field], models={}) if self.models else self
+
+    def of(self, partition: Partition) -> "Setup":
+        """Return the setup with no other model than that of a partition's field."""
+        return self.of_field(partition.keys["FIELD_ID"]) if self.models else self
+
+    @cached_property
+    def every_direction(self) -> list[Direction]:
+        """Those of all the fields. Any that they share are listed once."""
+        distinct = {id(model): model for model in (self.directions, *self.models.values())}
+        return [direction for model in distinct.values() for direction in model]
 
     @property
     def pointings(self) -> list[Position]:
@@ -315,11 +333,11 @@ class Setup:
 
     @property
     def columns(self) -> list[str]:
-        return [name for direction in self.directions for _, name in direction.columns]
+        return [name for direction in self.every_direction for _, name in direction.columns]
 
     @property
     def skies(self) -> list[Sky]:
-        return [sky for direction in self.directions for _, sky in direction.skies]
+        return [sky for direction in self.every_direction for _, sky in direction.skies]
 
     @property
     def observed(self) -> list[str]:

@@ -48,7 +48,7 @@ def _term_advice(setup: Setup, partitions: list[Partition], index: int) -> Itera
         )
     # Leakage inside the term puts signal in the cross-hands, as a polarised model does.
     inner = [other.gain_type for other in first.terms[index + 1 :]]
-    is_unpolarised = (first.has_scalar_model or not setup.n_model) and all(
+    is_unpolarised = any(p.has_scalar_model or not setup.of(p).n_model for p in partitions) and all(
         other.is_diagonal or other.intervals for other in inner
     )
     if term.options.type == "crosshand_phase_null_v" and first.corr_names[0] == "RR":

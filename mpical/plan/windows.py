@@ -46,7 +46,9 @@ def join_windows(
     for number, (integrations, times) in enumerate(spread(partial(join_integrations, ms), data)):
         group, first = groups[number], groups[number][0]
         ddids = tuple(part.keys[DDID] for part in group)
-        if (key := (ddids, *layout_key(integrations, read_clock(integrations)))) not in layouts:
+        model = id(setup.models.get(first.keys["FIELD_ID"]))
+        key = ddids, model, *layout_key(integrations, read_clock(integrations))
+        if key not in layouts:
             layouts[key] = _lay_out(setup, band, group, [places[n] for n in ddids], integrations)
         whole, views = layouts[key]
         members = [
@@ -163,6 +165,9 @@ def _lay_out(
         width_hz=band.width_hz[kept],
         cell_shape=(len(kept), len(band.corrs)),
         freq_chunks=changes(chunk_of[kept]),
+        applies_p_jones=group[0].applies_p_jones,
+        has_scalar_model=group[0].has_scalar_model,
+        vis_cost=group[0].vis_cost,
     )
     terms = []
     for index, term in enumerate(band.terms):

@@ -4,9 +4,10 @@ import numpy as np
 
 from mpical.plan.memory import Budget, Strategy
 from mpical.plan.placement import Placement, bytes_read, imbalance
-from mpical.plan.types import Plan, Task
+from mpical.plan.types import Partition, Plan, Task
 from mpical.report.directions import interval_tables
 from mpical.report.text import count, size, table
+from mpical.sky.directions import Direction
 
 
 def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
@@ -34,9 +35,26 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
 
 
 def directions_table(plan: Plan) -> str:
-    """Fluxes are Stokes I before any beam, at the middle channel of the first partition."""
-    channels_hz = plan.partitions[0].freq_hz
-    freq_hz = float(channels_hz[len(channels_hz) // 2])
+    """If fields have their own models, each is listed under the fields that share it."""
+    if not plan.setup.models:
+        return _model_table(plan.setup.directions, plan.partitions[0])
+    sharers: dict[int, dict[str, Partition]] = {}
+    for part in plan.partitions:
+        fields = sharers.setdefault(id(plan.setup.of(part).directions), {})
+        fields.setdefault(f"{part.keys['FIELD_ID']} ({part.field_name})", part)
+    return "\n\n".join(
+        f"The model of field {', '.join(fields)}:\n"
+        + _model_table(plan.setup.of(first).directions, first)
+        for fields in sharers.values()
+        for first in list(fields.values())[:1]
+    )
+
+
+def _model_table(directions: list[Direction], partition: Partition) -> str:
+    """Fluxes are Stokes I before any beam, at the partition's middle channel."""
+    if not directions:
+        return "1 Jy at the phase centre"
+    freq_hz = float(partition.freq_hz[len(partition.freq_hz) // 2])
     rows = [
         (
             number,
@@ -51,7 +69,7 @@ def directions_table(plan: Plan) -> str:
             if direction.skies and not direction.columns
             else "-",
         )
-        for number, direction in enumerate(plan.setup.directions)
+        for number, direction in enumerate(directions)
     ]
     flux = f"Jy at {freq_hz / 1e6:.4g} MHz"
     return table(["Direction", "Name", "RA (deg)", "Dec (deg)", "Components", flux], rows)

@@ -78,7 +78,7 @@ class RunReport:
         options = yaml.safe_dump(as_tree(config), sort_keys=False, default_flow_style=None)
         log.say(f"Options in force:\n{options.rstrip()}", on_terminal=False)
         log.say(f"{config.input_ms.path}: {overview(plan, placement, budget)}")
-        if any(direction.position for direction in plan.setup.directions):
+        if any(direction.position for direction in plan.setup.every_direction):
             log.say(f"\n{directions_table(plan)}\n")
         for text in interval_tables(plan):
             log.say(f"\n{text}\n")

@@ -57,7 +57,7 @@ def plan_digest(plan: Plan) -> str:
     setup = plan.setup
     bands = {part.keys["DATA_DESC_ID"]: [part.freq_hz, part.corrs] for part in plan.by_window}
     cuts = [(task.partition.number, task.times.stop, task.chans.stop) for task in plan.tasks]
-    skies = setup.directions, setup.beam, setup.feeds, setup.centres, setup.uvw_north_rad
+    skies = setup.every_direction, setup.beam, setup.feeds, setup.centres, setup.uvw_north_rad
     return digest([__version__, setup.antennas, plan.integrations, bands, np.array(cuts), skies])
 
 

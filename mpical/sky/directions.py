@@ -53,14 +53,19 @@ class Division(NamedTuple):
 
 
 def read_directions(
-    recipe: Recipe, columns: Collection[str], warnings: list[str]
+    recipe: Recipe, columns: Collection[str], warnings: list[str], standard: Direction | None = None
 ) -> list[Direction]:
-    """Signs apply to the first direction of each ingredient. Its other directions follow."""
+    """Signs apply to the first direction of each ingredient. Its other directions follow.
+
+    standard : what the word standard stands for
+    """
     read = cache(lambda path: _read_sky(path, warnings))
     directions = []
     for ingredients in recipe:
         parts = [
-            [Direction(item.name, columns=[(1, item.name)])]
+            [standard]
+            if standard and names_standard(item, columns)
+            else [Direction(item.name, columns=[(1, item.name)])]
             if _is_column(item, columns)
             else _divide(item, *read(local_path(OPTION, item.name)), warnings)
             for item in ingredients
@@ -104,6 +109,12 @@ def read_listing(path: Path) -> Listing:
                 "first), and every copy adds its flux. Remove the copies."
             )
     return listing
+
+
+def names_standard(ingredient: Ingredient, columns: Collection[str]) -> bool:
+    """A column or a sky model that has this very name comes first."""
+    name = ingredient.name
+    return name.lower() == "standard" and name not in columns and _is_column(ingredient, columns)
 
 
 def _is_column(ingredient: Ingredient, columns: Collection[str]) -> bool:
