@@ -1,7 +1,6 @@
 """mpical plot, report, export and fluxscale."""
 
 import contextlib
-import math
 from argparse import ArgumentParser
 from functools import partial
 from pathlib import Path
@@ -148,15 +147,11 @@ def fluxscale(parser: ArgumentParser, arguments: list[str]) -> None:
     add("secondary", type=store, help="STORE/TERM, solved against 1 Jy; may be the same")
     add("out", type=store, help="a new gain store, for the secondary's scaled gains")
     add("--primary-field", help="a name or an id, if the term holds several fields")
-    add("--secondary-field", action="append", default=[], help="default: all others")
+    add("--secondary-field", action="append", default=[], help="default: all with no model")
     add("--overwrite", action="store_true", help="replace a gain store at out")
     parsed = parser.parse_args(arguments)
     paths = parsed.primary, parsed.secondary, parsed.out
     fields = parsed.primary_field, parsed.secondary_field
     for flux in scale_fluxes(*paths, *fields, parsed.overwrite):
-        index = f"spectral index {flux.alpha:.3f} ± {flux.alpha_error:.3f}"
-        if math.isnan(flux.alpha):
-            index = "no spectral index from one frequency"
-        level = f"{flux.flux_jy:.5g} ± {flux.flux_error:.2g} Jy at {flux.freq_hz / 1e6:.1f} MHz"
-        print(f"{flux.field}: {level}, {index} ({flux.n_antennas} antennas)")
+        print(flux)
     print(f"The scaled gains are in {parsed.out / parsed.secondary.resolve().name}")

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from calibrators import ELSEWHERE, PLACES, Calibrators, place, reynolds
-from casacore.tables import table
+from casacore.tables import makearrcoldesc, table
 from formulas import rotation
 from numpy.testing import assert_allclose
 from planting import dagger, hands, stored
@@ -194,6 +194,27 @@ def test_one_run_solves_on_calibrators_with_different_recipes(name, n_window, ra
     assert "--primary-field" in refusal(*scaling)
     out = in_process(*scaling, "--primary-field", "1934-638").out
     assert "gain1: 2.5 ±" in out and "gain2: 0.7 ±" in out and "listed" not in out
+
+
+def test_a_column_need_be_filled_only_for_its_field():
+    world = Calibrators(["1934-638", "imaged", "gain"])
+    with table(path := world.save("data.ms"), readonly=False, ack=False) as main:
+        main.addcols(makearrcoldesc("SOME", 0j, ndim=2, valuetype="complex"))
+        for row in np.flatnonzero(world.field == 1).tolist():
+            main.putcell("SOME", row, world.main["MODEL_DATA"][row])
+    model, _ = predicted(path, "{0: standard, 1: SOME, 2: }")
+    choices = [reynolds(world.freq), world.main["MODEL_DATA"][..., 0], 1]
+    assert_allclose(model[..., 0, 0], np.choose(world.field[:, None], choices), rtol=SINGLE)
+
+
+def test_parallel_hands_alone_see_the_same_polarised_standard():
+    path = Calibrators(["3C286"]).save()
+    whole, _ = predicted(path, "standard", TURNED)
+    hands_only, log = predicted(
+        path, "standard", TURNED, "input_ms.select_corr=[0,3]", column="TWO"
+    )
+    assert_allclose(hands_only, whole * np.eye(2), rtol=SINGLE)
+    assert abs(whole[..., 0, 0] / whole[..., 1, 1] - 1).min() > 0.01 and "WARNING" not in log
 
 
 def test_fluxscale_takes_the_one_field_with_a_model_for_the_primary():
