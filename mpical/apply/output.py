@@ -9,6 +9,7 @@ import numpy as np
 from mpical.apply.baseline import BaselineCorrections, fit_baselines
 from mpical.apply.mad import Outliers
 from mpical.apply.products import DEROTATED, Evaluator
+from mpical.apply.sampling import Sampler
 from mpical.arrays import Array
 from mpical.config.check import needs_model_twice
 from mpical.data.block import Rows, VisBlock
@@ -16,6 +17,7 @@ from mpical.data.subtask import RankData
 from mpical.kernels.planes import EMPTY, INVALID, pack
 from mpical.ms.staging import Part
 from mpical.ms.writer import RowSink
+from mpical.solve.sample import DataSample
 from mpical.solve.solution import Solutions
 
 
@@ -48,6 +50,20 @@ def write_products(
     return output
 
 
+def sample_data(data: RankData, solutions: Solutions, done: "OutputPass | None") -> DataSample:
+    """Return the report's sample. Unless the pass that is `done` drew it, read just its rows."""
+    if done and done.sampler:
+        return done.sampler.total()
+    quiet = OutputPass(data, Evaluator(data.setup, solutions), None)
+    quiet.outliers, sampler = done.outliers if done else None, Sampler(data, quiet.evaluate)
+    for rows in data.rows():
+        picked = rows.take(sampler.picks(rows))
+        for time in np.unique(picked.time):  # The gains of a block's integrations are all held.
+            for block in quiet.blocks(picked.take(picked.time == time), with_model=True):
+                sampler.add(block, quiet._flags(block, np.zeros_like(block.spoilt)))
+    return sampler.total()
+
+
 class OutputPass:
     def __init__(self, data: RankData, evaluate: Evaluator, writer: RowSink | None) -> None:
         self.data, self.evaluate, self.writer = data, evaluate, writer
@@ -58,6 +74,9 @@ class OutputPass:
         """The visibilities that lose a correlation which was not flagged, by cause."""
         self.changes_flags = False
         self.is_solved = any(solution.term.is_solved for solution in evaluate.terms)
+        # After a solve, this pass may read neither the data nor the model.
+        is_sampled = self.config.is_sampled and not self.is_solved
+        self.sampler = Sampler(data, evaluate) if is_sampled else None
         rotation, output = self.reader.partition.feed_rotation, self.config.output
         is_derotated = output.apply_p_jones_inv and set(output.products or []) & DEROTATED
         self.mixes = self.reader.mixes or bool(
@@ -93,6 +112,8 @@ class OutputPass:
             failed, rows = np.zeros_like(block.spoilt), block.rows
             columns = self._products(block, failed) if output.products else []
             flags = self._flags(block, failed)
+            if self.sampler:
+                self.sampler.add(block, flags)
             if self.writer is None:
                 continue
             with self.reader.clock.stage("write"):

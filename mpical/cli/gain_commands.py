@@ -73,14 +73,21 @@ def plot(parser: ArgumentParser, arguments: list[str]) -> None:
 
 
 def report(parser: ArgumentParser, arguments: list[str]) -> None:
-    """Write one HTML page on a run, with what needs attention first."""
-    parser.add_argument("store", type=partial(locate, "STORE"), metavar="STORE")
-    parser.add_argument("page", nargs="?", type=Path, help="default: STORE.html, in this folder")
-    parsed = parser.parse_args(arguments)
-    path = parsed.page or Path(f"{parsed.store.resolve().name}.html")
-    with making(path, True, html.is_report, [parsed.store]) as output:
-        output.partial.write_text(html.page(parsed.store), "utf-8", errors="xmlcharrefreplace")
-    print(f"Wrote {path}")
+    """Write one HTML page on one or more runs, with what needs attention first."""
+    parser.usage = "%(prog)s STORE [STORE ...] [PAGE.html]"
+    about = "gain stores, in order; then the page (default: STORE.html, or report.html for several)"
+    parser.add_argument("paths", nargs="+", type=partial(locate, "STORE"), help=about)
+    stores = parser.parse_args(arguments).paths
+    last = stores[-1]
+    # A last name that is like the first is a store, even if it is misspelt.
+    is_unlike = len(stores) == 2 and not last.is_dir() and last.suffix != stores[0].suffix
+    if stores[1:] and (is_unlike or last.suffix.lower() in (".html", ".htm")):
+        path = stores.pop()
+    else:
+        path = Path("report.html" if stores[1:] else f"{last.resolve().name}.html")
+    names = [open_terms(store)[0].store.name for store in stores]
+    names = names if len(set(names)) == len(names) else list(map(str, stores))
+    print(html.write_report(path, list(map(html.ReportStep, names, stores))))
 
 
 def export(parser: ArgumentParser, arguments: list[str]) -> None:

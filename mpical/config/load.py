@@ -68,6 +68,7 @@ def load_config(arguments: Sequence[Any]) -> Config:
 def as_tree(config: Config) -> Tree:
     """Return the sections as they would stand in a file."""
     tree = msgspec.to_builtins(config)
+    del tree["is_sampled"]
     terms = tree.pop("terms")
     for options in terms.values():
         if options["type"] == STORED_TYPE:

@@ -433,6 +433,8 @@ class Config(Struct):
     mpi: Mpi
     dask: Dask
     terms: dict[str, TermOptions]
+    is_sampled: bool = False
+    """Whether to keep a sample of the data for the report. Steps set it; it is no option."""
 
 
 SECTIONS: dict[str, type[Struct]] = {

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import importlib.util
 import io
 import math
 import re
@@ -35,6 +36,10 @@ Figures = Iterator[tuple[str, Callable[[], Any]]]
 """Names, and functions that draw."""
 
 
+def can_draw() -> bool:
+    return importlib.util.find_spec("matplotlib") is not None
+
+
 @contextlib.contextmanager
 def drawing() -> Iterator[None]:
     """Set the style, in which no name is read as mathematics."""
@@ -60,6 +65,13 @@ def file_name(text: str) -> str:
     return safe if safe == text and safe else f"{safe}_{mark}"
 
 
+def time_axis(time_s: Array) -> tuple[float, float, str]:
+    """Return the zero and the unit, in seconds, and the label of an axis for (n,) times."""
+    zero_s = np.floor(time_s.min())
+    unit, unit_s = ("Hours", 3600) if np.ptp(time_s) > 7200 else ("Minutes", 60)
+    return zero_s, unit_s, f"{unit} from {utc(zero_s)} UTC"
+
+
 @dataclass
 class Painter:
     survey: Survey
@@ -70,9 +82,8 @@ class Painter:
 
     def __post_init__(self) -> None:
         time_s = np.concatenate([window.time_s for window in self.survey.term.gain_windows])
-        self.zero_s = np.floor(time_s.min())
-        unit, self.unit_s = ("Hours", 3600) if np.ptp(time_s) > 7200 else ("Minutes", 60)
-        self.labels = {"time": f"{unit} from {utc(self.zero_s)} UTC", "freq": "Frequency (MHz)"}
+        self.zero_s, self.unit_s, time_label = time_axis(time_s)
+        self.labels = {"time": time_label, "freq": "Frequency (MHz)"}
 
     def every_figure(self) -> Figures:
         """Yield those of each direction, in a folder if there are several, then flags and χ²."""
@@ -120,8 +131,8 @@ class Painter:
         names = self.survey.antennas[page]
         figure, panels = _panels(names, title, self.labels[axis], _label(quantity), self.inches)
         points = [self._points(series, axis, len(quantity.series)) for series in quantity.series]
-        x_limits = _limits([x for x, _, _ in points])
-        y_limits = _limits([values for _, values, _ in points])
+        x_limits = span([x for x, _, _ in points])
+        y_limits = span([values for _, values, _ in points])
         for antenna, axes in enumerate(panels, page.start):
             for series, (x, values, errors) in zip(quantity.series, points, strict=True):
                 _draw_points(axes, series.label, x, values[:, antenna], errors[:, antenna])
@@ -159,7 +170,7 @@ class Painter:
         figure, panels = _panels(
             names, title, self.labels["time"], self.labels["freq"], self.inches
         )
-        low, high = _limits([part.values for part in series])
+        low, high = span([part.values for part in series])
         is_round = quantity.unit == "deg" and high - low > 270
         low, high = (-180, 180) if is_round else (low, high)
         cmap = self.colourmap or ("twilight" if is_round else "viridis")
@@ -249,7 +260,7 @@ def _panels(
     return figure, axes
 
 
-def _limits(values: list[Array]) -> tuple[float, float]:
+def span(values: list[Array]) -> tuple[float, float]:
     """Return a range that holds the finite values of arrays of any shape, and is never empty."""
     finite = np.concatenate([array[np.isfinite(array)] for array in values])
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)

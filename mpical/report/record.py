@@ -11,6 +11,7 @@ from mpical.errors import DataError
 from mpical.gains.format import RECORD
 from mpical.report.text import Table, percent
 from mpical.results import Result, TermResult
+from mpical.solve.sample import DataSample, SampleJson
 from mpical.storage.files import creating
 from mpical.storage.zarr_groups import read_json, write_json
 from mpical.timing import RankRecord, Span
@@ -26,11 +27,15 @@ class Rank(msgspec.Struct):
 class Record(msgspec.Struct):
     result: Result
     ranks: list[Rank]
+    sample: SampleJson = {}
 
 
-def save_record(store: Path, result: Result, ranks: list[RankRecord], hosts: list[str]) -> None:
+def save_record(
+    store: Path, result: Result, ranks: list[RankRecord], hosts: list[str], sample: DataSample
+) -> None:
     pairs = zip(hosts, ranks, strict=True)
     record = Record(result, [Rank(h, r.seconds, r.peak_bytes, r.tasks) for h, r in pairs])
+    record.sample = sample.as_json()
     # Through the standard library, which can write a name that is not valid UTF-8.
     write_json(store / RECORD, msgspec.to_builtins(record))
 

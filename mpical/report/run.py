@@ -27,6 +27,7 @@ from mpical.run.coordinator import ChunkStats
 from mpical.run.destinations import open_store, trace_path
 from mpical.run.journal import TaskRecord
 from mpical.run.startup import Cluster
+from mpical.solve.sample import DataSample
 from mpical.solve.stats import SolverStats
 from mpical.storage.files import locate
 from mpical.timing import RankRecord
@@ -43,6 +44,7 @@ class RunReport:
         self.lost: Counter[str] = Counter()
         self.unflagged_in: Counter[str] = Counter()
         self.lost_in: dict[str, Counter[str]] = defaultdict(Counter)
+        self.sample = DataSample()
         self.n_done = self.n_moving = 0
         self._result: Result | None = None
 
@@ -97,6 +99,7 @@ class RunReport:
 
     def task_done(self, record: TaskRecord) -> None:
         self.counts += record.counts
+        self.sample += record.sample
         self.n_done += 1
         self.lost += record.lost
         self.lost_in[self.fields[record.number]] += record.lost
@@ -163,7 +166,7 @@ class RunReport:
             peak_bytes=max(peaks),
         )
         if store:
-            save_record(store.path, self._result, ranks, self.hosts)
+            save_record(store.path, self._result, ranks, self.hosts, self.sample)
         log.say(f"Finished in {self._result.seconds:.1f} s. {outcome}.")
 
     def _headlines(self, findings: list[TermFindings]) -> str:

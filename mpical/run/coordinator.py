@@ -118,7 +118,7 @@ class Coordinator:
         return RunContext(budget.setup, plan.ms, found.store, found.writer, found.journal)
 
     def on_task_done(self, record: TaskRecord) -> None:
-        self.done[record.number] = record
+        self.done[record.number] = record.without_sample()
         self.observer.task_done(record)
 
     def commit(self, finished: list[DoneTask]) -> None:

@@ -18,6 +18,7 @@ from mpical.gains.format import JOURNAL
 from mpical.gains.write import GainStore
 from mpical.ms.writer import Writer
 from mpical.parallel import Spread
+from mpical.solve.sample import DataSample
 from mpical.solve.stats import SolverStats
 from mpical.storage import durable, files, seal
 from mpical.storage.zarr_groups import read_json, write_json
@@ -40,6 +41,7 @@ class TaskRecord:
     changes_flags: bool = False
     lost: Counter[str] = field(default_factory=Counter)
     """Visibilities that came unflagged and should not stay so, by cause."""
+    sample: DataSample = field(default_factory=DataSample)
 
     def add(self, part: "TaskRecord") -> None:
         self.counts = self.counts + part.counts
@@ -49,13 +51,20 @@ class TaskRecord:
         self.has_converged &= part.has_converged
         self.changes_flags |= part.changes_flags
         self.lost += part.lost
+        self.sample += part.sample
+
+    def without_sample(self) -> "TaskRecord":
+        """Records are kept to the end of a run, but only the sum of their samples is."""
+        return replace(self, sample=DataSample())
 
     def as_json(self) -> dict[str, Any]:
-        fields = msgspec.to_builtins(self, enc_hook=lambda value: value.tolist())
+        fields = msgspec.to_builtins(self.without_sample(), enc_hook=lambda value: value.tolist())
+        fields["sample"] = self.sample.as_json()
         return {JOURNAL_KEYS.get(name, name): value for name, value in fields.items()}
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "TaskRecord":
+        saved = saved | {"sample": DataSample.from_json(saved.get("sample", {}))}
         record = cls(**{name: saved[JOURNAL_KEYS.get(name, name)] for name in cls.__annotations__})
         stats = list(map(SolverStats.from_json, saved["tallies"]))
         return replace(
@@ -109,7 +118,7 @@ class Journal:
         staged = seal.below(writer.staging, receipts) if writer else {}
         entry = {"run": self.run, "record": record.as_json(), "written": written, "staged": staged}
         receipt = seal.put(root / JOURNAL / "done" / str(record.number), json.dumps(entry).encode())
-        return DoneTask(record, written | seal.below(root, receipt), staged)
+        return DoneTask(record.without_sample(), written | seal.below(root, receipt), staged)
 
     def records(self, spread: Spread) -> list[TaskRecord]:
         """Return every task's record, for a run that has been sealed."""

@@ -4,7 +4,7 @@ from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-from mpical.apply.output import write_products
+from mpical.apply.output import sample_data, write_products
 from mpical.apply.robust import reweight
 from mpical.data.reader import BlockReader
 from mpical.data.subtask import Buffer, open_subtask
@@ -77,15 +77,18 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
             record.add(
                 TaskRecord(task.number, stats=[term.final_stats() for term in solutions.terms])
             )
+        done = None
         if output.flags or output.products or partition.needs_residuals:
             with clock.stage("apply"):
                 done = write_products(data, solutions, writer, spill)
             record.add(TaskRecord(task.number, changes_flags=done.changes_flags, lost=done.lost))
             if done.corrections and sharers.rank == 0:
                 region.add(BASELINE_TABLE, {"bl_correction": done.corrections.values[None]})
-            del done
+        if setup.config.is_sampled:
+            with clock.stage("apply"):
+                record.sample += sample_data(data, solutions, done)
         record.counts += data.counts
-        del data, solutions
+        del data, solutions, done
 
     with clock.stage("write"):
         if writer:

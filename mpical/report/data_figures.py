@@ -1,0 +1,180 @@
+"""Figures of a run's sample of the visibilities, and of the flux scale. A field has one colour."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.report.figures import Figures, new_figure, span, time_axis
+from mpical.report.quantities import EVERYTHING, Range
+from mpical.report.record import load_record
+from mpical.solve.sample import DataSample, SampleJson
+from mpical.storage.zarr_groups import our_attrs
+
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+"""Those who are colour-blind can tell these apart."""
+LIGHT_M_S, MOST_NAMED, SHOWN_SIGMAS = 299792458.0, 16, 6.0
+Tables = dict[str, dict[str, Array]]
+
+
+class FieldStyles(NamedTuple):
+    """What the figures of all steps share."""
+
+    names: list[str]
+    calibrators: set[str]
+    """The fields that had a model in any step; all of them if none had."""
+
+    def colour(self, name: str) -> str:
+        return PALETTE[self.names.index(name) % len(PALETTE)]
+
+
+def field_styles(stores: list[Path]) -> FieldStyles:
+    samples = [record.sample for record in map(load_record, stores) if record]
+    scaled = [flux["field"] for store in stores for flux in our_attrs(store).get("fluxes", [])]
+    fields = [item for saved in samples for item in DataSample.from_json(saved).fields.items()]
+    names = list(dict.fromkeys([*(name for name, _ in fields), *scaled]))
+    modelled = {name for name, tables in fields if tables["time"]["n_chi2"].any()}
+    return FieldStyles(names, modelled or set(names))
+
+
+def data_figures(
+    saved: SampleJson,
+    styles: FieldStyles,
+    times: Range = EVERYTHING,
+    freqs: Range = EVERYTHING,
+    antennas: Sequence[int] = (),
+    limits: dict[str, Range] | None = None,
+) -> Figures:
+    """`antennas` keeps the points on their baselines. `limits` are for amplitude and phase."""
+
+    def inside(values: Array, bounds: Range) -> Array:
+        return (bounds[0] <= values) & (values <= bounds[1])
+
+    points, bins = {}, {}
+    for name, tables in DataSample.from_json(saved).fields.items():
+        every = tables["points"]
+        is_kept = inside(every["time_s"], times) & inside(every["freq_hz"], freqs)
+        if antennas:
+            is_kept &= np.isin(every["ant1"], antennas) | np.isin(every["ant2"], antennas)
+        if name in styles.calibrators and is_kept.any():
+            points[name] = every[is_kept]
+        ranges = {"freq": freqs, "time": times}
+        cut = {axis: tables[axis][inside(tables[axis]["x"], ranges[axis])] for axis in ranges}
+        if all(map(len, cut.values())):
+            bins[name] = cut
+    if points:
+        yield "corrected", partial(_corrected, points, styles, limits or {})
+    if bins:
+        yield "chi2-and-flags", partial(_chi2_and_flags, bins, styles)
+
+
+def _corrected(points: dict[str, Array], styles: FieldStyles, limits: dict[str, Range]) -> Any:
+    zero_s, unit_s, time_label = time_axis(np.concatenate([p["time_s"] for p in points.values()]))
+    figure = new_figure((11.5, 5.4), layout=None)
+    grid = figure.add_gridspec(2, 4, left=0.07, right=0.985, bottom=0.1, top=0.84, wspace=0.12)
+    amplitudes = {name: abs(some["value"]) for name, some in points.items()}
+    phases = {name: np.angle(some["value"], deg=True) for name, some in points.items()}
+    across = {
+        "Frequency (MHz)": lambda some: some["freq_hz"] / 1e6,
+        time_label: lambda some: (some["time_s"] - zero_s) / unit_s,
+        "uv distance (kλ)": lambda some: some["uv_m"] * some["freq_hz"] / LIGHT_M_S / 1e3,
+    }
+    amplitude_range = limits.get("amplitude") or _bulk(amplitudes, 0, np.inf)
+    phase_range = limits.get("phase") or _bulk(phases, -180, 180)
+    rows = [("Amplitude", amplitudes, amplitude_range), ("Phase (deg)", phases, phase_range)]
+    for row, (y_label, values, y_range) in enumerate(rows):
+        for column, (x_label, x_of) in enumerate(across.items()):
+            axes = figure.add_subplot(grid[row, column])
+            axes.set(xlabel=x_label if row else "", ylabel="" if column else y_label)
+            axes.tick_params(labelleft=not column)
+            _scatter(axes, {name: x_of(p) for name, p in points.items()}, values, y_range, styles)
+    axes = figure.add_subplot(grid[0, 3], xlabel="Phase (deg)", xlim=span([np.array(phase_range)]))
+    axes.tick_params(labelleft=False)
+    clipped = {name: values.clip(*phase_range) for name, values in phases.items()}
+    _scatter(axes, clipped, amplitudes, amplitude_range, styles)
+    note = "A sample of the parallel hands,\naveraged in bins of channels.\n"
+    figure.text(0.78, 0.25, note + "Crosses lie beyond the limits.", color="#555555")
+    return _titled(figure, "Corrected data", list(points), styles)
+
+
+def _bulk(values: dict[str, Array], least: float, most: float) -> Range:
+    """Return a range that holds most of each field's (n,) values, whatever a few antennas do."""
+    low, centre, high = np.transpose([np.percentile(v, [25, 50, 75]) for v in values.values()])
+    reach = SHOWN_SIGMAS * (high - low) / 1.349  # The quartiles of a Gaussian are 1.349 σ apart.
+    return max(least, (centre - reach).min()), min(most, (centre + reach).max())
+
+
+def _scatter(
+    axes: Any, x: dict[str, Array], y: dict[str, Array], y_range: Range, styles: FieldStyles
+) -> None:
+    for name in x:
+        shown, style = y[name].clip(*y_range), {"color": styles.colour(name), "alpha": 0.6}
+        is_in = shown == y[name]
+        axes.plot(x[name][is_in], shown[is_in], "o", markersize=2, markeredgewidth=0, **style)
+        axes.plot(x[name][~is_in], shown[~is_in], "x", markersize=3, markeredgewidth=0.6, **style)
+    axes.set_ylim(span([np.array(y_range)]))
+    axes.locator_params(nbins=5)
+
+
+def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
+    zero_s, unit_s, time_label = time_axis(np.concatenate([b["time"]["x"] for b in bins.values()]))
+    has_chi2 = any(tables["time"]["n_chi2"].any() for tables in bins.values())
+    rows = [("Mean of w·|residual|²", "chi2", "n_chi2", 1)] if has_chi2 else []
+    rows.append(("Flagged (%)", "n_flagged", "n", 100))
+    height = 1.3 + 1.7 * len(rows)
+    figure = new_figure((11.5, height), layout=None)
+    edges = {"left": 0.07, "right": 0.985, "bottom": 0.5 / height, "top": 1 - 0.85 / height}
+    panels = figure.subplots(len(rows), 2, squeeze=False, sharex="col", gridspec_kw=edges)
+    across = [("freq", 0, 1e6, "Frequency (MHz)"), ("time", zero_s, unit_s, time_label)]
+    for column, (axis, zero, unit, x_label) in enumerate(across):
+        for axes, (y_label, top, bottom, scale) in zip(panels[:, column], rows, strict=True):
+            for name, tables in bins.items():
+                some = tables[axis][tables[axis][bottom] > 0]
+                x, y = (some["x"] - zero) / unit, scale * some[top] / some[bottom]
+                axes.plot(x, y, "o", color=styles.colour(name), markersize=3, markeredgewidth=0)
+            low, high = axes.dataLim.intervaly
+            if top == "n_flagged":
+                axes.set_ylim(-4, 104)
+            elif high > 10 * low > 0:
+                axes.set_yscale("log")
+            axes.set_ylabel(y_label)
+        axes.set_xlabel(x_label)
+    title = "χ² and flags" if has_chi2 else "Flags"
+    return _titled(figure, f"{title} after the run, in a sample of the rows", list(bins), styles)
+
+
+def flux_figures(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Figures:
+    """Each flux is a `gains.fluxscale.Flux`, as its store records it."""
+    if measured := [flux for flux in fluxes if flux.get("spectrum")]:
+        yield "flux-scale", partial(_flux_fit, measured, styles)
+
+
+def _flux_fit(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Any:
+    figure = new_figure((11.5, 3.4), layout=None)
+    edges = {"left": 0.07, "right": 0.985, "bottom": 0.15, "top": 0.75}
+    fit, misfit = figure.subplots(1, 2, gridspec_kw=edges)
+    misfit.axhline(0, color="#bbbbbb", linewidth=1)
+    for flux in fluxes:
+        (freq_hz, flux_jy), colour = np.transpose(flux["spectrum"]), styles.colour(flux["field"])
+        law = flux["flux_jy"] * (freq_hz / flux["freq_hz"]) ** flux.get("alpha", 0)
+        fit.plot(freq_hz / 1e6, law, color=colour, linewidth=1)
+        fit.plot(freq_hz / 1e6, flux_jy, "o", color=colour, markersize=4)
+        misfit.plot(freq_hz / 1e6, 100 * (flux_jy / law - 1), "o", color=colour, markersize=4)
+    fit.set(xlabel="Frequency (MHz)", ylabel="Flux (Jy)")
+    misfit.set(xlabel="Frequency (MHz)", ylabel="Measured less fitted (%)")
+    names = [flux["field"] for flux in fluxes]
+    return _titled(figure, "Measured fluxes, and their power laws", names, styles)
+
+
+def _titled(figure: Any, title: str, names: list[str], styles: FieldStyles) -> Any:
+    height, axes, names = figure.get_figheight(), figure.axes[0], names[:MOST_NAMED]
+    figure.suptitle(title, y=1 - 0.08 / height, fontweight="bold")
+    marks = [axes.plot([], "o", color=styles.colour(name))[0] for name in names]
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 1 - 0.28 / height)}
+    legend = figure.legend(marks, ["-"] * len(names), ncols=8, frameon=False, **place)
+    for text, name in zip(legend.texts, names, strict=True):
+        text.set_text(name[:24])  # A legend would drop a label that starts with an underscore.
+    return figure
