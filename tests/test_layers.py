@@ -14,7 +14,7 @@ LAYERS = [
     "cli",
     "__init__",
     "api",
-    "export simulate",
+    "export flag simulate",
     "convert report",
     "run",
     "apply",

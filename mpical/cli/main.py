@@ -13,12 +13,13 @@ from mpical.run.mpi import Reported, World, launched, leave_interactive_step
 STARTED = time.monotonic()
 STOPPED = os.EX_TEMPFAIL
 """The exit status, 75, of a run that a signal stopped and that can be resumed."""
-PARALLEL_COMMANDS = ("convert", "summary", "demo")
+PARALLEL_COMMANDS = ("convert", "flag", "summary", "demo")
 COMMANDS = {
     **dict.fromkeys(["plan", "config"], "run_commands"),
     "help": "help",
     **dict.fromkeys(["plot", "report", "export", "fluxscale"], "gain_commands"),
     **dict.fromkeys(["backup", "restore"], "ms_commands"),
+    "flag": "flag_command",
     "unlock": "run_commands",
     **dict.fromkeys(["simulate", "convert", "summary"], "ms_commands"),
     "demo": "run_commands",

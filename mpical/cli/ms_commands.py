@@ -2,10 +2,12 @@
 
 import itertools
 import time
-from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from functools import partial
 from pathlib import Path
 
+from mpical.cli.selections import parse_with_selections
+from mpical.config.schema import Config
 from mpical.convert import to_casacore, to_zarr
 from mpical.errors import ConfigError, DataError
 from mpical.ms.backup import Backup, require_column
@@ -84,22 +86,24 @@ def _convert(world: World, path: Path, out: Path, overwrite: bool, exclude: list
 def summary(parser: ArgumentParser, arguments: list[str]) -> None:
     """Describe a Measurement Set or a gain store. Runs under mpirun too."""
     parser.add_argument("path", type=partial(locate, "PATH"), metavar="PATH")
-    parser.add_argument("--fields", nargs="+", default=[], help="only these: names or ids")
+    parser.add_argument("--fields", nargs="+", default=[], help="as --select-fields")
     parser.add_argument("--output-dir", type=Path, help="also save the summary in this folder")
-    World().lead(lambda world: _summarise(world, **vars(parser.parse_args(arguments))))
+    World().lead(lambda world: _summarise(world, *parse_with_selections(parser, arguments)))
 
 
-def _summarise(world: World, path: Path, fields: list[str], output_dir: Path | None) -> None:
+def _summarise(world: World, parsed: Namespace, config: Config) -> None:
+    path, output_dir, inputs = parsed.path, parsed.output_dir, config.input_ms
+    inputs.select_fields += parsed.fields
     if not any(known.exists() for known in (path, partial_path(path), path.parent / ".zgroup")):
         raise DataError(f"There is no Measurement Set or gain store at {path}. Check the path.")
     if is_ms(path):
         with open_ms(path) as ms:
-            tables = describe_set(ms, fields, world.map)
+            tables = describe_set(ms, inputs, world.map)
             for staged, record in itertools.islice(find_unfinished(ms), 1):
                 owner = record["job"]["owner"]
                 print(f"A run ({owner}) has not finished writing. {way_out(staged, record)}\n")
     else:
-        tables = describe_gains(path, fields)
+        tables = describe_gains(path, inputs)
     text = "\n\n".join(f"{title}\n{table(*content)}" for title, content in tables.items())
     print(text)
     if output_dir:

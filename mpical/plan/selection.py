@@ -151,6 +151,8 @@ def find_ids(
     names : of all that can be chosen, by id; "" where there is none
     """
     is_found = _combine(items, partial(_find, option, names, noun, owner))
+    if not is_found.any():
+        raise ConfigError(f"input_ms.{option} leaves no {noun} of {owner}. Widen the selection.")
     return np.array(list(names))[np.broadcast_to(is_found, len(names))].tolist()
 
 

@@ -8,16 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from mpical.arrays import Array, slices, summed
-from mpical.errors import choose
+from mpical.config.schema import InputMs
+from mpical.errors import ConfigError
 from mpical.gains.read import open_terms
 from mpical.ms.base import MeasurementSet
 from mpical.ms.fields import FieldDirection, read_field_directions
 from mpical.ms.integrations import join_overlapping
-from mpical.ms.metadata import GROUP_KEYS, Metadata, read_metadata, split_by
+from mpical.ms.metadata import GROUP_KEYS, Metadata, SpectralWindow, read_metadata, split_by
 from mpical.ms.rows import find_rows, time_range_edges
 from mpical.parallel import Spread
+from mpical.plan.selection import Selection, describe, find_ids, select
 from mpical.report.survey import survey_term
 from mpical.report.text import Table, count, percent, size, utc
 from mpical.storage import files
@@ -25,17 +28,19 @@ from mpical.storage import files
 FLAG_SLAB_VALUES = 1 << 24
 
 
-def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> dict[str, Table]:
+def describe_set(ms: MeasurementSet, inputs: InputMs, spread: Spread) -> dict[str, Table]:
+    """Rows and flags are counted within the selections of `inputs`."""
     meta = read_metadata(ms, spread)
-    integrations, present = meta.integrations, np.unique(meta.integrations["FIELD_ID"]).tolist()
-    choices = {meta.fields[n].strip(): n for n in present} | {str(n): n for n in present}
-    if wanted := [choose(field, choices, ms.path, "field") for field in fields]:
-        integrations = integrations[np.isin(integrations["FIELD_ID"], wanted)]
+    selection = select(inputs, ms, meta)
+    integrations = selection.integrations
     integrations = join_overlapping(ms, integrations, GROUP_KEYS, int(meta.has_rows.sum()), spread)
     parts = []
     for partition in split_by(integrations, GROUP_KEYS):
         parts += np.split(partition, time_range_edges(partition)[1:-1])
-    counts = spread(partial(_count_flags, ms, len(meta.antennas)), parts)
+    picks = selection._replace(integrations=np.empty(0), whole_scans=np.empty(0))
+    counts = spread(partial(_count_flags, ms, len(meta.antennas), meta.windows, picks), parts)
+    for part, (_, _, n_rows) in zip(parts, counts, strict=True):
+        part["n_rows"] = n_rows
 
     def by(*keys: str) -> Iterator[tuple[Any, Array, str]]:
         """Yield each value of some keys, with its integrations and its share flagged."""
@@ -46,10 +51,10 @@ def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> d
             share = percent(*summed(counts[index][0] for index in indices))
             yield ids, np.concatenate([parts[index] for index in indices]), share
 
-    ((_, _, flagged),), times = by(), integrations["TIME"]
+    ((_, counted, flagged),), times = by(), integrations["TIME"]
     n_bytes = _on_disk(ms.path, *ms.tables())
     title = (
-        f"{ms.path}: {count(int(integrations['n_rows'].sum()), 'row')} from {utc(times.min())} to "
+        f"{ms.path}: {count(int(counted['n_rows'].sum()), 'row')} from {utc(times.min())} to "
         f"{utc(times.max())} UTC, {flagged} flagged, {size(n_bytes)} on disk.\n\nFields"
     )
     centres = read_field_directions(ms, "PHASE_DIR", meta.integrations)
@@ -67,24 +72,40 @@ def describe_set(ms: MeasurementSet, fields: Sequence[str], spread: Spread) -> d
         title: (["Id", "Name", "RA (deg)", "Dec (deg)", "Rows", "Flagged"], field_rows),
         "Scans": (["Scan", "Field", "Start", "Seconds", "Times", "Interval (s)", "Flagged"], scans),
         "Windows": (["DDID", *band, "Flagged"], windows),
-        "Antennas": _antennas(ms, summed(by_antenna for _, by_antenna in counts)),
+        "Antennas": _antennas(ms, summed(by_antenna for _, by_antenna, _ in counts)),
         "Columns": _columns(ms, [part for _, part, _ in by("FIELD_ID", "DATA_DESC_ID")]),
     }
 
 
-def _count_flags(ms: MeasurementSet, n_ant: int, integrations: Array) -> tuple[Array, Array]:
-    """Count the flagged values and all values: (2,) in all, and (2, n_ant) on each antenna."""
+def _count_flags(
+    ms: MeasurementSet,
+    n_ant: int,
+    windows: dict[int, SpectralWindow],
+    selection: Selection,
+    integrations: Array,
+) -> tuple[Array, Array, Array]:
+    """Count the flagged values and all values: (2,) in all, and (2, n_ant) on each antenna.
+
+    Also count the selected rows of each of the (n_time,) integrations.
+    """
     total, by_antenna = np.zeros(2), np.zeros((2, n_ant))
     with ms:
         keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
-        rows, columns = find_rows(ms, keys, integrations)[0], ms.columns()
+        (rows, time_index), ddid = find_rows(ms, keys, integrations), keys["DATA_DESC_ID"]
+        chans, corrs, columns = selection.chans[ddid], selection.corrs[ddid], ms.columns()
         cell = ms.cell("FLAG", rows[0]) if "FLAG" in columns else None
-        n_each = math.prod(cell.shape) if cell else 1
-        for slab in slices(len(rows), max(1, FLAG_SLAB_VALUES // n_each)):
+        is_selected = selection.rows.passes(ms, rows, windows[ddid].freq_hz)
+        rows, n_each = rows[is_selected], len(chans) * len(corrs)
+        for slab in slices(
+            len(rows), max(1, FLAG_SLAB_VALUES // math.prod(cell.shape if cell else ()))
+        ):
             block = rows[slab]
             n_flagged = np.zeros(len(block), int)
             if cell:
-                n_flagged = ms.read("FLAG", block).reshape(len(block), -1).sum(axis=1)
+                flags = ms.read("FLAG", block)
+                if n_each < flags[0].size:
+                    flags = flags[:, chans][..., corrs]
+                n_flagged = flags.reshape(len(block), -1).sum(axis=1)
             if "FLAG_ROW" in columns:
                 n_flagged = np.where(ms.read("FLAG_ROW", block), n_each, n_flagged)
             total += n_flagged.sum(), n_each * len(block)
@@ -92,7 +113,7 @@ def _count_flags(ms: MeasurementSet, n_ant: int, integrations: Array) -> tuple[A
             for antenna, counted in ((first, np.ones(len(block))), (second, second != first)):
                 by_antenna[0] += np.bincount(antenna, n_flagged * counted, n_ant)
                 by_antenna[1] += np.bincount(antenna, n_each * counted, n_ant)
-    return total, by_antenna
+    return total, by_antenna, np.bincount(time_index[is_selected], minlength=len(integrations))
 
 
 def _degrees(direction: FieldDirection) -> Sequence[str]:
@@ -146,10 +167,15 @@ def _on_disk(*folders: Path) -> int:
     return sum(sizes.values())
 
 
-def describe_gains(path: Path, fields: Sequence[str]) -> dict[str, Table]:
+def describe_gains(path: Path, inputs: InputMs) -> dict[str, Table]:
+    if others := describe(replace(inputs, select_fields=[])):
+        raise ConfigError(f"A summary of gains selects only fields. Leave out {others}.")
     surveys, terms = [], []
     for term in open_terms(path):
-        if wanted := [choose(field, term.fields, path, "field") for field in fields]:
+        if inputs.select_fields:
+            names = {n: name for name, n in term.fields.items() if name != str(n)}
+            names = {n: names.get(n, "") for n in term.fields.values()}
+            wanted = find_ids("select_fields", inputs.select_fields, names, "field", path)
             term = term.select("FIELD_ID", wanted)
         surveys.append(survey := survey_term(term))
         first, n_freq = term.gain_windows[0], sum(len(w.freq_hz) for w in term.gain_windows)

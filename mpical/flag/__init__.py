@@ -1,0 +1,1 @@
+"""`mpical flag`: by selection, by geometry and time, and through AOFlagger."""
