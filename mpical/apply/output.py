@@ -41,6 +41,9 @@ def write_products(
     # Whether the solve met no visibility that was bad without being flagged.
     is_clean = output.is_solved and not data.counts[EMPTY:].any()
     for rows in data.rows():
+        baselines = data.setup.row_filter.baselines
+        if baselines is not None and not (config.output.products or config.output.split_path):
+            rows = rows.take(baselines[rows.ant1, rows.ant2])  # The others keep their flags.
         if config.output.products or not is_clean:
             # The model is needed again only if it is used, or might have spoilt a visibility.
             output.write(output.blocks(rows, needs_model_twice(config) or not is_clean))

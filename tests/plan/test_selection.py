@@ -142,6 +142,7 @@ def test_a_summary_counts_what_is_selected(written):
 def test_a_calibration_ignores_the_rest_and_its_backup_restores(name):
     def spoil(columns, _):
         columns["DATA"][(columns["ANTENNA1"] == 0) | (columns["TIME"] == START_S)] *= 1j * 50
+        columns["DATA"][50, 0] = np.nan
 
     columns = track(name, n_ant=6, change=spoil)
     given = "input_ms.select_antennas=!A000", "input_ms.select_times=04:26:45~04:27:10"
@@ -149,5 +150,9 @@ def test_a_calibration_ignores_the_rest_and_its_backup_restores(name):
     assert [group.SCAN_NUMBER for group in gains["G"]] == [1, 1]
     assert abs(gains["G"][0].gains.values[:, :, 1:, :, ::3] / np.sqrt(10) - 1).max() < 0.05
     assert "WARNING" not in log
+    assert set(np.nonzero(stored(name, "FLAG") != columns["FLAG"])[0]) <= {
+        50,
+        *np.flatnonzero(columns["FLAG_ROW"]),
+    }
     assert in_process(*re.search(r"mpical (restore .*)", log)[1].split()).code == 0
     assert (stored(name, "FLAG") == columns["FLAG"]).all()
