@@ -149,7 +149,7 @@ def test_a_calibration_ignores_the_rest_and_its_backup_restores(name):
     gains, log = solve(name, {"G": term("diag_complex")}, *given, "output.flags=1", recipe=None)
     assert [group.SCAN_NUMBER for group in gains["G"]] == [1, 1]
     assert abs(gains["G"][0].gains.values[:, :, 1:, :, ::3] / np.sqrt(10) - 1).max() < 0.05
-    assert "WARNING" not in log
+    assert log.count("WARNING") == 1 and "had a NaN" in log and "A000" not in log
     assert set(np.nonzero(stored(name, "FLAG") != columns["FLAG"])[0]) <= {
         50,
         *np.flatnonzero(columns["FLAG_ROW"]),
