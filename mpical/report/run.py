@@ -195,9 +195,8 @@ class RunReport:
                 faults.setdefault(
                     ant, f"{term.name}: {fault or f'{percent(flagged[ant])} {cause}'}"
                 )
-        bad = [
-            f"{antenna_label(setup, a)} ({faults[a]})" for a in sorted(faults) if setup.has_rows[a]
-        ]
+        in_use = setup.has_rows & setup.row_filter.antennas
+        bad = [f"{antenna_label(setup, a)} ({faults[a]})" for a in sorted(faults) if in_use[a]]
         lines["Bad antennas"] = listed(bad) or "none"
         return "\n".join(f"{name + ':':19}{text}" for name, text in lines.items())
 
