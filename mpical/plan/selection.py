@@ -164,14 +164,13 @@ def _find(option: str, names: Mapping[int, str], noun: str, owner: object, text:
         is_named = np.array([fnmatchcase(label.lower(), word.lower()) for label in labels])
     numbers = None if text.startswith("name:") else parse_numbers(word)
     is_numbered = (ids >= numbers[0]) & (ids <= numbers[1]) if numbers else ids < 0
-    if is_numbered.any() and (text.startswith("id:") or not is_named.any()):
-        return is_numbered
-    if is_numbered.any() and word.isdecimal():
-        # CASA takes a number for a field's id, but for an antenna's name.
-        if noun == "antenna" and (is_numbered != is_named).any():
+    if numbers and is_numbered.any():
+        # CASA takes a number for a field's id, but for an antenna's name if it can.
+        is_unclear = any(label.isdecimal() and int(label) != n for n, label in enumerate(labels))
+        if noun == "antenna" and is_unclear and not text.startswith("id:"):
             raise ConfigError(
-                f"input_ms.{option} has {word}, which is one antenna's name and another's index. "
-                f"Write name:{word} or id:{word}."
+                f"input_ms.{option} has {word}, but the antennas of {owner} have numbers for names "
+                f"that are not their indices. Write name:{numbers[0]} or id:{word}."
             )
         return is_numbered
     if is_named.any() and word and not text.startswith("id:"):
