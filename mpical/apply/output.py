@@ -1,7 +1,8 @@
 """The pass after a solve: flags and products, back to the rows that they came from."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,9 @@ from mpical.ms.staging import Part
 from mpical.ms.writer import RowSink
 from mpical.solve.sample import DataSample
 from mpical.solve.solution import Solutions
+from mpical.split.average import Visibilities
+
+SPLIT_PRODUCTS = ["corrected_data", "split_weight"]
 
 
 def write_products(
@@ -26,10 +30,12 @@ def write_products(
     solutions: Solutions,
     writer: RowSink | None,
     spill: Path | None,
+    split: Callable[[Rows, Callable[[Array], Iterator[Visibilities]]], None] | None = None,
 ) -> "OutputPass":
     """Find any outliers and baseline corrections, and then write. Collective over the team.
 
     spill : a folder for residuals that do not fit in memory
+    split : writes some rows to a new set, given a way to get the corrected data of any of them
     """
     output, config = OutputPass(data, Evaluator(data.setup, solutions), writer), data.setup.config
     if (mad := config.mad_flags).enable:
@@ -40,13 +46,19 @@ def write_products(
         output.corrections = fit_baselines(output.evaluate, output.fitted_blocks(), data)
     # Whether the solve met no visibility that was bad without being flagged.
     is_clean = output.is_solved and not data.counts[EMPTY:].any()
+    # The model is needed again only if it is used, or might have spoilt a visibility.
+    with_model = needs_model_twice(config) or not is_clean
     for rows in data.rows():
         baselines = data.setup.row_filter.baselines
-        if baselines is not None and not (config.output.products or config.output.split_path):
+        if baselines is not None and not (config.output.products or split):
             rows = rows.take(baselines[rows.ant1, rows.ant2])  # The others keep their flags.
-        if config.output.products or not is_clean:
-            # The model is needed again only if it is used, or might have spoilt a visibility.
-            output.write(output.blocks(rows, needs_model_twice(config) or not is_clean))
+        if split:
+            is_left = np.ones(len(rows.number), bool)
+            split(rows, partial(output.corrected, rows, with_model, is_left))
+            if config.output.products:
+                output.write(output.blocks(rows.take(is_left), with_model))
+        elif config.output.products or not is_clean:
+            output.write(output.blocks(rows, with_model))
         else:  # Only the flags of rows that were fitted need reading again.
             output.write(data.reader.flags_alone(rows.fitted()))
             output.write(output.blocks(rows.take(rows.fit_index < 0), with_model=False))
@@ -81,7 +93,9 @@ class OutputPass:
         is_sampled = self.config.is_sampled and not self.is_solved
         self.sampler = Sampler(data, evaluate) if is_sampled else None
         rotation, output = self.reader.partition.feed_rotation, self.config.output
-        is_derotated = output.apply_p_jones_inv and set(output.products or []) & DEROTATED
+        for_split = SPLIT_PRODUCTS if output.split_path else []
+        self.names = list(dict.fromkeys([*(output.products or []), *for_split]))
+        is_derotated = output.apply_p_jones_inv and set(self.names) & DEROTATED
         self.mixes = self.reader.mixes or bool(
             is_derotated and rotation and not rotation.gain_type.is_diagonal
         )
@@ -107,33 +121,48 @@ class OutputPass:
                 yield block
 
     def write(self, blocks: Iterator[VisBlock]) -> None:
+        for block in blocks:
+            self._write_block(block)
+
+    def corrected(
+        self, rows: Rows, with_model: bool, is_left: Array, which: Array
+    ) -> Iterator[Visibilities]:
+        """Write some of the rows, strike them from (n_row,) `is_left`, and yield their split."""
+        order, is_left[which] = np.argsort(self.reader.partition.corrs), False
+        for block in self.blocks(rows.take(which), with_model):
+            products, flags = self._write_block(block)
+            arrays = [*(products[name] for name in SPLIT_PRODUCTS), self.data.layout.unmask(flags)]
+            is_stored_so = (np.diff(order) > 0).all()
+            yield Visibilities(*(a if is_stored_so else a.take(order, axis=2) for a in arrays))
+
+    def _write_block(self, block: VisBlock) -> tuple[dict[str, Array], Array]:
+        """Return the block's products, and the (n_row, n_chan) masks of their flags."""
         output, partition = self.config.output, self.reader.partition
         chans, corrs, layout = self.reader.chans, np.array(partition.corrs), self.data.layout
-        for block in blocks:
-            if not self.is_solved:
-                self.data.count(block)
-            failed, rows = np.zeros_like(block.spoilt), block.rows
-            columns = self._products(block, failed) if output.products else []
-            flags = self._flags(block, failed)
-            if self.sampler:
-                self.sampler.add(block, flags)
-            if self.writer is None:
-                continue
-            with self.reader.clock.stage("write"):
-                for column, values in zip(output.columns or [], columns, strict=True):
-                    self.writer.put(column, Part(rows.number, values, chans, corrs))
-                changed = (flags != block.flags).any(axis=1)
-                if len(corrs) == partition.cell_shape[1]:
-                    changed |= (flags.min(axis=1) == layout.every) & ~rows.flag_row
-                if output.flags and changed.any():
-                    values = layout.unmask(flags[changed])
-                    self.writer.put("FLAG", Part(rows.number[changed], values, chans, corrs))
-                    self.changes_flags = True
+        if not self.is_solved:
+            self.data.count(block)
+        failed, rows = np.zeros_like(block.spoilt), block.rows
+        products = self._products(block, failed) if self.names else {}
+        flags = self._flags(block, failed)
+        if self.sampler:
+            self.sampler.add(block, flags)
+        if self.writer is None:
+            return products, flags
+        with self.reader.clock.stage("write"):
+            for column, name in zip(output.columns or [], output.products or [], strict=True):
+                self.writer.put(column, Part(rows.number, products[name], chans, corrs))
+            changed = (flags != block.flags).any(axis=1)
+            if len(corrs) == partition.cell_shape[1]:
+                changed |= (flags.min(axis=1) == layout.every) & ~rows.flag_row
+            if output.flags and changed.any():
+                values = layout.unmask(flags[changed])
+                self.writer.put("FLAG", Part(rows.number[changed], values, chans, corrs))
+                self.changes_flags = True
+        return products, flags
 
-    def _products(self, block: VisBlock, failed: Array) -> list[Array]:
+    def _products(self, block: VisBlock, failed: Array) -> dict[str, Array]:
         """Return each as (n_row, n_chan, n_corr). Add to the (n_row, n_chan) masks `failed`."""
-        output, columns = self.config.output, []
-        names = output.products or []
+        output, names, columns = self.config.output, self.names, {}
         planes = self.evaluate(block, *names)
         n_row, _, n_corr, _, n_chan = planes.shape
         plane_numbers = np.arange(planes[0, ..., 0].size).reshape(len(names), n_corr, 2)
@@ -148,7 +177,9 @@ class OutputPass:
                 if (is_bad := ~np.isfinite(values)).any():
                     failed |= np.packbits(is_bad, axis=2, bitorder="little")[..., 0]
                     values[is_bad] = 0
-            columns.append(values)
+            if name == "split_weight" and output.apply_baseline_corrections and self.corrections:
+                values *= abs(self.corrections.for_rows(block.rows)) ** 2
+            columns[name] = values
         if any(name.startswith("corrected") for name in names):
             failed |= self.evaluate.without_inverse(block.rows)
         return columns

@@ -65,6 +65,19 @@ class ProductFormulas:
         p, q = ({(a, c): power(v) for (c, a), v in j.items()} for j in self.factors.get("net", 0))
         return corrupt(p, self.weights, q)
 
+    def split_weight(self) -> Matrix:
+        """The inverse variance of corrected_data, A_p D A_qᴴ.
+
+        1 / w′_ab = Σ_cd |A_p[a, c]|² |A_q[b, d]|² / w_cd, which for diagonal A is corrected_weight.
+        """
+        rotations = map(jones.adjoint, self.factors.get("derotate", 0))
+        whole = list(map(jones.product, rotations, self.factors.get("inverse", 0)))
+        if all(a == b for a, b in whole[0]):
+            return self.corrected_weight()
+        p, q = ({element: power(value) for element, value in a.items()} for a in whole)
+        variances = {element: power(w.inverse_root()) for element, w in self.weights.items()}
+        return {e: power(v.inverse_root()) for e, v in corrupt(p, variances, q).items()}
+
     def fit_residual(self) -> Matrix:
         """The data less every direction, in the frame of the data."""
         return self._data_less(())

@@ -16,6 +16,7 @@ Gain calibration for radio interferometers, distributed with MPI.
   mpical config [FILE.yaml]                                    write a commented configuration
   mpical help [SECTION ...]                                    explain options; also: gain, types
   [mpirun -n N] mpical convert IN OUT                          casacore to zarr, or back
+  [mpirun -n N] mpical split IN OUT                            select and average into a new set
   [mpirun -n N] mpical summary PATH                            describe a Measurement Set or gains
   mpical plot STORE [FOLDER]                                   draw the gains
   mpical report STORE [PAGE.html]                              one page on how a run went

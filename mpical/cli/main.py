@@ -13,7 +13,7 @@ from mpical.run.mpi import Reported, World, launched, leave_interactive_step
 STARTED = time.monotonic()
 STOPPED = os.EX_TEMPFAIL
 """The exit status, 75, of a run that a signal stopped and that can be resumed."""
-PARALLEL_COMMANDS = ("convert", "flag", "summary", "demo")
+PARALLEL_COMMANDS = ("convert", "flag", "split", "summary", "demo")
 COMMANDS = {
     **dict.fromkeys(["plan", "config"], "run_commands"),
     "help": "help",
@@ -22,6 +22,7 @@ COMMANDS = {
     "flag": "flag_command",
     "unlock": "run_commands",
     **dict.fromkeys(["simulate", "convert", "summary"], "ms_commands"),
+    "split": "split_command",
     "demo": "run_commands",
 }
 """The module of each, imported only once NumPy's threads are limited. But for `help`, a command is

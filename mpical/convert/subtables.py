@@ -107,8 +107,12 @@ def _put_json(target: table, column: str, texts: Array, start: int) -> None:
     """Write (n_row,) table cells that were stored as JSON text."""
     for row, text in enumerate(texts, start):
         if (value := from_plain(json.loads(text))) is not None:
-            is_empty = isinstance(value, list) and not value
-            target.putcell(column, row, {"shape": [0], "array": []} if is_empty else value)
+            put_cell(target, column, row, value)
+
+
+def put_cell(target: table, column: str, row: int, value: object) -> None:
+    is_empty = isinstance(value, list) and not value
+    target.putcell(column, row, {"shape": [0], "array": []} if is_empty else value)
 
 
 def link_subtables(parent: table, store: Path, names: dict[str, str]) -> None:

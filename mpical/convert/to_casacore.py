@@ -23,12 +23,17 @@ LOCKED_WRITE_BYTES = 32 << 20
 """What a rank writes each time that it has the lock."""
 
 
-def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) -> None:
+def describe_main(ms: ZarrSet) -> Description:
+    """Its subtables are all that the store has, and those that casacore requires."""
     described = Description.load(ms.path / "MAIN")
     description = described or Description.standard("MAIN")
-    description = description.with_columns_of("MAIN", ms.groups, excluded)
     found = [sub.name for sub in ms.path.iterdir() if "." not in sub.name and group_paths(sub)]
     names = sorted({*found, *(() if described else REQUIRED)} - {"MAIN"})
+    return description._replace(subtables=description.subtables | {name: name for name in names})
+
+
+def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) -> None:
+    description = describe_main(ms).with_columns_of("MAIN", ms.groups, excluded)
     managers, sizes = [], []
     for column, spec in description.columns.items():
         arrays = [group[column] for group in ms.groups if column in group]
@@ -39,7 +44,7 @@ def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) ->
             managers.append(manager | {"COLUMNS": [column]})
     require_disk_space(path.parent, sum(sizes), max(sizes))
     with explained(f"write {path}"), description.create(path, ms.n_rows, managers) as main:
-        link_subtables(main, ms.path, description.subtables | {name: name for name in names})
+        link_subtables(main, ms.path, description.subtables)
     filled = [column for column in ms.columns() if column in description.columns]
     chunks = runs(ms.storage_edges("TIME"))
     spread(partial(_copy_chunk, ms, path, filled, _ids_name_each_row(ms)), chunks)
@@ -67,15 +72,17 @@ def _copy_chunk(ms: ZarrSet, path: Path, columns: list[str], by_id: bool, span: 
         for slab in slices(len(chunk), math.ceil(LOCKED_WRITE_BYTES / row_bytes)):
             cells = {column: ms.read(column, chunk[slab]) for column in columns}
             rows = ms.original_rows(chunk[slab]) if by_id else chunk[slab]
-            with write_lock(path / "writing"), explained(f"write {path}"):
-                require_disk_space(path, LOCKED_WRITE_BYTES)
-                with table(str(path), readonly=False, ack=False) as main:
-                    _put_rows(main, rows, cells)
+            write_rows(path, rows, cells)
 
 
-def _put_rows(main: table, rows: Array, cells: dict[str, Array]) -> None:
+def write_rows(path: Path, rows: Array, cells: dict[str, Array]) -> None:
     """Write (n_row, ...) values of each column, to (n_row,) rows in any order."""
     is_run = len(consecutive_runs(rows)) == 1
-    with contextlib.nullcontext(main) if is_run else main.selectrows(rows) as target:
-        for column, values in cells.items():
-            put_cells(target, column, values, int(rows[0]) if is_run else 0)
+    with write_lock(path / "writing"), explained(f"write {path}"):
+        require_disk_space(path, LOCKED_WRITE_BYTES)
+        with (
+            table(str(path), readonly=False, ack=False) as main,
+            contextlib.nullcontext(main) if is_run else main.selectrows(rows) as target,
+        ):
+            for column, values in cells.items():
+                put_cells(target, column, values, int(rows[0]) if is_run else 0)

@@ -46,6 +46,10 @@ LISTED_ROWS = 1 << 17
 USUAL_BATCH, LEAST_BATCH = 64 * MB, 8 * MB
 MAD_BYTES = 32 * MB
 """The residuals of the baselines whose medians are found at once."""
+SPLIT_SLAB_BYTES = 16 * MB
+"""The DATA of the rows of a split that are made at once."""
+SPLIT_BYTES = 7 * SPLIT_SLAB_BYTES
+"""With their weights and flags, and the slab before them, which is being written."""
 
 
 class Strategy(Enum):
@@ -156,7 +160,8 @@ def _buffer_bytes(plan: Plan) -> int:
         n_written * (writing + WRITE_SLAB_BYTES)
         + bool(n_written) * (QUEUED_BYTES + WRITE_SLAB_BYTES)
     )
-    paths = [config.input_ms.path, config.output.gain_directory]
+    n_bytes += SPLIT_BYTES if config.output.split_path else 0
+    paths = [config.input_ms.path, config.output.gain_directory, config.output.split_path]
     paths += [term.load_from for term in config.terms.values()]
     uses_s3 = any(str(path).lower().startswith("s3://") for path in paths)
     uses_scipy = config.solver.robust or any(
@@ -189,7 +194,8 @@ def _subtask_bytes(
         n_times = min(n_times, max(1, GAIN_SLAB_CELLS // (n_ant * n_chan)))
     n_factors = sum(term.n_dir * len(term.gain_type.entries) for term in partition.chain)
     is_lone = memory.strategy is Strategy.SUMS and len(partition.chain) == 1
-    if not is_lone or config.output.products or partition.needs_residuals:
+    has_products = config.output.products or config.output.split_path
+    if not is_lone or has_products or partition.needs_residuals:
         lasting += 40 * n_ant * n_chan * n_times * n_factors
 
     solving = max(_batch_bytes(subtask, index, memory) for index in range(len(partition.terms)))

@@ -11,6 +11,7 @@ from mpical.ms.metadata import Metadata, read_metadata
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread, alone
 from mpical.plan import checks
+from mpical.plan.bins import with_bins
 from mpical.plan.fluxes import with_fluxes
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.orientation import orient
@@ -48,7 +49,7 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
             keys, n_ant = tuple(config.input_ms.group_by), int(setup.has_rows.sum())
             integrations = join_overlapping(ms, selected, keys, n_ant, spread)
         checks.check_directions(setup)
-        apart = make_partitions(setup, metadata, integrations)
+        apart = with_bins(config, make_partitions(setup, metadata, integrations))
         partitions = join_windows(setup, ms, apart, spread)
         checks.check_terms(setup, partitions)
         checks.check_columns(setup, apart, setup.upsampled(ms))

@@ -60,7 +60,7 @@ def _bands(setup: Setup, partition: Partition) -> list[tuple[int, slice]]:
     chunks = list(enumerate(runs(partition.freq_chunks)))
     n_dir = max((term.n_dir for term in partition.terms if term.is_solved), default=1)
     is_joined = partition.needs_residuals or any(term.smoothing[1] for term in partition.terms)
-    if n_dir <= FEW_DIRECTIONS or is_joined or setup.averaging:
+    if n_dir <= FEW_DIRECTIONS or is_joined or setup.averaging or setup.config.output.split_path:
         return chunks
     cuts, bands = common_edges(term.grid.freq for term in partition.terms), []
     for number, span in chunks:

@@ -123,6 +123,8 @@ class Partition:
     """Times that share a stored row with an earlier one."""
     steps_s: Array = field(default_factory=lambda: np.empty(0))
     """(n_time,): what each integration counts for in a duration, which is the time to the next."""
+    split_bins: Array | None = None
+    """The edges of the integrations that output.split_path averages."""
     windows: list[Window] = field(default_factory=list)
     """Those that are joined, if any. Rows, channels and correlations are then a `JoinedSet`'s."""
 
@@ -153,11 +155,18 @@ class Partition:
         if self.needs_residuals or any(term.smoothing[0] for term in self.terms):
             return self.time_chunks
         cuts = reduce(np.intersect1d, (term.grid.time_cuts for term in self.terms))
-        return np.intersect1d(cuts, self.row_cuts) if len(self.continued_s) else cuts
+        return np.intersect1d(cuts, self.row_cuts) if self.has_long_rows else cuts
+
+    @property
+    def has_long_rows(self) -> bool:
+        """Whether the work can be cut only at `row_cuts`."""
+        return len(self.continued_s) > 0 or self.split_bins is not None
 
     @cached_property
     def row_cuts(self) -> Array:
-        """The integrations at which the work can be cut without dividing a stored row."""
+        """The integrations at which the work can be cut without dividing an old or a new row."""
+        if self.split_bins is not None:
+            return self.split_bins
         is_within = np.isin(self.integrations["TIME"][1:], self.continued_s)
         return np.flatnonzero(np.concatenate([[True], ~is_within, [True]]))
 
@@ -224,7 +233,7 @@ class Task:
     @property
     def n_fine_shares(self) -> int:
         """The most shares that may be cut from within integrations."""
-        return 0 if len(self.partition.continued_s) else self.n_vis // SHARE_VIS
+        return 0 if self.partition.has_long_rows else self.n_vis // SHARE_VIS
 
     def times_of(self, share: range) -> slice:
         """Return the integrations that have any row of a share."""

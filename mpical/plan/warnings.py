@@ -99,6 +99,11 @@ def output_advice(setup: Setup) -> Iterator[str]:
             "solver.robust reweights between epochs, and solver.iter_recipe has only one, so it "
             "will do nothing. Repeat the recipe, or set solver.until_converged."
         )
+    if output.split_path and not (config.input_ms.weight_column or config.input_ms.sigma_column):
+        yield (
+            "The weights in output.split_path will follow the gains, but not the noise, since the "
+            "data's weights are taken to be 1. Set input_ms.weight_column."
+        )
     if not setup.directions and set(output.products or []) & set(MODEL_PRODUCTS):
         yield "There is no input_model.recipe, so products will use a 1 Jy source at the centre."
 

@@ -231,6 +231,11 @@ class RunReport:
             self.log.say(f"Samples newly flagged: {by_cause(lost - left) or 'none'}.")
         elif lost["outliers"]:
             self.log.say(f"Outliers found: {lost['outliers']:,}.")
+        if output.split_path and lost["flagged gains"] and not self.config.solver.propagate_flags:
+            self.log.warn(
+                f"In {output.split_path}, {lost['flagged gains']:,} samples under flagged gains "
+                "are not right, and are not flagged because solver.propagate_flags is false."
+            )
         if output.products and +left:
             option = "solver.propagate_flags" if output.flags else "output.flags"
             self.log.warn(

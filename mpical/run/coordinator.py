@@ -33,6 +33,7 @@ from mpical.run.resume import Progress, find_progress, require_whole_gains
 from mpical.run.schedule import WorkQueues
 from mpical.run.startup import Cluster
 from mpical.solve.stats import SolverStats
+from mpical.split.layout import Piece
 from mpical.storage import files, seal
 from mpical.storage.claim import Claims
 from mpical.storage.zarr_groups import note
@@ -50,6 +51,8 @@ class RunContext(NamedTuple):
     store: GainStore | None
     writer: Writer | None
     journal: Journal | None
+    pieces: dict[int, Piece]
+    """Each partition's place in output.split_path."""
 
     @property
     def writes_remotely(self) -> bool:
@@ -115,7 +118,8 @@ class Coordinator:
         if found.store and not self.earlier.is_sealed:
             self._prepare(found.store)
         self.queues = WorkQueues(self.placement, cluster.hosts, self.config.mpi.locality != "none")
-        return RunContext(budget.setup, plan.ms, found.store, found.writer, found.journal)
+        pieces = {number: piece for new in found.sets for number, piece in new.pieces.items()}
+        return RunContext(budget.setup, plan.ms, found.store, found.writer, found.journal, pieces)
 
     def on_task_done(self, record: TaskRecord) -> None:
         self.done[record.number] = record.without_sample()
@@ -173,6 +177,8 @@ class Coordinator:
         self._metadata = create_tables(store.partial, self.plan, self.world.spread)
         if is_new:
             journal.note(inputs=found.fingerprint())
+        for new in found.sets:
+            new.begin(self.plan.ms, self.world.spread)
 
     def _seal(self, store: GainStore, journal: Journal, tasks: list[DoneTask]) -> Commit | None:
         """Check every file that the run has written, and force it to disk."""
@@ -188,10 +194,16 @@ class Coordinator:
                 f"{damaged[0]} is not as it was written, so nothing was replaced. Check the disk, "
                 "and go on with output.resume=true, which does that task again."
             )
+        for new in found.sets:
+            new.finish(seal.merged(task.split for task in tasks), journal.run, self.world.map)
         self._require_same_inputs(journal)
         if any(record.changes_flags for record in self.done.values()):
             self._save_flags(journal)
         check_stop()
+        for new in found.sets:  # Before the seal, since whoever finishes a commit knows no split.
+            found.claims.confirm(new.claim)
+            new.publish(self.world.spread)
+            self.observer.say(f"Wrote {new.describe()}.")
         journal.save_seal()
         if commit:
             commit.seal()

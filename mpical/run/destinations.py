@@ -17,14 +17,19 @@ from mpical.ms.forms import open_writer
 from mpical.ms.staging import Job, read_record, require_settled
 from mpical.ms.writer import Writer
 from mpical.parallel import Spread, alone, if_many
+from mpical.plan.bins import averaging_lengths, channel_bins
 from mpical.plan.placement import pinned_hosts
 from mpical.plan.planner import make_plan
+from mpical.plan.selection import RowFilter
 from mpical.plan.types import Plan
 from mpical.run.fingerprint import changed_option, fingerprint
 from mpical.run.journal import Journal
 from mpical.run.recovery import claim_set, finish_commit
+from mpical.split.layout import Piece
+from mpical.split.sets import NewSet, plan_sets
 from mpical.storage.claim import Claims
 from mpical.storage.files import can_make, locate
+from mpical.storage.publish import is_within
 from mpical.storage.zarr_groups import our_attrs
 
 
@@ -38,6 +43,8 @@ class Destinations:
     pinned: dict[int, str]
     replicas: Replicas = field(default_factory=Replicas)
     writer: Writer | None = None
+    sets: list[NewSet] = field(default_factory=list)
+    """Those of output.split_path."""
     is_complete: bool = False
     """Whether the run to be resumed has nothing left to do."""
 
@@ -63,6 +70,9 @@ def claim_destinations(
     plan = make_plan(config, alone if config.mpi.pins else partial(if_many, spread))
     outputs = Destinations(plan, claims, store, journal, pinned_hosts(plan, list(hosts)))
     outputs.replicas = _find_replicas(outputs, columns, hosts, spread)
+    if store and config.output.split_path:
+        with plan.ms:
+            outputs.sets = plan_sets(config, plan.ms, _pieces(plan), partial(if_many, spread))
     if store and config.output.resume and not journal and _has_finished(outputs, store):
         outputs.is_complete = True
         return outputs
@@ -71,6 +81,10 @@ def claim_destinations(
         if not journal:
             _require_no_commit(store)
         store.check_replaceable(config.output.overwrite, config.output.resume)
+        loaded = [locate("load_from", t.load_from) for t in config.terms.values() if t.load_from]
+        for new in outputs.sets:
+            needed = [path, *plan.ms.tables(), store.path, store.partial, *loaded]
+            new.take(config, claims, needed, our_run)
     if store and columns:
         shape = max(partition.cell_shape for partition in plan.by_window)
         like, inputs = config.input_ms.data_column, tuple(plan.setup.inputs)
@@ -83,6 +97,27 @@ def claim_destinations(
         with plan.ms:
             require_settled(plan.ms, plan.setup.inputs)
     return outputs
+
+
+def _pieces(plan: Plan) -> list[Piece]:
+    """The uv range chooses only what is fitted, and takes no row from a split."""
+    rows, in_freq = (
+        RowFilter(plan.setup.row_filter.baselines),
+        averaging_lengths(plan.setup.config)[1],
+    )
+    return [
+        Piece(
+            part.keys,
+            part.integrations,
+            part.chans,
+            tuple(sorted(part.corrs)),
+            part.band_hz,
+            rows,
+            part.row_cuts,
+            channel_bins(part.chans, part.width_hz, in_freq),
+        )
+        for part in plan.partitions
+    ]
 
 
 def open_store(config: Config) -> GainStore | None:
@@ -134,6 +169,10 @@ def _check_folders(config: Config, store: GainStore) -> None:
             raise ConfigError(f"Cannot write {trace}. Give mpi.trace the name of a file.")
         in_use.append(trace)
     store.check_location([Path.cwd(), *in_use])
+    if config.output.split_path:
+        new = locate("output.split_path", config.output.split_path)
+        if inside := [path for path in in_use if is_within(path, new)]:
+            raise ConfigError(f"output.split_path would replace {inside[0]}. Write elsewhere.")
     if not can_make(logs):
         raise ConfigError(f"Cannot write a log in {logs}. Choose another output.log_directory.")
     if config.output.flags and not can_make(folder := backup_folder(config)):
@@ -187,6 +226,8 @@ def _has_finished(outputs: Destinations, store: GainStore) -> bool:
     attrs, config = our_attrs(store.path), outputs.plan.setup.config
     if "inputs" not in attrs or changed_option(config, attrs["config"]):
         return False
+    if lost := [new.path for new in outputs.sets if not new.maker]:
+        raise Journal(store, {}).refuse(f"it is complete, but {lost[0]} is gone", "Put that back")
     can_tell = not (outputs.pinned and outputs.claims.is_trial)
     if can_tell and attrs["inputs"] != outputs.fingerprint():
         replaced = [name for name in product_columns(config) if name in outputs.plan.setup.inputs]

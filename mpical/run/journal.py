@@ -78,6 +78,8 @@ class DoneTask(NamedTuple):
     """Its files in the gain store, with its own entry in the journal."""
     staged: seal.Receipts
     """Its files in the Measurement Set's staging folder."""
+    split: seal.Receipts = {}  # noqa: RUF012
+    """Its other files, which are those of output.split_path. The journal does not keep these."""
 
 
 class Journal:
@@ -118,7 +120,11 @@ class Journal:
         staged = seal.below(writer.staging, receipts) if writer else {}
         entry = {"run": self.run, "record": record.as_json(), "written": written, "staged": staged}
         receipt = seal.put(root / JOURNAL / "done" / str(record.number), json.dumps(entry).encode())
-        return DoneTask(record.without_sample(), written | seal.below(root, receipt), staged)
+        known = (f"{root}/", f"{writer.staging if writer else root}/")
+        others = {name: receipts[name] for name in receipts if not name.startswith(known)}
+        return DoneTask(
+            record.without_sample(), written | seal.below(root, receipt), staged, others
+        )
 
     def records(self, spread: Spread) -> list[TaskRecord]:
         """Return every task's record, for a run that has been sealed."""

@@ -37,6 +37,8 @@ def find_progress(outputs: Destinations, journal: Journal) -> Progress:
     if journal.notes["inputs"] != outputs.fingerprint():
         reason = "the Measurement Set, a sky model, loaded gains or mpical itself has changed"
         raise journal.refuse(reason, "Put it back")
+    if outputs.sets:  # A table that a kill has cut short cannot be trusted, so they are made anew.
+        return Progress([])
     return Progress(journal.intact_tasks(writer, spread))
 
 

@@ -1,11 +1,14 @@
 """One task, from the disk to its regions of the gain store and of the Measurement Set."""
 
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
 from mpical.apply.output import sample_data, write_products
 from mpical.apply.robust import reweight
+from mpical.arrays import Array
+from mpical.data.block import Rows
 from mpical.data.reader import BlockReader
 from mpical.data.subtask import Buffer, open_subtask
 from mpical.ms.base import RowSource
@@ -24,6 +27,8 @@ from mpical.solve.centroids import Centroids
 from mpical.solve.chain import solve_chain
 from mpical.solve.reduction import reduce_chain
 from mpical.solve.stored import start_solutions
+from mpical.split.average import Visibilities, new_rows
+from mpical.split.sets import put_rows
 from mpical.storage.background import BackgroundWriter
 from mpical.timing import Stopwatch
 
@@ -78,9 +83,11 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
                 TaskRecord(task.number, stats=[term.final_stats() for term in solutions.terms])
             )
         done = None
-        if output.flags or output.products or partition.needs_residuals:
+        if output.flags or output.products or output.split_path or partition.needs_residuals:
+            has_split = partition.number in context.pieces
+            split = partial(_write_split, worker, subtask) if has_split else None
             with clock.stage("apply"):
-                done = write_products(data, solutions, writer, spill)
+                done = write_products(data, solutions, writer, spill, split)
             record.add(TaskRecord(task.number, changes_flags=done.changes_flags, lost=done.lost))
             if done.corrections and sharers.rank == 0:
                 region.add(BASELINE_TABLE, {"bl_correction": done.corrections.values[None]})
@@ -96,6 +103,15 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
         _report_to_leader(team, record, region, background)
         region.close()
     return None if team.rank else record
+
+
+def _write_split(
+    worker: Worker, subtask: Task, rows: Rows, read: Callable[[Array], Iterator[Visibilities]]
+) -> None:
+    piece, time = worker.context.pieces[subtask.partition.number], subtask.times.start + rows.time
+    for slab in new_rows(piece, worker.context.ms, rows.number, time, read):
+        with worker.clock.stage("write"):
+            put_rows(piece, *slab, worker.background)
 
 
 def _deal_subtasks(setup: Setup, task: Task, team: Team) -> tuple[list[Task], Team]:
@@ -123,7 +139,8 @@ def _open_reader_and_writer(
     if writer is None:
         return reader, None
     exclusive = _exclusive_rows([part for some in parts for part in some], n_rows)
-    writer.begin(worker.background, task.number, exclusive if ms is worker.context.ms else range(0))
+    is_in_order = ms is worker.context.ms and not setup.config.output.split_path
+    writer.begin(worker.background, task.number, exclusive if is_in_order else range(0))
     if isinstance(ms, JoinedSet):
         return reader, JoinedWriter(ms, writer)
     return reader, AveragingWriter(ms, writer) if isinstance(ms, UpsampledSet) else writer

@@ -43,6 +43,25 @@ class Output:
         self.written: seal.Receipts = {}
         """Whoever stages a file adds its receipt. casacore and HDF5 give none."""
 
+    def take_claim(
+        self, claims: Claims, is_alike: Callable[[Path], bool], inputs: Sequence[Path]
+    ) -> None:
+        """Raise ConfigError if the place will not do. Only what `is_alike` may be replaced."""
+        for target in (self.path, self.partial):
+            for needed in (*inputs, Path.cwd()):
+                if is_within(needed, target) or (needed in inputs and is_within(target, needed)):
+                    raise ConfigError(
+                        f"{target} and {needed} lie one in the other. Write elsewhere."
+                    )
+        if not files.can_make(self.path.parent):
+            raise ConfigError(f"Cannot make {self.path}. Choose another folder.")
+        claims.take(self.claim, self.path)
+        is_half_copied = our_attrs(self.path).get("complete") is False
+        if self.path.exists() and not (is_half_copied or is_alike(self.path)):
+            raise ConfigError(
+                f"{self.path} exists, and mpical will not replace it. Choose another name."
+            )
+
     def receipts(self) -> seal.Receipts:
         return seal.below(self.partial, self.written)
 
@@ -50,6 +69,21 @@ class Output:
         """Return the staged files that are gone or have changed, and force the others to disk."""
         damaged = seal.find_damage(self.partial, self.receipts(), spread)
         return [self.partial / name for name in damaged]
+
+    def verify(self, spread: Spread = alone) -> None:
+        """Check what is staged, and force all of it to disk."""
+        if damaged := self.find_damage(spread):
+            raise DataError(
+                f"{damaged[0]} is not as it was written, so nothing was replaced. Check the "
+                "disk, and run again."
+            )
+        if not files.is_remote(self.path):
+            names = files.listing(self.partial).keys() if self.partial.is_dir() else set()
+            durable.force(durable.with_folders(self.partial, names - self.receipts().keys()))
+
+    def discard(self, claims: Claims) -> None:
+        claims.confirm(self.claim)  # Else what is staged may be another run's by now.
+        files.remove_tree(self.partial)
 
     def publish(self, spread: Spread = alone) -> None:
         """Put what is staged in place of any older output. If cut short, it may be done again."""
@@ -108,38 +142,18 @@ def making(
     claims: Claims | None = None,
 ) -> Iterator[Output]:
     """Yield an output to stage, and then publish it. Only one that `is_alike` is replaced."""
-    for target in (path, partial_path(path.resolve())):
-        for needed in (*inputs, Path.cwd()):
-            if is_within(needed, target) or (needed in inputs and is_within(target, needed)):
-                raise ConfigError(f"{target} and {needed} lie one in the other. Write elsewhere.")
     output = Output(path)
-    if not files.can_make(output.path.parent):
-        raise ConfigError(f"Cannot make {output.path}. Choose another folder.")
     with contextlib.nullcontext(claims) if claims else Claims([output.path]) as claims:
-        claims.take(output.claim, output.path)
-        is_half_copied = our_attrs(output.path).get("complete") is False
-        if output.path.exists() and not (is_half_copied or is_alike(output.path)):
-            raise ConfigError(
-                f"{output.path} exists, and mpical will not replace it. Choose another name."
-            )
+        output.take_claim(claims, is_alike, inputs)
         for target in (output.path, output.partial):
             if target.exists() and not overwrite:
                 raise ConfigError(f"{target} exists. Add --overwrite, or choose another name.")
         files.remove_tree(output.partial)
         try:
             yield output
-            if damaged := output.find_damage(spread):
-                raise DataError(
-                    f"{damaged[0]} is not as it was written, so nothing was replaced. Check the "
-                    "disk, and run again."
-                )
-            if not files.is_remote(output.path):
-                names = files.listing(output.partial).keys() if output.partial.is_dir() else set()
-                others = names - output.receipts().keys()
-                durable.force(durable.with_folders(output.partial, others))
+            output.verify(spread)
         except BaseException:
-            claims.confirm(output.claim)  # Else what is staged may be another run's by now.
-            files.remove_tree(output.partial)
+            output.discard(claims)
             raise
         claims.confirm(output.claim)
         output.publish(spread)

@@ -1,0 +1,1 @@
+"""New Measurement Sets of selected, averaged and perhaps corrected visibilities."""
