@@ -1,16 +1,20 @@
 """mpical plot, report, export and fluxscale."""
 
 import contextlib
-from argparse import ArgumentParser
+import math
+from argparse import ArgumentParser, Namespace
 from functools import partial
 from pathlib import Path
 
 from mpical.errors import ConfigError, choose, optional
 from mpical.gains.fluxscale import scale_fluxes
 from mpical.gains.h5parm import ENDINGS
-from mpical.gains.read import open_term, open_terms
+from mpical.gains.read import StoredTerm, open_term, open_terms
+from mpical.plan.selection import find_ids
 from mpical.report import figures, html, selected
-from mpical.report.quantities import EVERYTHING
+from mpical.report.data_figures import data_figures, field_styles, flux_figures
+from mpical.report.quantities import EVERYTHING, Range, quantity_names
+from mpical.report.record import load_record
 from mpical.report.survey import survey_term
 from mpical.report.text import count
 from mpical.storage import files
@@ -26,6 +30,19 @@ def plot(parser: ArgumentParser, arguments: list[str]) -> None:
     add("folder", nargs="?", type=Path, help="default: STORE.plots, in this folder")
     pair("--time-range", default=EVERYTHING, metavar=("FROM", "TO"), help="as TIME: MJD seconds")
     pair("--freq-range", default=EVERYTHING, metavar=("FROM", "TO"), help="in hertz")
+    about = "names, numbers, ranges or patterns, with commas between; !NAME leaves one out"
+    add("--select-antennas", "--antennas", default="", metavar="LIST", help=about)
+    about = (
+        "fix a quantity's range, in the units drawn, as in --limits phase -10 10; may be repeated"
+    )
+    add(
+        "--limits",
+        nargs=3,
+        action="append",
+        default=[],
+        metavar=("NAME", "LOW", "HIGH"),
+        help=about,
+    )
     pair("--fig-size", metavar=("WIDTH", "HEIGHT"), help="in inches")
     add("--colourmap", help="one of matplotlib's")
     add("--nworker", type=int, help="accepted for QuartiCal's sake, and ignored")
@@ -55,21 +72,68 @@ def plot(parser: ArgumentParser, arguments: list[str]) -> None:
         maps = optional("matplotlib", "Figures").colormaps
         choose(asked.colourmap, maps, "matplotlib", "colour map")
     is_selected = any(getattr(asked, option.dest) is not None for option in selecting)
+    if is_selected and (asked.select_antennas or asked.limits):
+        raise ConfigError(
+            "--select-antennas and --limits are for the usual figures. Leave out either them or "
+            "QuartiCal's options."
+        )
+    every = (
+        (f"{figures.file_name(term.name)}/{name}", draw)
+        for term in terms
+        for name, draw in selected.figures(term, asked)
+    )
     n_drawn = 0
     with figures.drawing():
-        for term in terms:
-            if is_selected:
-                wanted = selected.figures(term, asked)
-            else:
-                style = asked.time_range, asked.freq_range, asked.colourmap, asked.fig_size
-                wanted = figures.Painter(survey_term(term), *style).every_figure()
-            for name, draw in wanted:
-                path = folder / figures.file_name(term.name) / f"{name}.png"
-                files.write(path, figures.as_png(draw()))
-                n_drawn += 1
+        for name, draw in every if is_selected else _usual_figures(terms, asked):
+            files.write(folder / f"{name}.png", figures.as_png(draw()))
+            n_drawn += 1
     if not n_drawn:
         raise ConfigError("No solution lies within --time-range and --freq-range. Widen them.")
     print(f"Drew {count(n_drawn, 'figure')} in {folder}")
+
+
+def _usual_figures(terms: list[StoredTerm], asked: Namespace) -> figures.Figures:
+    """Yield each term's in a folder, and then a whole store's of the data and the flux scale."""
+    store, ranges = terms[0].store, (asked.time_range, asked.freq_range)
+    antennas, limits = _antennas(terms[0], asked.select_antennas), _limits(terms, asked.limits)
+    fields = field_styles([store])
+    style = (*ranges, asked.colourmap, asked.fig_size, antennas, limits, fields.names)
+    for term in terms:
+        painter = figures.Painter(survey_term(term), *style)
+        for name, draw in painter.every_figure():
+            yield f"{figures.file_name(term.name)}/{name}", draw
+    if asked.store.resolve() == store.resolve():
+        if record := load_record(store):
+            yield from data_figures(record.sample, fields, *ranges, antennas, limits)
+        yield from flux_figures(our_attrs(store).get("fluxes", []), fields)
+
+
+def _antennas(term: StoredTerm, text: str) -> list[int]:
+    if not (items := [item.strip() for item in text.split(",") if item.strip()]):
+        return []
+    names = dict(enumerate(term.antennas))
+    try:
+        found = find_ids("select_antennas", items, names, "antenna", term.store)
+    except ConfigError as error:
+        message = str(error).replace("input_ms.select_antennas", "--select-antennas")
+        raise ConfigError(message) from error
+    if not found:
+        raise ConfigError(f"--select-antennas {text} leaves no antenna. Leave out fewer.")
+    return found
+
+
+def _limits(terms: list[StoredTerm], given: list[list[str]]) -> dict[str, Range]:
+    names = {name: name for term in terms for name in quantity_names(term)} if given else {}
+    limits = {}
+    for name, *ends in given:
+        try:
+            low, high = map(float, ends)
+        except ValueError:
+            low = high = math.nan
+        if not 0 < high - low < math.inf:
+            raise ConfigError(f"--limits {name} needs two numbers. Give the lower one first.")
+        limits[choose(name, names, "--limits", "quantity")] = low, high
+    return limits
 
 
 def report(parser: ArgumentParser, arguments: list[str]) -> None:

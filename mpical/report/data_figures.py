@@ -8,15 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.report.figures import Figures, new_figure, span, time_axis
+from mpical.report.figures import (
+    MOST_NAMED,
+    Figures,
+    add_legend,
+    field_colour,
+    new_figure,
+    span,
+    time_axis,
+)
 from mpical.report.quantities import EVERYTHING, Range
 from mpical.report.record import load_record
 from mpical.solve.sample import DataSample, SampleJson
 from mpical.storage.zarr_groups import our_attrs
 
-PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
-"""Those who are colour-blind can tell these apart."""
-LIGHT_M_S, MOST_NAMED, SHOWN_SIGMAS = 299792458.0, 16, 6.0
+LIGHT_M_S, SHOWN_SIGMAS = 299792458.0, 6.0
 Tables = dict[str, dict[str, Array]]
 
 
@@ -28,7 +34,7 @@ class FieldStyles(NamedTuple):
     """The fields that had a model in any step; all of them if none had."""
 
     def colour(self, name: str) -> str:
-        return PALETTE[self.names.index(name) % len(PALETTE)]
+        return field_colour(self.names, name)
 
 
 def field_styles(stores: list[Path]) -> FieldStyles:
@@ -48,7 +54,10 @@ def data_figures(
     antennas: Sequence[int] = (),
     limits: dict[str, Range] | None = None,
 ) -> Figures:
-    """`antennas` keeps the points on their baselines. `limits` are for amplitude and phase."""
+    """`limits` are for amplitude and phase.
+
+    The points are on the baselines among `antennas`, or on all those of a single one.
+    """
 
     def inside(values: Array, bounds: Range) -> Array:
         return (bounds[0] <= values) & (values <= bounds[1])
@@ -58,7 +67,8 @@ def data_figures(
         every = tables["points"]
         is_kept = inside(every["time_s"], times) & inside(every["freq_hz"], freqs)
         if antennas:
-            is_kept &= np.isin(every["ant1"], antennas) | np.isin(every["ant2"], antennas)
+            ends = np.isin([every["ant1"], every["ant2"]], antennas)
+            is_kept &= ends.any(axis=0) if len(antennas) == 1 else ends.all(axis=0)
         if name in styles.calibrators and is_kept.any():
             points[name] = every[is_kept]
         ranges = {"freq": freqs, "time": times}
@@ -143,7 +153,7 @@ def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
             axes.set_ylabel(y_label)
         axes.set_xlabel(x_label)
     title = "χ² and flags" if has_chi2 else "Flags"
-    return _titled(figure, f"{title} after the run, in a sample of the rows", list(bins), styles)
+    return _titled(figure, f"{title}, old and new, in a sample of the rows", list(bins), styles)
 
 
 def flux_figures(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Figures:
@@ -172,9 +182,7 @@ def _flux_fit(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Any:
 def _titled(figure: Any, title: str, names: list[str], styles: FieldStyles) -> Any:
     height, axes, names = figure.get_figheight(), figure.axes[0], names[:MOST_NAMED]
     figure.suptitle(title, y=1 - 0.08 / height, fontweight="bold")
-    marks = [axes.plot([], "o", color=styles.colour(name))[0] for name in names]
+    marks = {name[:24]: ("o", styles.colour(name)) for name in names}
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 1 - 0.28 / height)}
-    legend = figure.legend(marks, ["-"] * len(names), ncols=8, frameon=False, **place)
-    for text, name in zip(legend.texts, names, strict=True):
-        text.set_text(name[:24])  # A legend would drop a label that starts with an underscore.
+    add_legend(figure, axes, marks, ncols=8, **place)
     return figure

@@ -7,10 +7,11 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from mpical.report.survey import Survey
 from mpical.report.text import utc
 
 COLOURS = {"XX": "#0072b2", "YY": "#d55e00", "XY": "#009e73", "YX": "#cc79a7"}
+PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000", "#999999")
+"""For fields. Those who are colour-blind can tell these apart."""
 STYLE = {
     "text.parse_math": False,
     "text.usetex": False,
@@ -31,9 +34,25 @@ STYLE = {
     "axes.spines.right": False,
 }
 PANEL_INCHES = 1.9, 1.4
-MOST_PANELS, MOST_TRACES, MOST_BARS = 64, 8, 300
+MOST_PANELS, MOST_TRACES, MOST_BARS, MOST_NAMED = 64, 8, 300, 16
+WILD_RANGES = 2.0
+"""An antenna is wild if it strays from the usual range by this many times that range."""
 Figures = Iterator[tuple[str, Callable[[], Any]]]
 """Names, and functions that draw."""
+
+
+class Trace(NamedTuple):
+    label: str
+    colour: str
+    marker: str
+    x: Array
+    values: Array
+    errors: Array
+    """x is (n,), and the others (n, n_ant)."""
+
+
+def field_colour(names: Sequence[str], name: str) -> str:
+    return PALETTE[names.index(name) % len(PALETTE)]
 
 
 def can_draw() -> bool:
@@ -79,8 +98,16 @@ class Painter:
     freqs: Range = EVERYTHING
     colourmap: str | None = None
     inches: tuple[float, float] | None = None
+    antennas: list[int] = field(default_factory=list)
+    """Those to draw; by default, all."""
+    limits: dict[str, Range] = field(default_factory=dict)
+    """For quantities, by name, in the units that are drawn."""
+    fields: Sequence[str] = ()
+    """Names, in the order in which they take their colours."""
 
     def __post_init__(self) -> None:
+        self.antennas = self.antennas or list(range(len(self.survey.antennas)))
+        self.names = [self.survey.antennas[antenna] for antenna in self.antennas]
         time_s = np.concatenate([window.time_s for window in self.survey.term.gain_windows])
         self.zero_s, self.unit_s, time_label = time_axis(time_s)
         self.labels = {"time": time_label, "freq": "Frequency (MHz)"}
@@ -112,8 +139,9 @@ class Painter:
             varying = [axis for axis in self.labels if np.ptp(self._x(axis, *series))]
             if not varying:
                 yield f"{name}-antenna", partial(self._by_antenna, quantity, title)
-            for page in slices(len(survey.antennas), MOST_PANELS):
-                end = f"-from{page.start}" if len(survey.antennas) > MOST_PANELS else ""
+            for part in slices(len(self.antennas), MOST_PANELS):
+                page = self.antennas[part]
+                end = f"-from{page[0]}" if len(self.antennas) > MOST_PANELS else ""
                 for axis in varying:
                     yield f"{name}-{axis}{end}", partial(self._against, quantity, title, axis, page)
                 if len(varying) == 2:
@@ -127,54 +155,82 @@ class Painter:
             return (np.concatenate([part.time_s for part in parts]) - self.zero_s) / self.unit_s
         return np.concatenate([part.freq_hz for part in parts]) / 1e6
 
-    def _against(self, quantity: Quantity, title: str, axis: str, page: slice) -> Any:
-        names = self.survey.antennas[page]
-        figure, panels = _panels(names, title, self.labels[axis], _label(quantity), self.inches)
-        points = [self._points(series, axis, len(quantity.series)) for series in quantity.series]
-        x_limits = span([x for x, _, _ in points])
-        y_limits = span([values for _, values, _ in points])
-        for antenna, axes in enumerate(panels, page.start):
-            for series, (x, values, errors) in zip(quantity.series, points, strict=True):
-                _draw_points(axes, series.label, x, values[:, antenna], errors[:, antenna])
-            if all(np.isnan(values[:, antenna]).all() for _, values, _ in points):
+    def _against(self, quantity: Quantity, title: str, axis: str, page: list[int]) -> Any:
+        """The panels share a scale, but for any whose values would flatten the others."""
+        names, label = [self.survey.antennas[antenna] for antenna in page], self.labels[axis]
+        figure, panels = _panels(names, title, label, _label(quantity), self.inches)
+        traces, fixed = self._traces(quantity, axis), self.limits.get(quantity.name)
+        every = np.concatenate([trace.values for trace in traces])
+        is_wild = _wild_antennas(every)
+        x_limits, y_limits = span([trace.x for trace in traces]), self._shared_span(every)
+        for antenna, axes in zip(page, panels, strict=True):
+            for trace in traces:
+                _draw_points(axes, trace, trace.x, antenna)
+            axes.set(xlim=x_limits, ylim=fixed or y_limits)
+            if np.isnan(every[:, antenna]).all():
                 axes.text(0.5, 0.5, "flagged", color="grey", ha="center", transform=axes.transAxes)
-            axes.set(xlim=x_limits, ylim=y_limits)
-        _add_legend(figure, panels[0])
+            elif is_wild[antenna] and not fixed and len(self.antennas) > 1:
+                _give_own_scale(axes, span([every[:, antenna]]))
+        _add_legend(figure, panels[0], traces)
         return figure
 
-    def _points(self, series: Series, axis: str, n_series: int) -> tuple[Array, Array, Array]:
-        """Return (n,) x, and (n, n_ant) values and errors, at a few points of the other axis."""
-        x, values, errors = self._x(axis, series), series.values, series.errors
+    def _shared_span(self, values: Array) -> Range:
+        """Return the range of (n, n_ant) values on the chosen antennas, less any wild ones."""
+        is_wild = _wild_antennas(values)
+        return span([values[:, [a for a in self.antennas if not is_wild[a]] or self.antennas]])
+
+    def _traces(self, quantity: Quantity, axis: str) -> list[Trace]:
+        """Colour tells the hands apart, unless there are several fields. Then markers do."""
+        points = defaultdict(list)
+        for series in quantity.series:
+            for name in dict.fromkeys(series.fields.tolist()):
+                points[name, series.label].append(self._points(series, name, axis, quantity))
+        names = list(dict.fromkeys([*self.fields, *(name for name, _ in points)]))
+        has_fields, traces = len({name for name, _ in points}) > 1, []
+        for (name, hands), parts in points.items():
+            linear = hands.translate(str.maketrans("RL", "XY"))
+            style = hands, COLOURS.get(linear, COLOURS["XX"]), "o"
+            if has_fields:
+                marker = "x" if linear.startswith("Y") else "o"
+                style = f"{name[:12]} {hands}", field_colour(names, name), marker
+            traces.append(Trace(*style, *map(np.concatenate, zip(*parts, strict=True))))
+        return traces
+
+    def _points(self, series: Series, name: str, axis: str, of: Quantity) -> tuple[Array, ...]:
+        """Return a field's (n,) x, and (n, n_ant) values and errors, thinned on the other axis."""
+        is_ours = series.fields == name
+        x, values, errors = self._x(axis, series), series.values[is_ours], series.errors[is_ours]
         if axis == "time":
-            values, errors = values.swapaxes(0, 1), errors.swapaxes(0, 1)
+            x, values, errors = x[is_ours], values.swapaxes(0, 1), errors.swapaxes(0, 1)
         alive = np.flatnonzero(np.isfinite(values).any(axis=(1, 2)))
-        n_traces, n_ant = max(1, 2 * MOST_TRACES // n_series), values.shape[-1]
+        n_traces, n_ant = max(1, 2 * MOST_TRACES // len(of.series)), values.shape[-1]
         kept = alive[:: max(1, math.ceil(len(alive) / n_traces))]
         values, errors = values[kept].reshape(-1, n_ant), errors[kept].reshape(-1, n_ant)
         return np.tile(x, len(kept)), values, errors
 
     def _by_antenna(self, quantity: Quantity, title: str) -> Any:
-        figure = new_figure(self.inches or (10, 4))
+        figure, traces = new_figure(self.inches or (10, 4)), self._traces(quantity, "time")
         axes = figure.add_subplot(title=title, ylabel=_label(quantity))
-        for series in quantity.series:
-            x = np.broadcast_to(np.arange(series.values.shape[-1]), series.values.shape)
-            _draw_points(
-                axes, series.label, x.ravel(), series.values.ravel(), series.errors.ravel()
-            )
-        _label_antennas(axes.xaxis, self.survey.antennas, rotation=90)
-        _add_legend(figure, axes, "outside right upper")
+        for trace in traces:
+            x = np.tile(np.arange(len(self.antennas)), len(trace.x))
+            _draw_points(axes, trace, x, self.antennas)
+        axes.set_ylim(self.limits.get(quantity.name))
+        _label_antennas(axes.xaxis, self.names, rotation=90)
+        _add_legend(figure, axes, traces, "outside right upper")
         return figure
 
-    def _waterfall(self, quantity: Quantity, title: str, label: str, page: slice) -> Any:
-        names, series = self.survey.antennas[page], [s for s in quantity.series if s.label == label]
+    def _waterfall(self, quantity: Quantity, title: str, label: str, page: list[int]) -> Any:
+        names = [self.survey.antennas[antenna] for antenna in page]
+        series = [part for part in quantity.series if part.label == label]
         figure, panels = _panels(
             names, title, self.labels["time"], self.labels["freq"], self.inches
         )
-        low, high = span([part.values for part in series])
+        n_ant = len(self.survey.antennas)
+        low, high = self._shared_span(np.vstack([s.values.reshape(-1, n_ant) for s in series]))
         is_round = quantity.unit == "deg" and high - low > 270
-        low, high = (-180, 180) if is_round else (low, high)
+        low, high = self.limits.get(quantity.name, (-180, 180) if is_round else (low, high))
         cmap = self.colourmap or ("twilight" if is_round else "viridis")
-        for antenna, axes in enumerate(panels, page.start):
+        for antenna, axes in zip(page, panels, strict=True):
             for part in series:
                 x, y, z = self._x("time", part), self._x("freq", part), part.values[..., antenna]
                 image = _draw_cells(axes, x, y, z, vmin=low, vmax=high, cmap=cmap)
@@ -187,18 +243,19 @@ class Painter:
         return figure
 
     def flags(self) -> Any:
-        survey, n_ant = self.survey, len(self.survey.antennas)
+        survey, n_ant = self.survey, len(self.antennas)
         figure = new_figure(self.inches or (11, min(10, 2 + 0.12 * n_ant)))
         figure.suptitle(f"{survey.term.name}: gains flagged", fontweight="bold")
         for axes, axis in zip(figure.subplots(1, 2, sharey=True), self.labels, strict=True):
             # Windows that share a time or a frequency are averaged.
             x, index = np.unique(self._x(axis, *survey.term.gain_windows), return_inverse=True)
-            shares, mean = np.concatenate(survey.flagged_along[axis]), np.zeros((len(x), n_ant))
+            shares = np.concatenate(survey.flagged_along[axis])[:, self.antennas]
+            mean = np.zeros((len(x), n_ant))
             np.add.at(mean, index, shares / np.bincount(index)[index, None])
             y = np.arange(n_ant)
             image = _draw_cells(axes, x, y, 100 * mean, cmap="Reds", vmin=0, vmax=100)
             axes.set(xlabel=self.labels[axis], facecolor="#bbbbbb")
-        _label_antennas(axes.yaxis, survey.antennas)
+        _label_antennas(axes.yaxis, self.names)
         axes.invert_yaxis()
         figure.colorbar(image, label="Flagged (%)")
         return figure
@@ -206,9 +263,11 @@ class Painter:
     def chi2(self) -> Any:
         survey, figure = self.survey, new_figure(self.inches or (11, 3))
         axes = figure.add_subplot(title=f"{survey.term.name}: χ² on each antenna's baselines")
-        axes.bar(range(len(survey.antennas)), survey.chi2, color=COLOURS["XX"])
+        chi2 = survey.chi2[self.antennas]
+        is_wide = chi2.max() > 10 * np.median(chi2) > 0
+        axes.bar(range(len(chi2)), chi2, color=COLOURS["XX"], log=is_wide)
         axes.set(ylabel="Mean of w·|residual|²", xmargin=0.01)
-        _label_antennas(axes.xaxis, survey.antennas, rotation=90)
+        _label_antennas(axes.xaxis, self.names, rotation=90)
         return figure
 
 
@@ -217,22 +276,46 @@ def _label(quantity: Quantity) -> str:
     return f"{words} ({quantity.unit})" if quantity.unit else words
 
 
-def _draw_points(axes: Any, label: str, x: Array, values: Array, errors: Array) -> None:
-    """All three arrays are (n,). The error bars are one line, broken by NaNs, which is fast."""
-    colour = COLOURS.get(label.translate(str.maketrans("RL", "XY")), COLOURS["XX"])
+def _wild_antennas(values: Array) -> Array:
+    """Return (n_ant,): whose (n, n_ant) values reach far beyond the range that most keep to."""
+    lows = np.fmin.reduce(values, initial=np.inf)
+    highs = np.fmax.reduce(values, initial=-np.inf)
+    if not (is_alive := np.isfinite(lows) & np.isfinite(highs)).any():
+        return is_alive
+    low, high = np.percentile(lows[is_alive], 25), np.percentile(highs[is_alive], 75)
+    reach = WILD_RANGES * (high - low)
+    return is_alive & (reach > 0) & ((lows < low - reach) | (highs > high + reach))
+
+
+def _give_own_scale(axes: Any, limits: Range) -> None:
+    axes.set(ylim=limits, facecolor="#fdeee4", yticks=[])
+    words = f"own scale: {limits[0]:.3g} to {limits[1]:.3g}"
+    style = {"fontsize": 8, "va": "top", "bbox": {"color": "white", "alpha": 0.8, "pad": 1}}
+    axes.text(0.03, 0.97, words, transform=axes.transAxes, **style)
+
+
+def _draw_points(axes: Any, trace: Trace, x: Array, antennas: int | list[int]) -> None:
+    """There is an x for each value. The error bars are one line, broken by NaNs, which is fast."""
+    values, errors = trace.values[:, antennas].ravel(), trace.errors[:, antennas].ravel()
     is_few = len(x) <= MOST_BARS
     if is_few and errors.any():
         bars = np.column_stack([values - errors, values + errors, np.full(len(x), np.nan)])
-        axes.plot(x.repeat(3), bars.ravel(), color=colour, linewidth=0.7, alpha=0.6)
-    size = 4 if len(x) < 70 else 2.5 if is_few else 1.5
-    axes.plot(x, values, "o", color=colour, label=label, markersize=size, markeredgewidth=0)
+        axes.plot(x.repeat(3), bars.ravel(), color=trace.colour, linewidth=0.7, alpha=0.6)
+    size, edge = 4 if len(x) < 70 else 2.5 if is_few else 1.5, 0.7 * (trace.marker == "x")
+    axes.plot(x, values, trace.marker, color=trace.colour, markersize=size, markeredgewidth=edge)
 
 
-def _add_legend(figure: Any, axes: Any, loc: str = "center right") -> None:
-    if marks := {line.get_label(): line for line in axes.lines if line.get_label()[:1] not in "_"}:
-        legend = figure.legend(marks.values(), marks, loc=loc, frameon=False)
-        for handle in legend.legend_handles:
-            handle.set_markersize(6)
+def _add_legend(figure: Any, axes: Any, traces: list[Trace], loc: str = "center right") -> None:
+    if marks := {t.label: (t.marker, t.colour) for t in traces[:MOST_NAMED] if t.label}:
+        add_legend(figure, axes, marks, loc=loc, fontsize=8, handletextpad=0)
+
+
+def add_legend(figure: Any, axes: Any, marks: dict[str, tuple[str, str]], **place: Any) -> None:
+    """`marks` has each label's marker and colour."""
+    handles = [axes.plot([], marker, color=colour)[0] for marker, colour in marks.values()]
+    legend = figure.legend(handles, ["-"] * len(marks), frameon=False, **place)
+    for text, label in zip(legend.texts, marks, strict=True):
+        text.set_text(label)  # Given at first, one that starts with an underscore is dropped.
 
 
 def _panels(
@@ -242,10 +325,10 @@ def _panels(
     n_across = math.ceil(math.sqrt(len(names)))
     n_down = math.ceil(len(names) / n_across)
     scale = max(1, 4 / n_across)
-    natural = scale * PANEL_INCHES[0] * n_across + 2, scale * PANEL_INCHES[1] * n_down + 1.3
+    natural = scale * PANEL_INCHES[0] * n_across + 2.3, scale * PANEL_INCHES[1] * n_down + 1.3
     width, height = inches or natural
     figure = new_figure((width, height), layout=None)
-    left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.1 / width)
+    left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.4 / width)
     margin = min(0.3, 0.65 / height)
     edges = {"left": left, "right": right, "bottom": margin, "top": 1 - margin}
     grid = figure.add_gridspec(n_down, n_across, wspace=0.1, hspace=0.3, **edges)
@@ -253,7 +336,9 @@ def _panels(
     for n, panel in enumerate(axes):
         panel.set_title(names[n], fontsize=9, y=1, pad=2)
         panel.locator_params(nbins=3)
-        panel.tick_params(labelleft=n % n_across == 0, labelbottom=n + n_across >= len(names))
+        # Ticks take most of the time, so only the outer panels have them.
+        panel.yaxis.set_visible(n % n_across == 0)
+        panel.xaxis.set_visible(n + n_across >= len(names))
     figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
     figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
     figure.supylabel(y_label, x=0.1 / width, fontsize=10)

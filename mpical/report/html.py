@@ -124,7 +124,7 @@ def _describe(
             parts |= {
                 "Flux scale": list(_fluxes(attrs.get("fluxes", []), fields)),
                 "Data": [_image(name, draw) for name, draw in data if can_draw()],
-                "Gains": [part for survey in surveys for part in _gains(survey)],
+                "Gains": [part for survey in surveys for part in _gains(survey, fields)],
                 "χ²": list(_chi2(surveys, record)) or unknown,
                 "Timeline": list(_timeline(record, is_alone)) if record else unknown,
                 "Configuration": [f"<pre>{escape(options)}</pre>"] if config else unknown,
@@ -178,8 +178,8 @@ def _unconverged(term: StoredTerm, least: float) -> Iterator[Sequence[object]]:
             yield term.name, *keys, time, freq, percent(float(shares[time, freq]))
 
 
-def _gains(survey: Survey) -> Iterator[str]:
-    painter, term = Painter(survey), survey.term
+def _gains(survey: Survey, fields: FieldStyles) -> Iterator[str]:
+    painter, term = Painter(survey, fields=fields.names), survey.term
     yield f"<h3>{escape(f'{term.name}: {term.type}')}</h3><p>Flagged: {survey.causes()}.</p>"
     drawn = filter(None, (list(painter.figures(d)) for d in range(len(survey.directions))))
     for figures in islice(drawn, MOST_DRAWN_DIRECTIONS):

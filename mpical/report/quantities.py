@@ -1,7 +1,7 @@
 """Stored gains and parameters as real numbers in natural units, thinned to what a figure shows."""
 
 from collections import defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +32,8 @@ class Series(NamedTuple):
     values: Array
     errors: Array
     """Both are (n_time, n_freq, n_ant). Values are NaN where flagged."""
+    fields: Array
+    """(n_time,) names."""
 
 
 class Quantity(NamedTuple):
@@ -45,6 +47,7 @@ def read_quantities(term: StoredTerm, direction: int, times: Range, freqs: Range
     """Return each parameter, if the type has them, or else the amplitudes and phases."""
     windows, is_thinned = term.solved_windows, False
     found: dict[tuple[str, str], list[Series]] = defaultdict(list)
+    field_of = {group.path: _field_name(group.attrs) for group in term.groups}
     for window in windows:
         rows = np.flatnonzero((times[0] <= window.time_s) & (window.time_s <= times[1]))
         columns = np.flatnonzero((freqs[0] <= window.freq_hz) & (window.freq_hz <= freqs[1]))
@@ -64,11 +67,25 @@ def read_quantities(term: StoredTerm, direction: int, times: Range, freqs: Range
         )
         values = np.where(flags[..., None], np.nan, values)
         axes = window.time_s[rows], window.freq_hz[columns]
+        names = [field_of[path] for path in window.groups]
+        fields = np.array(names)[window.stored_rows[rows, 0]]
         split = _parameter if window.kind == "param" else _element
         for index, name in enumerate(window.names):
             for key, label, real, error in split(name, values[..., index], errors[..., index]):
-                found[key].append(Series(label, *axes, real, error))
+                found[key].append(Series(label, *axes, real, error, fields))
     return [Quantity(*key, series, is_thinned) for key, series in found.items()]
+
+
+def quantity_names(term: StoredTerm) -> list[str]:
+    """Return those that may be drawn of a term, or of the data that it corrects."""
+    window, one = term.solved_windows[0], np.ones(1)
+    split = _parameter if window.kind == "param" else _element
+    parts = [part for name in window.names for part in split(name, one, one)]
+    return ["amplitude", "phase", *(name for (name, _), *_ in parts)]
+
+
+def _field_name(attrs: dict[str, Any]) -> str:
+    return str(attrs.get("FIELD_NAME", "")).strip() or f"field {attrs.get('FIELD_ID', 0)}"
 
 
 Part = tuple[tuple[str, str], str, Array, Array]

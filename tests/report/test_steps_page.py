@@ -9,12 +9,16 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from planting import World, hands, stored
 from running import CORRECTED, in_process, launch, options, refusal, script, solve, term
-from test_looking import Page, rendered, succeed
+from test_looking import Page, drawn, rendered, succeed
 
 import mpical.run.calibrate
 from mpical.gains.fluxscale import scale_fluxes
+from mpical.gains.read import open_term
+from mpical.report.data_figures import data_figures, field_styles
+from mpical.report.figures import Painter, drawing
 from mpical.report.html import ReportStep, write_report
 from mpical.report.record import load_record
+from mpical.report.survey import survey_term
 from mpical.solve.sample import MOST_POINTS, DataSample
 
 SAMPLING = """
@@ -156,3 +160,51 @@ def test_without_matplotlib_the_page_has_its_text_and_says_so(steps, monkeypatch
     text = Path("report.html").read_text()
     assert "Spectral index" in text and "need matplotlib" in text and "<img" not in text
     assert "flx.qc. Check the name" in refusal("report", "gains.qc", "flx.qc")
+
+
+def test_plot_takes_antennas_and_limits_and_refuses_wrong_ones(steps):
+    succeed(
+        "plot",
+        "gains.qc",
+        "--antennas",
+        "A002",
+        "--limits",
+        "phase",
+        "-20",
+        "20",
+        "--freq-range",
+        0,
+        World().freq[3],
+    )
+    assert {"corrected", "chi2-and-flags", "G/phase-time"} < drawn("gains.qc.plots")
+    plot = "plot", "gains.qc", "other"
+    assert "--select-antennas has A02, but" in refusal(*plot, "--antennas", "A02")
+    assert "leaves no antenna" in refusal(*plot, "--select-antennas", "!A*")
+    assert "Did you mean phase" in refusal(*plot, "--limits", "phases", "0", "1")
+    assert "lower one first" in refusal(*plot, "--limits", "phase", "1", "x")
+    with drawing():
+        survey, styles = (
+            survey_term(open_term(Path("gains.qc/G"))),
+            field_styles([Path("gains.qc")]),
+        )
+        painter = Painter(survey, antennas=[1, 4], limits={"phase": (-20, 20)}, fields=styles.names)
+        panels = dict(painter.figures(0))["phase-time"]().axes
+        corrected = dict(data_figures(load_record(Path("gains.qc")).sample, styles))["corrected"]()
+    assert [(p.get_title(), p.get_ylim()) for p in panels] == [
+        (n, (-20, 20)) for n in ("A001", "A004")
+    ]
+    colours = [{line.get_color() for line in axes.lines} for axes in (panels[0], *corrected.axes)]
+    assert len(colours[0]) == 2 and all(some == colours[0] for some in colours)
+    assert corrected.axes[3].get_ylim()[1] < 20  # Antenna 2's phases scatter by 30°.
+
+
+def test_one_wild_antenna_has_its_own_scale():
+    world = World()
+    gains = world.plant("diag_complex", 0, 2)
+    gains[:, :, 3] *= 30
+    solve(world.observe(gains, snr=1e4).write(), {"G": term("diag_complex", 0, 2)})
+    with drawing():
+        painter = Painter(survey_term(open_term(Path("gains.qc/G"))))
+        panels = dict(painter.figures(0))["amplitude-freq"]().axes
+    assert [round(panel.get_ylim()[1] / 20) for panel in panels] == [0, 0, 0, 2, 0, 0, 0, 0]
+    assert [text.get_text()[:9] for panel in panels for text in panel.texts] == ["own scale"]
