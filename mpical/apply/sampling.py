@@ -62,11 +62,11 @@ class Sampler:
             """Sum (..., n_chan) values in each bin of channels."""
             return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
 
-        chi2, has_model = np.zeros_like(weights), needs_model(data.setup.config)
-        if has_model:
+        chi2 = np.zeros_like(weights)
+        if needs_model(data.setup.config):
             powers = self.evaluate(block, "residual_power")[:, 0, :, 0]
             np.multiply(weights, powers, out=chi2, where=is_used & np.isfinite(powers))
-        summands = np.ones_like(is_used), is_flagged, chi2, is_used & has_model
+        summands = np.ones_like(is_used), is_flagged, chi2, is_used
         sums = binned(np.array([values.sum(axis=1) for values in summands]))
         time_s = data.subtask.integrations["TIME"][rows.time]
 
@@ -82,8 +82,8 @@ class Sampler:
         points = as_table(POINT, draws[at], *where, values)
         tables = {
             "points": points[np.isfinite(values) & np.isfinite(uv_m) & (values != 0)],
-            "time": as_table(BIN, time_s, *sums.sum(axis=2)),
-            "freq": as_table(BIN, self.centres_hz, *sums.sum(axis=1)),
+            "time": as_table(BIN, time_s, *_with_log_chi2(sums.sum(axis=2))),
+            "freq": as_table(BIN, self.centres_hz, *_with_log_chi2(sums).sum(axis=1)),
         }
         self.parts = [merged([*self.parts, tables])]
 
@@ -96,6 +96,17 @@ class Sampler:
         subtask = self.data.subtask
         place = (subtask.partition.number << 16) + subtask.times.start + rows.time.astype(int)
         return _mixed((place << 32) + (rows.ant1.astype(int) << 16) + rows.ant2)
+
+
+def _with_log_chi2(sums: Array) -> Array:
+    """Return a BIN's (4, ...) sums, given those that have χ² and the number n of data in it.
+
+    For Gaussian noise, ln(χ²/n) is low by ln n − ψ(n) ≈ 1/2n + 1/12n², which is put back.
+    """
+    n_all, n_flagged, chi2, n = sums
+    is_known, n = chi2 > 0, np.maximum(n, 1)
+    logs = np.log(np.where(is_known, chi2, 1) / n) + 1 / (2 * n) + 1 / (12 * n**2)
+    return np.array([n_all, n_flagged, logs * is_known, is_known])
 
 
 def _mixed(numbers: Array) -> Array:

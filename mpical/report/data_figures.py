@@ -132,8 +132,9 @@ def _scatter(
 def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
     zero_s, unit_s, time_label = time_axis(np.concatenate([b["time"]["x"] for b in bins.values()]))
     has_chi2 = any(tables["time"]["n_chi2"].any() for tables in bins.values())
-    rows = [("Mean of w·|residual|²", "chi2", "n_chi2", 1)] if has_chi2 else []
-    rows.append(("Flagged (%)", "n_flagged", "n", 100))
+    rows: list[tuple[str, str, str, Any]]
+    rows = [("χ² (geometric mean)", "log_chi2", "n_chi2", np.exp)] if has_chi2 else []
+    rows.append(("Flagged (%)", "n_flagged", "n", partial(np.multiply, 100)))
     height = 1.3 + 1.7 * len(rows)
     figure = new_figure((11.5, height), layout=None)
     edges = {"left": 0.07, "right": 0.985, "bottom": 0.5 / height, "top": 1 - 0.85 / height}
@@ -141,10 +142,13 @@ def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
     across = [("freq", 0, 1e6, "Frequency (MHz)"), ("time", zero_s, unit_s, time_label)]
     for column, (axis, zero, unit, x_label) in enumerate(across):
         for axes, (y_label, top, bottom, scale) in zip(panels[:, column], rows, strict=True):
-            for name, tables in bins.items():
+            # Later fields are smaller, so that they do not hide the earlier.
+            for size, (name, tables) in zip(
+                np.linspace(4.5, 2.5, len(bins)), bins.items(), strict=True
+            ):
                 some = tables[axis][tables[axis][bottom] > 0]
-                x, y = (some["x"] - zero) / unit, scale * some[top] / some[bottom]
-                axes.plot(x, y, "o", color=styles.colour(name), markersize=3, markeredgewidth=0)
+                x, y = (some["x"] - zero) / unit, scale(some[top] / some[bottom])
+                axes.plot(x, y, "o", color=styles.colour(name), markersize=size, markeredgewidth=0)
             low, high = axes.dataLim.intervaly
             if top == "n_flagged":
                 axes.set_ylim(-4, 104)

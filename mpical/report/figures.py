@@ -18,6 +18,7 @@ import numpy as np
 from mpical.arrays import Array, slices
 from mpical.errors import optional
 from mpical.gains.read import StoredWindow
+from mpical.report.panels import PanelGrid
 from mpical.report.quantities import EVERYTHING, Quantity, Range, Series, read_quantities
 from mpical.report.survey import Survey
 from mpical.report.text import utc
@@ -33,7 +34,6 @@ STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
 }
-PANEL_INCHES = 1.9, 1.4
 MOST_PANELS, MOST_TRACES, MOST_BARS, MOST_NAMED = 64, 8, 300, 16
 WILD_RANGES = 2.0
 """An antenna is wild if it strays from the usual range by this many times that range."""
@@ -157,21 +157,22 @@ class Painter:
 
     def _against(self, quantity: Quantity, title: str, axis: str, page: list[int]) -> Any:
         """The panels share a scale, but for any whose values would flatten the others."""
-        names, label = [self.survey.antennas[antenna] for antenna in page], self.labels[axis]
-        figure, panels = _panels(names, title, label, _label(quantity), self.inches)
         traces, fixed = self._traces(quantity, axis), self.limits.get(quantity.name)
-        every = np.concatenate([trace.values for trace in traces])
-        is_wild = _wild_antennas(every)
-        x_limits, y_limits = span([trace.x for trace in traces]), self._shared_span(every)
-        for antenna, axes in zip(page, panels, strict=True):
-            for trace in traces:
-                _draw_points(axes, trace, trace.x, antenna)
-            axes.set(xlim=x_limits, ylim=fixed or y_limits)
+        every, names = np.concatenate([trace.values for trace in traces]), self.survey.antennas
+        is_wild, shared = _wild_antennas(every), fixed or self._shared_span(every)
+        grid = PanelGrid([names[a] for a in page], span([trace.x for trace in traces]), shared)
+        figure = grid.figure(title, self.labels[axis], _label(quantity), self.inches)
+        axes = grid.draw(figure)
+        for panel, antenna in enumerate(page):
             if np.isnan(every[:, antenna]).all():
-                axes.text(0.5, 0.5, "flagged", color="grey", ha="center", transform=axes.transAxes)
-            elif is_wild[antenna] and not fixed and len(self.antennas) > 1:
-                _give_own_scale(axes, span([every[:, antenna]]))
-        _add_legend(figure, panels[0], traces)
+                grid.note(axes, panel, "flagged")
+            elif is_wild[antenna] and not fixed and not is_wild[self.antennas].all():
+                grid.give_own_scale(axes, panel, span([every[:, antenna]]))
+        for trace in traces:
+            values, errors = trace.values[:, page], trace.errors[:, page]
+            x, y = grid.x(trace.x), grid.y(values, outside=np.nan)
+            _draw_points(axes, trace, x, y, grid.y(values - errors), grid.y(values + errors))
+        _add_legend(figure, axes, traces)
         return figure
 
     def _shared_span(self, values: Array) -> Range:
@@ -212,8 +213,9 @@ class Painter:
         figure, traces = new_figure(self.inches or (10, 4)), self._traces(quantity, "time")
         axes = figure.add_subplot(title=title, ylabel=_label(quantity))
         for trace in traces:
-            x = np.tile(np.arange(len(self.antennas)), len(trace.x))
-            _draw_points(axes, trace, x, self.antennas)
+            values, errors = trace.values[:, self.antennas], trace.errors[:, self.antennas]
+            x = np.indices(values.shape)[1]
+            _draw_points(axes, trace, x, values, values - errors, values + errors)
         axes.set_ylim(self.limits.get(quantity.name))
         _label_antennas(axes.xaxis, self.names, rotation=90)
         _add_legend(figure, axes, traces, "outside right upper")
@@ -222,21 +224,23 @@ class Painter:
     def _waterfall(self, quantity: Quantity, title: str, label: str, page: list[int]) -> Any:
         names = [self.survey.antennas[antenna] for antenna in page]
         series = [part for part in quantity.series if part.label == label]
-        figure, panels = _panels(
-            names, title, self.labels["time"], self.labels["freq"], self.inches
-        )
         n_ant = len(self.survey.antennas)
         low, high = self._shared_span(np.vstack([s.values.reshape(-1, n_ant) for s in series]))
         is_round = quantity.unit == "deg" and high - low > 270
         low, high = self.limits.get(quantity.name, (-180, 180) if is_round else (low, high))
         cmap = self.colourmap or ("twilight" if is_round else "viridis")
-        for antenna, axes in zip(page, panels, strict=True):
-            for part in series:
-                x, y, z = self._x("time", part), self._x("freq", part), part.values[..., antenna]
-                image = _draw_cells(axes, x, y, z, vmin=low, vmax=high, cmap=cmap)
-            axes.set(facecolor="#bbbbbb")
-            left, right, bottom, top = np.transpose([shown.get_extent() for shown in axes.images])
-            axes.axis([left.min(), right.max(), bottom.min(), top.max()])
+        cells = [(_cells(self._x("time", s)), _cells(self._x("freq", s))) for s in series]
+        x_limits, y_limits = (
+            (min(of[n][0][0] for of in cells), max(of[n][0][-1] for of in cells)) for n in (0, 1)
+        )
+        grid = PanelGrid(names, x_limits, y_limits)
+        figure = grid.figure(title, self.labels["time"], self.labels["freq"], self.inches)
+        axes = grid.draw(figure, "#bbbbbb")
+        for part, ((x_edges, across), (y_edges, up)) in zip(series, cells, strict=True):
+            x, y = grid.x(x_edges), grid.y(y_edges[:, None])
+            for panel, antenna in enumerate(page):
+                z = _in_cells(part.values[..., antenna], across, up)
+                image = axes.pcolormesh(x[:, panel], y[:, panel], z, vmin=low, vmax=high, cmap=cmap)
         width = figure.get_figwidth()
         bar = figure.add_axes([1 - 0.95 / width, 0.2, 0.15 / width, 0.6])
         figure.colorbar(image, cax=bar, label=f"{_label(quantity)}; grey has no solution")
@@ -287,22 +291,15 @@ def _wild_antennas(values: Array) -> Array:
     return is_alive & (reach > 0) & ((lows < low - reach) | (highs > high + reach))
 
 
-def _give_own_scale(axes: Any, limits: Range) -> None:
-    axes.set(ylim=limits, facecolor="#fdeee4", yticks=[])
-    words = f"own scale: {limits[0]:.3g} to {limits[1]:.3g}"
-    style = {"fontsize": 8, "va": "top", "bbox": {"color": "white", "alpha": 0.8, "pad": 1}}
-    axes.text(0.03, 0.97, words, transform=axes.transAxes, **style)
-
-
-def _draw_points(axes: Any, trace: Trace, x: Array, antennas: int | list[int]) -> None:
-    """There is an x for each value. The error bars are one line, broken by NaNs, which is fast."""
-    values, errors = trace.values[:, antennas].ravel(), trace.errors[:, antennas].ravel()
+def _draw_points(axes: Any, trace: Trace, x: Array, y: Array, low: Array, high: Array) -> None:
+    """All four are (n, n_ant). The error bars are one line, broken by NaNs, which is fast."""
     is_few = len(x) <= MOST_BARS
-    if is_few and errors.any():
-        bars = np.column_stack([values - errors, values + errors, np.full(len(x), np.nan)])
+    if is_few and trace.errors.any():
+        bars = np.stack([low, high, np.full(x.shape, np.nan)], axis=-1)
         axes.plot(x.repeat(3), bars.ravel(), color=trace.colour, linewidth=0.7, alpha=0.6)
     size, edge = 4 if len(x) < 70 else 2.5 if is_few else 1.5, 0.7 * (trace.marker == "x")
-    axes.plot(x, values, trace.marker, color=trace.colour, markersize=size, markeredgewidth=edge)
+    style = {"color": trace.colour, "markersize": size, "markeredgewidth": edge}
+    axes.plot(x.ravel(), y.ravel(), trace.marker, **style)
 
 
 def _add_legend(figure: Any, axes: Any, traces: list[Trace], loc: str = "center right") -> None:
@@ -316,33 +313,6 @@ def add_legend(figure: Any, axes: Any, marks: dict[str, tuple[str, str]], **plac
     legend = figure.legend(handles, ["-"] * len(marks), frameon=False, **place)
     for text, label in zip(legend.texts, marks, strict=True):
         text.set_text(label)  # Given at first, one that starts with an underscore is dropped.
-
-
-def _panels(
-    names: list[str], title: str, x_label: str, y_label: str, inches: tuple[float, float] | None
-) -> tuple[Any, list[Any]]:
-    """Return a figure with a panel for each name. Fixed margins are many times as fast."""
-    n_across = math.ceil(math.sqrt(len(names)))
-    n_down = math.ceil(len(names) / n_across)
-    scale = max(1, 4 / n_across)
-    natural = scale * PANEL_INCHES[0] * n_across + 2.3, scale * PANEL_INCHES[1] * n_down + 1.3
-    width, height = inches or natural
-    figure = new_figure((width, height), layout=None)
-    left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.4 / width)
-    margin = min(0.3, 0.65 / height)
-    edges = {"left": left, "right": right, "bottom": margin, "top": 1 - margin}
-    grid = figure.add_gridspec(n_down, n_across, wspace=0.1, hspace=0.3, **edges)
-    axes = [figure.add_subplot(grid[index]) for index in range(len(names))]
-    for n, panel in enumerate(axes):
-        panel.set_title(names[n], fontsize=9, y=1, pad=2)
-        panel.locator_params(nbins=3)
-        # Ticks take most of the time, so only the outer panels have them.
-        panel.yaxis.set_visible(n % n_across == 0)
-        panel.xaxis.set_visible(n + n_across >= len(names))
-    figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
-    figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
-    figure.supylabel(y_label, x=0.1 / width, fontsize=10)
-    return figure, axes
 
 
 def span(values: list[Array]) -> tuple[float, float]:
@@ -361,8 +331,13 @@ def _label_antennas(axis: Any, names: list[str], **style: Any) -> None:
 def _draw_cells(axes: Any, x: Array, y: Array, values: Array, **style: Any) -> Any:
     """Colour cells by (len(x), len(y)) values. Gaps between scans and windows stay empty."""
     (x_edges, across), (y_edges, up) = _cells(x), _cells(y)
+    return axes.pcolorfast(x_edges, y_edges, _in_cells(values, across, up), **style)
+
+
+def _in_cells(values: Array, across: Array, up: Array) -> Array:
+    """Return (len(up), len(across)) of some (n_x, n_y) values, masked where an index is -1."""
     padded = np.pad(values.astype(float), (0, 1), constant_values=np.nan)
-    return axes.pcolorfast(x_edges, y_edges, np.ma.masked_invalid(padded[across][:, up].T), **style)
+    return np.ma.masked_invalid(padded[across][:, up].T)
 
 
 def _cells(centres: Array) -> tuple[Array, Array]:

@@ -78,7 +78,7 @@ def _page(steps: Sequence[ReportStep], spread: Spread) -> str:
     stores = [open_terms(step.store)[0].store for step in steps if step.store]
     fields = field_styles(stores)
     is_alone = len(steps) == 1
-    described = spread(partial(_describe, fields, is_alone), list(steps))
+    described = spread(partial(_describe, fields, is_alone), list(steps), [""] * len(steps))
     attention, sections = [], []
     for step, (faults, parts) in zip(steps, described, strict=True):
         if is_alone:
@@ -114,6 +114,8 @@ def _describe(
         if record and not is_alone:  # What a step only loads is shown with the step that made it.
             solved = {name for name, t in record.result.terms.items() if t.converged is not None}
             terms = [term for term in terms if term.name in solved]
+        elif "fluxes" in attrs and not is_alone:  # Likewise what it only scales.
+            terms = []
         surveys, config = list(map(survey_term, terms)), attrs.get("config", {})
         faults = _warnings([*step.warnings, *(record.result.warnings if record else [])])
         faults += _attention(surveys, record, config)

@@ -18,8 +18,12 @@ POINT = np.dtype(
 Those with the lowest `draw` are kept. It is a hash of where the point lies, so they are a random
 sample, and the same in whatever order the parts are added.
 """
-BIN = np.dtype([(name, "<f8") for name in ("x", "n", "n_flagged", "chi2", "n_chi2")])
-"""Sums over the correlations in a bin of time or frequency, whose centre is x seconds or hertz."""
+BIN = np.dtype([(name, "<f8") for name in ("x", "n", "n_flagged", "log_chi2", "n_chi2")])
+"""Sums in a bin of time or frequency, whose centre is x seconds or hertz.
+
+n and n_flagged count correlations. The logarithm of reduced χ² is summed over n_chi2 rows, so that
+the baselines of one bad dish do not drown the rest.
+"""
 TABLES = {"points": POINT, "time": BIN, "freq": BIN}
 MOST_POINTS = 4000
 SampleJson = dict[str, dict[str, str]]

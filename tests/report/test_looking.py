@@ -84,17 +84,22 @@ def test_a_delay_is_drawn_in_nanoseconds_with_its_errors_and_without_what_is_fla
     with drawing():
         painter = Painter(survey_term(open_term(Path("gains.qc/K"))))
         figure = dict(painter.figures(0))["delay-time"]()
-    assert [panel.get_title() for panel in figure.axes[:3]] == HOSTILE[:3]
-    bars, points = (line.get_ydata() for line in figure.axes[6].lines[:2])
+    (axes,) = figure.axes
+    assert [text.get_text() for text in axes.texts[:3]] == HOSTILE[:3]
+    # Antenna 6 is in the third row of four, counting up. Read it off as the eye would.
+    ticks = [(t.get_position()[1], float(t.get_text())) for t in axes.get_yticklabels()]
+    scale = np.polyfit(*np.transpose([tick for tick in ticks if 2 <= tick[0] < 3]), 1)
+    bars, points = (np.polyval(scale, line.get_ydata()) for line in axes.lines[1:3])
+    bars, points = bars.reshape(-1, 14, 3)[:, 6].ravel(), points.reshape(-1, 14)
+    assert np.isnan(points[:, 0]).all()
     values, errors = (
         np.concatenate(
             [part[name].sel(param_name="delay_XX")[:, 0, 6, 0] for part in troubled["K"]]
         )
         for name in ("params", "param_errors")
     )
-    assert_allclose(points, values * 1e9)
+    assert_allclose(points[:, 6], values * 1e9)
     assert_allclose(bars[1::3] - bars[::3], 2e9 * errors)
-    assert all(np.isnan(line.get_ydata()).all() for line in figure.axes[0].lines)
 
 
 def test_quarticals_options_select_figures_and_names_stay_within_the_folder(troubled):

@@ -75,7 +75,9 @@ def test_the_sample_holds_the_corrected_data_and_the_planted_flags(sampling, nam
     if is_applied:
         assert not sample["freq"]["n_chi2"].any()
     else:
-        chi2 = np.delete(sample["freq"]["chi2"], 3) / np.delete(sample["freq"]["n_chi2"], 3)
+        chi2 = np.exp(
+            np.delete(sample["freq"]["log_chi2"], 3) / np.delete(sample["freq"]["n_chi2"], 3)
+        )
         assert chi2.argmax() == 4 and chi2.max() > 5
         assert np.median(chi2) == pytest.approx(1, abs=0.1)  # Each is a mean of 500.
 
@@ -190,10 +192,11 @@ def test_plot_takes_antennas_and_limits_and_refuses_wrong_ones(steps):
         painter = Painter(survey, antennas=[1, 4], limits={"phase": (-20, 20)}, fields=styles.names)
         panels = dict(painter.figures(0))["phase-time"]().axes
         corrected = dict(data_figures(load_record(Path("gains.qc")).sample, styles))["corrected"]()
-    assert [(p.get_title(), p.get_ylim()) for p in panels] == [
-        (n, (-20, 20)) for n in ("A001", "A004")
+    assert [text.get_text() for text in panels[0].texts] == ["A001", "A004"]
+    assert {-20, 20} >= {int(tick.get_text()) for tick in panels[0].get_yticklabels()} - {0}
+    colours = [
+        {line.get_color() for line in axes.lines} - {"k"} for axes in (panels[0], *corrected.axes)
     ]
-    colours = [{line.get_color() for line in axes.lines} for axes in (panels[0], *corrected.axes)]
     assert len(colours[0]) == 2 and all(some == colours[0] for some in colours)
     assert corrected.axes[3].get_ylim()[1] < 20  # Antenna 2's phases scatter by 30°.
 
@@ -206,5 +209,6 @@ def test_one_wild_antenna_has_its_own_scale():
     with drawing():
         painter = Painter(survey_term(open_term(Path("gains.qc/G"))))
         panels = dict(painter.figures(0))["amplitude-freq"]().axes
-    assert [round(panel.get_ylim()[1] / 20) for panel in panels] == [0, 0, 0, 2, 0, 0, 0, 0]
-    assert [text.get_text()[:9] for panel in panels for text in panel.texts] == ["own scale"]
+    assert max(float(tick.get_text()) for tick in panels[0].get_yticklabels()) < 2
+    (note,) = [text.get_text() for text in panels[0].texts if "own scale" in text.get_text()]
+    assert 30 < float(note.split()[-1]) < 45

@@ -1,0 +1,91 @@
+"""A panel for each antenna, all drawn in one pair of axes, which is many times as fast as many."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpical.arrays import Array
+from mpical.errors import optional
+from mpical.report.quantities import Range
+
+PANEL_INCHES = 1.7, 1.25
+WIDTH, HEIGHT = 0.9, 0.77
+"""Of a panel, in a cell of 1 by 1."""
+
+
+class PanelGrid:
+    def __init__(self, names: list[str], x_limits: Range, y_limits: Range) -> None:
+        self.names, self.x_limits, self.y_limits = names, x_limits, y_limits
+        self.n_across = math.ceil(math.sqrt(len(names)))
+        self.n_down = math.ceil(len(names) / self.n_across)
+        rows, self.lefts = np.divmod(np.arange(len(names)), self.n_across)
+        self.bottoms = self.n_down - 1 - rows
+        self.scales = np.tile(np.array(y_limits, float), (len(names), 1))
+        """(n_panel, 2): the values at the bottom and the top of each."""
+
+    def x(self, values: Array) -> Array:
+        """Return the (n, n_panel) places of (n,) values."""
+        return self.lefts + WIDTH * (values[:, None] - self.x_limits[0]) / np.ptp(self.x_limits)
+
+    def y(self, values: Array, outside: float | None = None) -> Array:
+        """Return the places of (n, n_panel) values. By default, those outside go to the edge."""
+        shares = (values - self.scales[:, 0]) / np.ptp(self.scales, axis=1)
+        inside = shares.clip(0, 1)
+        shown = inside if outside is None else np.where(inside == shares, inside, outside)
+        return self.bottoms + HEIGHT * shown
+
+    def figure(
+        self, title: str, x_label: str, y_label: str, inches: tuple[float, float] | None
+    ) -> Any:
+        scale = max(1, 4 / self.n_across)
+        width, height = inches or (
+            scale * PANEL_INCHES[0] * self.n_across + 2.3,
+            scale * PANEL_INCHES[1] * self.n_down + 1.1,
+        )
+        figure = optional("matplotlib.figure", "Figures").Figure((width, height), dpi=100)
+        left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.4 / width)
+        figure.subplots_adjust(left, min(0.3, 0.65 / height), right, 1 - min(0.3, 0.45 / height))
+        figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
+        figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
+        figure.supylabel(y_label, x=0.1 / width, fontsize=10)
+        return figure
+
+    def draw(self, figure: Any, background: str | None = None) -> Any:
+        """Return the axes, with each panel's name and frame, and ticks along the outer edges."""
+        axes = figure.add_subplot(frameon=False)
+        for panel, name in enumerate(self.names):
+            place = self.lefts[panel] + WIDTH / 2, self.bottoms[panel] + HEIGHT + 0.02
+            axes.text(*place, name, ha="center", va="bottom")
+            if background:
+                self._shade(axes, panel, background)
+        x = self.lefts[:, None] + [0, 0, WIDTH, np.nan]
+        y = self.bottoms[:, None] + [HEIGHT, 0, 0, np.nan]
+        axes.plot(x.ravel(), y.ravel(), color="k", linewidth=0.8, clip_on=False)
+        axes.set_xticks(*_ticks(self.x_limits, WIDTH, self.n_across))
+        axes.set_yticks(*_ticks(self.y_limits, HEIGHT, self.n_down))
+        axes.axis([0, self.n_across - 1 + WIDTH, 0, self.n_down])
+        return axes
+
+    def note(self, axes: Any, panel: int, words: str) -> None:
+        place = self.lefts[panel] + WIDTH / 2, self.bottoms[panel] + 0.97 * HEIGHT
+        box = {"color": "white", "alpha": 0.8, "pad": 1}
+        axes.text(*place, words, ha="center", va="top", fontsize=8, bbox=box)
+
+    def give_own_scale(self, axes: Any, panel: int, limits: Range) -> None:
+        self.scales[panel] = limits
+        self._shade(axes, panel, "#fdeee4")
+        self.note(axes, panel, f"own scale: {limits[0]:.3g} to {limits[1]:.3g}")
+
+    def _shade(self, axes: Any, panel: int, colour: str) -> None:
+        x, y = self.lefts[panel] + np.array([0, WIDTH]), self.bottoms[panel] + np.array([0, HEIGHT])
+        axes.fill(x[[0, 1, 1, 0]], y[[0, 0, 1, 1]], color=colour, linewidth=0, zorder=0)
+
+
+def _ticks(limits: Range, length: float, n_panels: int) -> tuple[Array, list[str]]:
+    """Return the places and labels of round values, for each panel of a row or a column."""
+    locator = optional("matplotlib.ticker", "Figures").MaxNLocator(3, steps=[1, 2, 5, 10])
+    values = locator.tick_values(*limits)
+    values = values[(limits[0] <= values) & (values <= limits[1])]
+    places = np.arange(n_panels)[:, None] + length * (values - limits[0]) / np.ptp(limits)
+    return places.ravel(), [f"{value + 0:.10g}" for value in values] * n_panels
