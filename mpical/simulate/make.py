@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +12,15 @@ from mpical.arrays import Array
 from mpical.config.values import Recipe, parse_recipe
 from mpical.errors import ConfigError
 from mpical.jones import DIAGONAL, FULL, Matrix
-from mpical.ms.create import Columns, write_casacore, write_zarr
+from mpical.ms.create import Columns, Subtables, write_casacore, write_zarr
 from mpical.simulate.observation import (
     BAND_HZ,
     DECLINATION,
-    INTEGRATION_S,
     RIGHT_ASCENSION,
     Observation,
+    row_columns,
 )
+from mpical.simulate.raw import RawTrack
 from mpical.simulate.scenes import SCENES, Planter, PointSky, Scene
 from mpical.sky.coordinates import frame, position_of
 
@@ -33,9 +34,6 @@ def planted_path(ms_path: Path) -> Path:
 
 def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: bool) -> None:
     """The same seed gives the same data in either form."""
-    if path.exists():
-        raise ConfigError(f"{path} exists. Remove it, or give another name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
     scene = SCENES[scene_name]
     planted: dict[str, Array] = {}
     unknowns = []
@@ -53,19 +51,34 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
             planted[f"scan{scan + 1}_ddid{window}"] = np.array(dense)
             yield _partition(rng, observation, scene, gains, scan, window)
 
-    subtables = observation.subtables(list(scene.skies))
-    if as_zarr:
-        n_baseline = len(observation.baselines[0])
-        n_time = max(1, SIMULATED_CHUNK_BYTES // (32 * observation.n_chan * n_baseline))
-        write_zarr(path, subtables, partitions(), n_time * n_baseline)
-    else:
-        write_casacore(path, subtables, partitions())
+    _write(path, observation, observation.subtables(list(scene.skies)), partitions(), as_zarr)
     if scene.patch_size:
         sky = scene.skies[scene.schedule[0]](np.random.default_rng(observation.seed))
         patches = np.repeat(list(scene.sources), scene.patch_size).tolist()
         write_catalogues(path.with_name(f"{path.name}.sky"), sky, patches)
     facts = {"scene": scene_name, "seed": observation.seed, "n_unknowns": sum(unknowns)}
     np.savez(planted_path(path), **facts, **planted)  # type: ignore[arg-type]
+
+
+def simulate_raw(path: Path, track: RawTrack, as_zarr: bool = False) -> None:
+    _write(path, track.observation, track.subtables(), track.partitions(), as_zarr)
+
+
+def _write(
+    path: Path, observation: Observation, tables: Subtables, main: Iterator[Columns], as_zarr: bool
+) -> None:
+    if path.exists():
+        raise ConfigError(f"{path} exists. Remove it, or give another name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if as_zarr:
+        first = next(main)
+        n_baseline = len(first["TIME"]) // observation.n_time
+        n_time = max(1, SIMULATED_CHUNK_BYTES // (32 * observation.n_chan * n_baseline))
+        main = chain(iter([first]), main)
+        del first
+        write_zarr(path, tables, main, n_time * n_baseline)
+    else:
+        write_casacore(path, tables, main)
 
 
 def observe(
@@ -120,22 +133,9 @@ def _partition(
     weight = 1 / (2 * sigma**2) if observation.noise else np.ones_like(sigma)
     if not observation.row_weights:
         cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight, shape)
-    n_rows = len(times) * len(ant1)
     ids = {"FIELD_ID": list(scene.skies).index(field), "DATA_DESC_ID": window}
     ids |= {"SCAN_NUMBER": scan + 1, "STATE_ID": -1}
-    ids |= dict.fromkeys(["ARRAY_ID", "OBSERVATION_ID", "PROCESSOR_ID", "FEED1", "FEED2"], 0)
-    return {
-        **dict.fromkeys(["TIME", "TIME_CENTROID"], times.repeat(len(ant1))),
-        **dict.fromkeys(["INTERVAL", "EXPOSURE"], np.full(n_rows, INTEGRATION_S)),
-        **{name: np.full(n_rows, value, np.int32) for name, value in ids.items()},
-        "ANTENNA1": np.tile(ant1, len(times)),
-        "ANTENNA2": np.tile(ant2, len(times)),
-        "UVW": (uvw[:, ant2] - uvw[:, ant1]).reshape(n_rows, 3),
-        "FLAG_ROW": np.zeros(n_rows, bool),
-        "WEIGHT": np.tile(weight[:, 0], (len(times), 1)),
-        "SIGMA": np.tile(weight[:, 0] ** -0.5, (len(times), 1)),
-        **{name: cube.reshape(n_rows, *shape[2:]) for name, cube in cubes.items()},
-    }
+    return row_columns(times, ant1, ant2, ids, uvw[:, ant2] - uvw[:, ant1], weight[:, 0], cubes)
 
 
 COLUMNS = (
