@@ -21,6 +21,7 @@ Tree = dict[str, dict[str, Any]]
 
 OVERRIDE = re.compile(r"([\w+-]+)\.(\w+)\s*=(.*)", re.DOTALL)
 REFERENCE = re.compile(r"\$\{\s*([^{}]*?)\s*\}")
+STEPS = "steps"
 MOST_CHARACTERS = 10_000
 BOOLEANS = dict.fromkeys(["true", "yes", "on", "y", "1"], True)
 BOOLEANS |= dict.fromkeys(["false", "no", "off", "n", "0"], False)
@@ -28,8 +29,14 @@ BOOLEANS |= dict.fromkeys(["false", "no", "off", "n", "0"], False)
 
 def load_config(arguments: Sequence[Any]) -> Config:
     """Read YAML files and mappings in order, then `section.key=value`, over the defaults."""
-    tree = _merge(arguments)
-    solver = _section(tree, "solver", SECTIONS["solver"])
+    layers, overrides = read_layers(arguments)
+    if any(STEPS in layer for layer in layers):
+        raise ConfigError("This needs a single calibration, and the configuration has steps.")
+    return typed(merge([*layers, *overrides]))
+
+
+def typed(tree: Tree) -> Config:
+    solver = read_section(tree, "solver", SECTIONS["solver"])
     for name in solver.terms:
         if name in SECTIONS or not re.fullmatch(r"\w[\w+-]*", name):
             raise ConfigError(
@@ -55,13 +62,13 @@ def load_config(arguments: Sequence[Any]) -> Config:
         if name in untyped:
             tree.get(name, {}).pop("type", None)
         # Pointing has no meaning without directions, and no degeneracy that needs one pinned.
-        if _section(tree, name, TermOptions).type == "pointing":
+        if read_section(tree, name, TermOptions).type == "pointing":
             tree[name] = {"pinned_directions": []} | tree[name] | {"direction_dependent": "true"}
-    terms = {name: _section(tree, name, TermOptions) for name in solver.terms}
+    terms = {name: read_section(tree, name, TermOptions) for name in solver.terms}
     for name in untyped:
         if terms[name].load_from:
             terms[name].type = STORED_TYPE
-    sections = {name: _section(tree, name, schema) for name, schema in SECTIONS.items()}
+    sections = {name: read_section(tree, name, schema) for name, schema in SECTIONS.items()}
     return Config(**sections, terms=terms)
 
 
@@ -76,7 +83,8 @@ def as_tree(config: Config) -> Tree:
     return tree | terms
 
 
-def _merge(arguments: Sequence[Any]) -> Tree:
+def read_layers(arguments: Sequence[Any]) -> tuple[list[Tree], list[Tree]]:
+    """Return the files and mappings, and the overrides."""
     files: list[Path] = []
     layers: list[Tree] = []
     overrides: list[Tree] = []
@@ -98,8 +106,12 @@ def _merge(arguments: Sequence[Any]) -> Tree:
         else:
             hint = _home_of(argument.partition("=")[0].strip(" -")) or "See `mpical help`."
             raise ConfigError(f"{argument!r} is neither a .yaml file nor section.key=value. {hint}")
+    return layers, overrides
+
+
+def merge(layers: Sequence[Tree]) -> Tree:
     tree: Tree = {}
-    for layer in layers + overrides:
+    for layer in layers:
         for section, values in layer.items():
             tree.setdefault(section, {}).update(values or {})
     return tree
@@ -117,7 +129,7 @@ def _sections(path: Path | str, sections: Any) -> Tree:
     if not isinstance(sections, dict):
         raise ConfigError(f"{path} holds no sections. `mpical config` writes an example.")
     for name, values in sections.items():
-        if not isinstance(values, dict | None):
+        if not isinstance(values, dict | None) and name != STEPS:
             raise ConfigError(
                 f"{path}: {name} is not a section. Indent each option under its section, "
                 f"with a space after its colon. {_home_of(name)}".rstrip()
@@ -140,7 +152,7 @@ def _home_of(key: str, term: str = "G") -> str:
     return casa_words.parameter_hint(key, term)
 
 
-def _section(tree: Tree, name: str, schema: type[Struct]) -> Any:
+def read_section(tree: Tree, name: str, schema: type[Struct]) -> Any:
     types = option_types(schema)
     values = {}
     for key, raw in tree.get(name, {}).items():

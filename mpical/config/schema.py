@@ -183,6 +183,10 @@ class OutputOptions(Struct):
     resume: Annotated[
         bool, doc("Go on from where a run with the same options and inputs stopped, if one did.")
     ] = False
+    steps: Annotated[
+        str | None,
+        doc("Run only these of the steps, by name or number: one, or a range such as 3~5 or 3~."),
+    ] = None
     products: Annotated[list[Product] | None, doc("Visibilities or weights to write.")] = None
     columns: Annotated[list[str] | None, doc("The column for each product.")] = None
     split_path: Annotated[
