@@ -15,7 +15,7 @@ from mpical.results import Result, TermResult
 if TYPE_CHECKING:
     import xarray
 
-    Layer = str | PathLike[str] | Mapping[str, Mapping[str, Any]]
+    Layer = str | PathLike[str] | Mapping[str, Any]
 
 __all__ = ["ConfigError", "DataError", "MpicalError", "Result", "Stopped", "TermResult"]
 __all__ += ["__version__", "calibrate", "open_gains"]

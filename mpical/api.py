@@ -39,12 +39,13 @@ def run(world: World, arguments: Sequence[Any], started: float) -> Result:
     with world.failing_together():
         # Imported here, so that a rank which cannot import them does not leave the others waiting.
         with process.importing():
-            from mpical.config.load import load_config
-            from mpical.report.run import RunReport
-            from mpical.run.calibrate import calibrate
+            from mpical.config.steps import StepList, load_job
+            from mpical.steps.kinds import run_calibration
+            from mpical.steps.run import run_steps
 
-        config = world.share(world.on_root(lambda: load_config(arguments)))
-        world.debug = config.mpi.debug
-        with RunReport(config, started) as report:
-            calibrate(config, world, report, started)
-            return world.share(world.on_root(report.result))
+        job = world.share(world.on_root(lambda: load_job(arguments)))
+        if isinstance(job, StepList):
+            world.debug = any(step.config.mpi.debug for step in job.chosen)
+            return run_steps(job, world, started)
+        world.debug = job.mpi.debug
+        return run_calibration(job, world, started)

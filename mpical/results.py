@@ -30,3 +30,6 @@ class Result:
     seconds: float = 0.0
     peak_bytes: int = 0
     """Of the rank that took the most memory."""
+    steps: dict[str, "Result"] = field(default_factory=dict)
+    """For a configuration with steps, each that ran, by name. The warnings are then those of all,
+    and the gains, terms and counts those of the last calibration."""

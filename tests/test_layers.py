@@ -14,6 +14,7 @@ LAYERS = [
     "cli",
     "__init__",
     "api",
+    "steps",
     "export flag simulate",
     "report",
     "run",

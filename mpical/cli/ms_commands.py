@@ -156,12 +156,14 @@ def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
     """Make a Measurement Set with planted gains, which go to OUT.planted.npz."""
     from mpical.simulate import make
     from mpical.simulate.observation import Observation
+    from mpical.simulate.raw import RawTrack
     from mpical.simulate.scenes import SCENES
 
     parser.epilog = "scenes:\n" + "\n".join(f"  {n:11} {s.meaning}" for n, s in SCENES.items())
+    parser.epilog += "\n  raw         an observation for `mpical config --from`; --scans counts the target's"
     parser.formatter_class = RawDescriptionHelpFormatter
     parser.add_argument("out", type=Path, metavar="OUT")
-    parser.add_argument("--scene", choices=SCENES, default="calibrator")
+    parser.add_argument("--scene", choices=[*SCENES, "raw"], default="calibrator")
     parser.add_argument("--format", choices=["casacore", "zarr"], help="default: zarr for OUT.zarr")
     parser.add_argument("--circular", action="store_true", help="RR RL LR LL, not XX XY YX YY")
     parser.add_argument("--row-weights", action="store_true", help="leave out WEIGHT_SPECTRUM")
@@ -178,6 +180,10 @@ def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
             raise ConfigError(f"--{option} cannot be {numbers[name]}. Give {least} to {most}.")
     observation = Observation(circular=parsed.circular, row_weights=parsed.row_weights, **numbers)
     as_zarr = parsed.format == "zarr" if parsed.format else parsed.out.suffix == ".zarr"
+    if parsed.scene == "raw":
+        make.simulate_raw(parsed.out, RawTrack(observation), as_zarr)
+        print(f"Wrote {parsed.out}. Next: mpical config all.yaml --from {parsed.out}")
+        return
     make.simulate(parsed.out, parsed.scene, observation, as_zarr)
     scene = SCENES[parsed.scene]
     catalogue = f"{parsed.out}.sky.lsm.html@dE input_model.smearing=false"

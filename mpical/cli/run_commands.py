@@ -4,14 +4,17 @@ import tempfile
 from argparse import ArgumentParser
 from functools import partial
 from pathlib import Path
+from textwrap import indent
 
 import yaml
 
 from mpical.cli.main import STARTED
 from mpical.config.describe import template
 from mpical.config.load import load_config
+from mpical.config.steps import StepList, load_job
 from mpical.config.values import parse_pins
 from mpical.errors import ConfigError, MpicalError
+from mpical.parallel import alone
 from mpical.run.mpi import World
 
 WORST_DEMO_ERROR = 1.2
@@ -29,14 +32,9 @@ def config(parser: ArgumentParser, arguments: list[str]) -> None:
 
 
 def plan(parser: ArgumentParser, arguments: list[str]) -> None:
-    """Check a configuration and print its tasks. Nothing is written."""
-    from mpical.plan.memory import fit_budget
-    from mpical.plan.placement import assign_tasks
-    from mpical.report.plan import in_full
-    from mpical.run.destinations import claim_destinations, claimed_paths
-    from mpical.run.limits import memory_limits
-    from mpical.run.resume import find_progress
-    from mpical.storage.claim import Claims
+    """Check a configuration and print its tasks, or its steps. Nothing is written."""
+    from mpical.steps.kinds import KINDS, Rehearsal, plan_calibration
+    from mpical.steps.run import check_steps
 
     add = parser.add_argument
     add("config", nargs="+", help="YAML files and section.key=value overrides")
@@ -45,7 +43,8 @@ def plan(parser: ArgumentParser, arguments: list[str]) -> None:
     parsed = parser.parse_intermixed_args(arguments)
     if parsed.ranks < 1:
         raise ConfigError(f"--ranks cannot be {parsed.ranks}. Give 1 or more.")
-    config = load_config(parsed.config)
+    job = load_job(parsed.config)
+    config = job.chosen[0].config if isinstance(job, StepList) else job
     names = list(dict.fromkeys(host for host, _ in parse_pins(config.mpi.pins))) or ["host0"]
     if parsed.hosts and parsed.hosts.isdecimal():
         names = [f"host{n}" for n in range(min(int(parsed.hosts), parsed.ranks + 1))]
@@ -54,14 +53,15 @@ def plan(parser: ArgumentParser, arguments: list[str]) -> None:
     if not 0 < len(names) <= parsed.ranks:
         raise ConfigError("There must be a host, and a rank for each. Check --hosts and --ranks.")
     hosts = [names[rank * len(names) // parsed.ranks] for rank in range(parsed.ranks)]
-    with Claims(claimed_paths(config), is_trial=True) as claims:
-        found = claim_destinations(config, claims, hosts)
-        if found.journal and not found.pinned:
-            find_progress(found, found.journal)
-    placement = assign_tasks(found.plan.setup, found.plan.tasks, hosts, found.pinned)
-    # The job's hosts are unknown, so a rank is allowed all that this one has.
-    budget = fit_budget(found.plan, placement, min(memory_limits().values()), base=0)
-    print(in_full(found.plan, placement, hosts, budget))
+    if not isinstance(job, StepList):
+        print(plan_calibration(job, Rehearsal(hosts, alone, in_full=True))[0])
+        return
+    to_run = check_steps(job, Rehearsal(hosts, alone, in_full=len(job.chosen) == 1))[1]
+    for step in job.chosen[: len(job.chosen) - len(to_run)]:
+        print(f"{step.label} has finished already.\n")
+    for step, text in to_run:
+        made = ", ".join(map(str, KINDS[step.kind](step).outputs()))
+        print(f"{step.label}: {step.kind}{made and f', into {made}'}\n{indent(text, '  ')}\n")
 
 
 def unlock(parser: ArgumentParser, arguments: list[str]) -> None:

@@ -187,6 +187,9 @@ class OutputOptions(Struct):
         str | None,
         doc("Run only these of the steps, by name or number: one, or a range such as 3~5 or 3~."),
     ] = None
+    report: Annotated[
+        str | None, doc("The page that is written after the last of the steps. Empty is none.")
+    ] = "report.html"
     products: Annotated[list[Product] | None, doc("Visibilities or weights to write.")] = None
     columns: Annotated[list[str] | None, doc("The column for each product.")] = None
     split_path: Annotated[

@@ -45,6 +45,11 @@ class Step(NamedTuple):
     def label(self) -> str:
         return f"Step {self.number} ({self.name})"
 
+    @property
+    def title(self) -> str:
+        """The label, within a sentence."""
+        return f"step {self.number} ({self.name})"
+
 
 class StepList(NamedTuple):
     steps: list[Step]

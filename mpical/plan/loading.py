@@ -32,6 +32,10 @@ COARSE = 4
 """A fixed term is warned of if one of its intervals holds this many stored solutions."""
 
 
+class NotYetMade(str):
+    """A `load_from` that an earlier step will make. It is planned without being opened."""
+
+
 def resolve_types(config: Config) -> None:
     """Give each term whose type is STORED_TYPE that of the gains which it loads."""
     for name, options in config.terms.items():
@@ -56,7 +60,7 @@ def resolve_types(config: Config) -> None:
 def attach_stored(setup: Setup, partitions: list[Partition]) -> None:
     """Set `stored` and `loaded_directions` in every term that has `load_from`, if they fit it."""
     for index, term in enumerate(partitions[0].terms):
-        if term.options.load_from is None:
+        if isinstance(term.options.load_from, NotYetMade | None):
             continue
         shelf = StoredSolutions(setup, partitions, term)
         chosen: dict[tuple[int, int], list[StoredWindow]] = {}

@@ -15,11 +15,18 @@ WATCH_PAUSE_S, MISSES_BEFORE_DEAD = 1.0, 5
 """A rank must be missed this many times, so that a launcher or a normal end can come first."""
 
 
+def _ask_to_stop(*_: object) -> None:
+    stopping.set()
+
+
 @contextlib.contextmanager
 def stopping_on_signals() -> Iterator[None]:
     """Have the signals that end or warn a job ask it to stop at the next safe point."""
+    if signal.getsignal(SIGNALS[0]) is _ask_to_stop:  # A request must outlast one of many steps.
+        yield
+        return
     numbers = SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, lambda *_: stopping.set()) for number in numbers}
+    before = {number: signal.signal(number, _ask_to_stop) for number in numbers}
     try:
         yield
     finally:

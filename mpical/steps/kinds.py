@@ -1,0 +1,204 @@
+"""The kinds of step. Each says what it makes, checks itself without writing, and runs."""
+
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from mpical.config.check import check_config, product_columns
+from mpical.config.schema import Config
+from mpical.config.steps import CALIBRATE, Step
+from mpical.config.values import local_path
+from mpical.errors import ConfigError
+from mpical.gains import fluxscale
+from mpical.gains.format import foreign_item
+from mpical.gains.read import open_term
+from mpical.parallel import Spread
+from mpical.plan.memory import fit_budget
+from mpical.plan.placement import assign_tasks
+from mpical.plan.planner import make_plan
+from mpical.report.log import Log
+from mpical.report.plan import in_full, overview
+from mpical.report.run import RunReport
+from mpical.results import Result
+from mpical.run.calibrate import calibrate
+from mpical.run.destinations import claim_destinations, claimed_paths, ms_path, open_store
+from mpical.run.limits import memory_limits
+from mpical.run.mpi import World
+from mpical.run.resume import find_progress
+from mpical.steps.promises import PromisedTerm, Promises
+from mpical.storage.claim import Claims
+from mpical.storage.files import can_make, locate
+from mpical.storage.publish import partial_path
+
+
+class Rehearsal(NamedTuple):
+    """How steps are checked."""
+
+    hosts: list[str]
+    """Of each rank."""
+    spread: Spread
+    in_full: bool = False
+    """Whether to describe every task."""
+    is_unsettled: bool = False
+    """Whether an earlier step has still to finish writing to the set."""
+
+
+def plan_calibration(config: Config, how: Rehearsal) -> tuple[str, dict[int, str]]:
+    """Check one calibration and write nothing. Return its plan in words, and its fields."""
+    pinned: dict[int, str] = {}
+    if how.is_unsettled:
+        plan = make_plan(config, how.spread)
+    else:
+        with Claims(claimed_paths(config), is_trial=True) as claims:
+            found = claim_destinations(config, claims, how.hosts, how.spread)
+            if found.journal and not found.pinned:
+                find_progress(found, found.journal)
+        plan, pinned = found.plan, found.pinned
+    placement = assign_tasks(plan.setup, plan.tasks, how.hosts, pinned)
+    # The job's hosts are unknown, so a rank is allowed all that this one has.
+    budget = fit_budget(plan, placement, min(memory_limits().values()), base=0)
+    fields = {part.keys["FIELD_ID"]: part.field_name for part in plan.partitions}
+    if how.in_full:
+        return in_full(plan, placement, how.hosts, budget), fields
+    lines = [overview(plan, placement, budget), *(f"WARNING: {text}" for text in plan.warnings)]
+    return "\n".join(lines), fields
+
+
+def run_calibration(config: Config, world: World, started: float) -> Result:
+    """Collective."""
+    with RunReport(config, started) as report:
+        calibrate(config, world, report, started)
+        return world.share(world.on_root(report.result))
+
+
+class StepKind:
+    def __init__(self, step: Step) -> None:
+        self.step, self.config, self.options = step, step.config, step.options
+
+    def store(self) -> Path | None:
+        """Return the gain store that the step makes."""
+        return None
+
+    def sets(self) -> list[Path]:
+        """Return the Measurement Sets that it makes. A name may hold {field}."""
+        return []
+
+    def outputs(self) -> list[Path]:
+        return [path.resolve() for path in (self.store(), *self.sets()) if path]
+
+    def check(self, promises: Promises, how: Rehearsal) -> str:
+        """Raise if the step could not run. Else add what it will make, and describe its work."""
+        raise NotImplementedError
+
+    def run(self, world: World) -> Result:
+        """Collective. A command does its `work` on rank 0, with a log of its own."""
+
+        def logged() -> Result:
+            started, output = time.monotonic(), self.config.output
+            log = Log(output.log_to_terminal)
+            try:
+                log.open(local_path("output.log_directory", output.log_directory))
+                self.work(world, log)
+            finally:
+                log.close()
+            store, seconds = self.store(), time.monotonic() - started
+            return Result(store and str(store.resolve()), warnings=log.warnings, seconds=seconds)
+
+        return world.share(world.on_root(logged))
+
+    def work(self, world: World, log: Log) -> None:
+        raise NotImplementedError
+
+    def _require_room(self) -> None:
+        for path in self.outputs():
+            if not can_make(path.parent):
+                raise ConfigError(f"Cannot make {path}. Choose another folder.")
+            for target in (path, partial_path(path)):
+                if target.exists() and not (self.config.output.overwrite or self.config.output.resume):
+                    raise ConfigError(
+                        f"{target} exists. Set output.overwrite=true to replace it, or choose "
+                        "another name."
+                    )
+
+
+class CalibrationStep(StepKind):
+    def store(self) -> Path | None:
+        if not (store := open_store(self.config)):
+            raise ConfigError("mpi.only_task writes nothing, so it is for a run without steps.")
+        return store.path
+
+    def sets(self) -> list[Path]:
+        text = self.config.output.split_path
+        return [locate("output.split_path", text)] if text else []
+
+    def check(self, promises: Promises, how: Rehearsal) -> str:
+        check_config(self.config)
+        is_awaited, config = promises.awaits_set(self.step), promises.trial(self.step)
+        if is_awaited or how.is_unsettled:
+            self._require_room()
+        text, fields = (AWAITED, {}) if is_awaited else plan_calibration(config, how)
+        terms = {name: PromisedTerm(term.type, fields) for name, term in config.terms.items()}
+        promises.stores[self.outputs()[0]] = terms
+        promises.columns.setdefault(ms_path(config).resolve(), {}).update(
+            (column, config.input_ms.data_column if dtype == "<c8" else None)
+            for column, dtype in product_columns(config).items()
+        )
+        chain = [
+            f"{name} ({term.type}{f', from {term.load_from}' if term.load_from else ''})"
+            for name, term in config.terms.items()
+        ]
+        return f"Terms: {', '.join(chain)}.\nFields: {', '.join(fields.values()) or '?'}.\n{text}"
+
+    def run(self, world: World) -> Result:
+        return run_calibration(self.config, world, time.monotonic())
+
+
+class FluxScaleStep(StepKind):
+    def store(self) -> Path:
+        if not (self.options.primary and self.options.out):
+            raise ConfigError("fluxscale needs primary, such as gains.qc/G, and out. Set both.")
+        return locate("fluxscale.out", self.options.out)
+
+    def check(self, promises: Promises, how: Rehearsal) -> str:
+        options = self.options
+        texts = {"primary": options.primary, "secondary": options.secondary or options.primary}
+        known, unknown = (self._term(promises, f"fluxscale.{k}", v) for k, v in texts.items())
+        if len(known.fields) > 1 and not options.primary_field:
+            raise ConfigError(f"{options.primary} has several fields. Set fluxscale.primary_field.")
+        primary = set(known.fields)
+        if options.primary_field:
+            primary = known.find(options.primary_field, "fluxscale.primary_field")
+        found = [unknown.find(n, "fluxscale.secondary_fields") for n in options.secondary_fields]
+        others = set(unknown.fields) - (primary if len(set(texts.values())) == 1 else set())
+        fields = {n: unknown.fields[n] for n in sorted(set().union(*found) or others)}
+        if unknown.fields and not fields:
+            raise ConfigError(f"{options.primary} has only the primary. Solve on both calibrators.")
+        self._require_room()
+        if (out := self.store()).exists() and (foreign := foreign_item(out)):
+            raise ConfigError(f"{foreign} is no part of a gain store. Choose another fluxscale.out.")
+        term = locate("fluxscale.secondary", texts["secondary"]).resolve().name
+        promises.stores[out.resolve()] = {term: PromisedTerm(unknown.type, fields)}
+        return f"Scales {texts['secondary']} for {', '.join(fields.values()) or 'the secondaries'}."
+
+    def work(self, world: World, log: Log) -> None:
+        options, output = self.options, self.config.output
+        texts = options.primary, options.secondary or options.primary, options.out
+        primary, secondary, out = (locate("fluxscale", text) for text in texts)
+        fields = options.primary_field, options.secondary_fields
+        overwrite = output.overwrite or output.resume
+        for flux in fluxscale.scale_fluxes(primary, secondary, out, *fields, overwrite):
+            log.say(str(flux))
+
+    def _term(self, promises: Promises, option: str, text: str) -> PromisedTerm:
+        if not (term := promises.term(self.step, option, text)):
+            stored = open_term(locate(option, text))
+            names = {g.attrs["FIELD_ID"]: str(g.attrs["FIELD_NAME"]) for g in stored.groups}
+            term = PromisedTerm(stored.type, names)
+        if term.type not in fluxscale.TYPES:
+            kinds = ", ".join(fluxscale.TYPES)
+            raise ConfigError(f"{option}, {text}, is of type {term.type}. A flux needs {kinds}.")
+        return term
+
+
+AWAITED = "An earlier step makes its Measurement Set, so it is checked against that as it starts."
+KINDS: dict[str, type[StepKind]] = {CALIBRATE: CalibrationStep, "fluxscale": FluxScaleStep}

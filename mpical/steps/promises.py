@@ -1,0 +1,116 @@
+"""What the earlier steps will have made, so that a step can be checked before they have run."""
+
+import re
+from copy import deepcopy
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+from glob import escape
+from pathlib import Path
+from typing import NamedTuple
+
+from mpical.config.schema import STORED_TYPE, Config
+from mpical.config.steps import Step
+from mpical.errors import ConfigError, suggest
+from mpical.gains.h5parm import H5parmAddress
+from mpical.plan.loading import NotYetMade
+from mpical.run.destinations import ms_path
+from mpical.storage.files import locate
+
+
+class PromisedTerm(NamedTuple):
+    type: str
+    fields: dict[int, str]
+    """Their names, by id. Empty if they cannot be known yet."""
+
+    def find(self, word: str, option: str) -> set[int]:
+        """Return the ids of the fields that a name or an id stands for."""
+        found = {n for n, name in self.fields.items() if word in (name.strip(), str(n))}
+        if self.fields and not found:
+            hint = suggest(word, self.fields.values())
+            raise ConfigError(f"{option} has {word}, which will have no solutions. {hint}")
+        return found
+
+
+@dataclass
+class Promises:
+    makers: dict[Path, Step]
+    """Of every store and set that the list makes. A set's name may hold {field}."""
+    stores: dict[Path, dict[str, PromisedTerm]] = field(default_factory=dict)
+    sets: list[Path] = field(default_factory=list)
+    columns: dict[Path, dict[str, str | None]] = field(default_factory=dict)
+    """For each set, the columns that it will gain, each with one that can stand in for it."""
+
+    def term(self, step: Step, option: str, text: str) -> PromisedTerm | None:
+        """Return what an earlier step will make at STORE/TERM, or None if it is there already."""
+        if H5parmAddress.parse(path := locate(option, text).resolve()):
+            return None
+        if terms := self.stores.get(path.parent):
+            if path.name not in terms:
+                maker = self.makers[path.parent].title
+                hint = suggest(path.name, terms)
+                raise ConfigError(f"{option} is {text}, but {maker} makes no such term. {hint}")
+            return terms[path.name]
+        if path in self.stores:
+            term = next(iter(self.stores[path]))
+            raise ConfigError(f"{option} names a whole store. Add a term, as in {text}/{term}.")
+        self._require(step, f"{option} is {text}", path, self.makers.get(path.parent))
+        return None
+
+    def awaits_set(self, step: Step) -> bool:
+        """Whether an earlier step will make the Measurement Set that this one reads."""
+        if step.config.input_ms.path is None:
+            raise ConfigError("input_ms.path is not set. Give it the Measurement Set.")
+        path = ms_path(step.config).resolve()
+        made = [p for p in self.makers if fnmatchcase(str(path), _as_pattern(p))]
+        if set(made) & set(self.sets):
+            return True
+        maker = self.makers[made[0]] if made else None
+        self._require(step, f"input_ms.path is {step.config.input_ms.path}", path, maker)
+        return False
+
+    def trial(self, step: Step) -> Config:
+        """Return a step's configuration, changed so that it reads nothing which is still to come."""
+        config = deepcopy(step.config)
+        for name, options in config.terms.items():
+            option, text = f"{name}.load_from", options.load_from
+            if not (text and (promised := self.term(step, option, text))):
+                continue
+            if options.type not in (STORED_TYPE, promised.type):
+                raise ConfigError(
+                    f"{option}, {text}, will hold gains of type {promised.type}, not "
+                    f"{options.type}. Set the term's type to that."
+                )
+            for word in options.load_fields:
+                if word.lower() != "nearest":
+                    promised.find(word, f"{name}.load_fields")
+            options.type, options.load_from = promised.type, NotYetMade(text)
+        inputs, model = config.input_ms, config.input_model
+        coming = self.columns.get(ms_path(config).resolve(), {})
+
+        def stand_in(recipe: str | None) -> str | None:
+            return recipe and re.sub(r"[^~+:\s]+", lambda m: coming.get(m[0]) or m[0], recipe)
+
+        inputs.data_column = coming.get(inputs.data_column) or inputs.data_column
+        if inputs.weight_column in coming:
+            inputs.weight_column = None
+        if isinstance(model.recipe, dict):
+            model.recipe = {name: stand_in(recipe) for name, recipe in model.recipe.items()}
+        else:
+            model.recipe = stand_in(model.recipe)
+        return config
+
+    def _require(self, step: Step, described: str, path: Path, maker: Step | None) -> None:
+        """What a later step is about to replace is no input, though an older one may be there."""
+        if maker and maker.number >= step.number:
+            raise ConfigError(
+                f"{described}, which no earlier step makes: {maker.title} does. Change the "
+                "order of the steps, or the name."
+            )
+        if not path.exists():
+            remedy = f"Run {maker.title} too." if maker else "Check the name."
+            cause = "no step before it in this run" if maker else "no earlier step"
+            raise ConfigError(f"{described}, which is not there, and {cause} makes it. {remedy}")
+
+
+def _as_pattern(path: Path) -> str:
+    return escape(str(path)).replace("{field}", "*")
