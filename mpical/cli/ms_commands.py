@@ -160,7 +160,9 @@ def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
     from mpical.simulate.scenes import SCENES
 
     parser.epilog = "scenes:\n" + "\n".join(f"  {n:11} {s.meaning}" for n, s in SCENES.items())
-    parser.epilog += "\n  raw         an observation for `mpical config --from`; --scans counts the target's"
+    parser.epilog += (
+        "\n  raw         an observation for `mpical config --from`; --scans counts the target's"
+    )
     parser.formatter_class = RawDescriptionHelpFormatter
     parser.add_argument("out", type=Path, metavar="OUT")
     parser.add_argument("--scene", choices=[*SCENES, "raw"], default="calibrator")

@@ -17,18 +17,57 @@ from mpical.errors import ConfigError, MpicalError
 from mpical.parallel import alone
 from mpical.run.mpi import World
 
+ROLES = {
+    "primary": "the flux standard, for delay and bandpass too (default: by intent or position)",
+    "secondary": "the gain calibrators, with commas between (default: by intent, or a guess)",
+    "target": "the fields to calibrate and split (default: by intent, or all the others)",
+}
 WORST_DEMO_ERROR = 1.2
 """In units of the noise limit."""
 
 
 def config(parser: ArgumentParser, arguments: list[str]) -> None:
-    """Write a configuration that holds and explains every default."""
-    parser.add_argument("file", nargs="?", type=Path, default="user_config.yaml")
-    path = parser.parse_args(arguments).file
+    """Write a configuration that holds and explains every default. With --from, write instead the
+    standard recipe for an observation, from flags to calibrated targets.
+    """
+    add = parser.add_argument
+    add("file", nargs="?", type=Path, default="user_config.yaml")
+    add("--from", dest="ms", metavar="MS", help="a raw observation, with its calibrators")
+    add("--polarisation", "--polarization", action="store_true", help="calibrate the cross-hands")
+    for role, meaning in ROLES.items():
+        add(f"--{role}", action="append", default=[], metavar="FIELD", help=meaning)
+    parsed = parser.parse_args(arguments)
+    path, given = parsed.file, {role: getattr(parsed, role) for role in ROLES}
     if path.exists():
         raise ConfigError(f"{path} exists. Remove it, or give another name.")
-    path.write_text(template(), encoding="utf-8")
-    print(f"Wrote {path}. Set input_ms.path in it, then run: mpical {path}")
+    if parsed.ms is not None:
+        if path.suffix.lower() not in (".yaml", ".yml"):
+            raise ConfigError(f"{path} could not be run. Give it a name that ends in .yaml.")
+        notes = _write_recipe(path, parsed.ms, given, parsed.polarisation)
+        print("\n".join([*notes, f"Wrote {path}. Read it, then run: mpirun -n N mpical {path}"]))
+    elif parsed.polarisation or any(given.values()):
+        raise ConfigError("Those options are for the recipe of an observation. Add --from MS.")
+    else:
+        path.write_text(template(), encoding="utf-8")
+        print(f"Wrote {path}. Set input_ms.path in it, then run: mpical {path}")
+
+
+def _write_recipe(
+    path: Path, ms_text: str, given: dict[str, list[str]], is_full: bool
+) -> list[str]:
+    """Return what each field was taken for, and why."""
+    from mpical.ms.forms import open_ms
+    from mpical.ms.metadata import read_metadata
+    from mpical.steps.recipe import StandardRecipe
+    from mpical.steps.roles import assign_roles
+    from mpical.storage.files import locate
+
+    given = {role: ",".join(words).split(",") if words else [] for role, words in given.items()}
+    with open_ms(locate("--from", ms_text)) as ms:
+        metadata = read_metadata(ms)
+        roles = assign_roles(ms, metadata, given, is_full)
+        path.write_text(StandardRecipe(ms, metadata, roles).text(ms_text), encoding="utf-8")
+    return roles.notes
 
 
 def plan(parser: ArgumentParser, arguments: list[str]) -> None:

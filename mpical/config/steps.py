@@ -110,7 +110,9 @@ def _step(number: int, entry: Any, common: Tree, last: Tree) -> Step:
             if not isinstance(values, dict | None):
                 raise ConfigError(f"{section} is not a section. Indent each option under its own.")
             if kinds != [CALIBRATE] and section not in (*kinds, "input_ms", "output", "mpi"):
-                raise ConfigError(f"{kinds[0]} has no use for {section}. Give it a step of its own.")
+                raise ConfigError(
+                    f"{kinds[0]} has no use for {section}. Give it a step of its own."
+                )
         if "steps" in (own.get("output") or {}):
             raise ConfigError("output.steps is for the whole list. Move it out of the step.")
         tree = merge([common, own, last])
@@ -128,7 +130,9 @@ def _choose(text: str | None, steps: list[Step]) -> list[Step]:
     ends = first or "1", (last or str(len(steps))) if tilde else first
     if unknown := [word for word in ends if word not in numbers]:
         hint = suggest(unknown[0], [step.name for step in steps])
-        raise ConfigError(f"output.steps: there is no step {unknown[0]} among the {len(steps)}. {hint}")
+        raise ConfigError(
+            f"output.steps: there is no step {unknown[0]} among the {len(steps)}. {hint}"
+        )
     if numbers[ends[0]] > numbers[ends[1]]:
         raise ConfigError(f"output.steps, {text}, runs backwards. Give the earlier step first.")
     return steps[numbers[ends[0]] - 1 : numbers[ends[1]]]

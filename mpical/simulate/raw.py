@@ -199,10 +199,10 @@ class RawTrack:
             return np.exp(2j * np.pi * rng.random((*shape, 4)))
 
         for chan in range(n_chan // 3 % 32, n_chan, 32):
-            is_on = rng.random(n_time) < 1 / 3
-            data[is_on, :, chan] += 50 * phasors(is_on.sum(), n_baseline)
-        is_hit = rng.random(n_baseline) < 0.1
-        data[rng.integers(n_time), is_hit] += 20 * phasors(is_hit.sum(), n_chan)
+            times = np.flatnonzero(rng.random(n_time) < 1 / 3)
+            data[times, :, chan] += 50 * phasors(len(times), n_baseline)
+        hit = np.flatnonzero(rng.random(n_baseline) < 0.1)
+        data[rng.integers(n_time), hit] += 20 * phasors(len(hit), n_chan)
 
 
 class TargetScore(NamedTuple):
@@ -233,7 +233,8 @@ def score_target(path: Path) -> TargetScore:
             norms += (weight * spectrum**2).sum(axis=(0, 1))
             true = spectrum * [*brightness(TARGET_STOKES, is_circular).values()]
             chi2 += (weight * jones.power(data - true))[..., ::3].sum()
-            n_used, n_all = n_used + np.count_nonzero(weight[..., ::3]), n_all + data[..., ::3].size
+            n_used += int(np.count_nonzero(weight[..., ::3]))
+            n_all += data[..., ::3].size
     basis = [[*brightness(unit, is_circular).values()] for unit in np.eye(4)]
     stokes = np.linalg.solve(np.transpose(basis), sums / norms).real
     return TargetScore(stokes, chi2 / n_used, n_used / n_all)

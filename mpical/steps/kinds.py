@@ -102,7 +102,7 @@ class StepKind:
             finally:
                 log.close()
             store, seconds = self.store(), time.monotonic() - started
-            return Result(store and str(store.resolve()), warnings=log.warnings, seconds=seconds)
+            return Result(str(store) if store else None, warnings=log.warnings, seconds=seconds)
 
         return world.share(world.on_root(logged))
 
@@ -114,7 +114,9 @@ class StepKind:
             if not can_make(path.parent):
                 raise ConfigError(f"Cannot make {path}. Choose another folder.")
             for target in (path, partial_path(path)):
-                if target.exists() and not (self.config.output.overwrite or self.config.output.resume):
+                if target.exists() and not (
+                    self.config.output.overwrite or self.config.output.resume
+                ):
                     raise ConfigError(
                         f"{target} exists. Set output.overwrite=true to replace it, or choose "
                         "another name."
@@ -175,7 +177,9 @@ class FluxScaleStep(StepKind):
             raise ConfigError(f"{options.primary} has only the primary. Solve on both calibrators.")
         self._require_room()
         if (out := self.store()).exists() and (foreign := foreign_item(out)):
-            raise ConfigError(f"{foreign} is no part of a gain store. Choose another fluxscale.out.")
+            raise ConfigError(
+                f"{foreign} is no part of a gain store. Choose another fluxscale.out."
+            )
         term = locate("fluxscale.secondary", texts["secondary"]).resolve().name
         promises.stores[out.resolve()] = {term: PromisedTerm(unknown.type, fields)}
         return f"Scales {texts['secondary']} for {', '.join(fields.values()) or 'the secondaries'}."

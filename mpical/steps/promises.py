@@ -69,7 +69,7 @@ class Promises:
         return False
 
     def trial(self, step: Step) -> Config:
-        """Return a step's configuration, changed so that it reads nothing which is still to come."""
+        """Return a step's configuration, changed to read nothing that is still to come."""
         config = deepcopy(step.config)
         for name, options in config.terms.items():
             option, text = f"{name}.load_from", options.load_from
