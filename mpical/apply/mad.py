@@ -45,6 +45,8 @@ class Outliers:
         """The blocks hold every fitted row, with no weight on what was not fitted."""
         options, evaluate = self.options, self.evaluate
         name = "fit_residual" if options.whitening == "disabled" else "whitened_residual"
+        if not options.use_model:
+            name = "corrected_data" if options.whitening == "disabled" else "whitened_data"
         conjugate = np.array([[1], [-1]], "f4")
         for block in blocks:
             residuals, rows = evaluate(block, name)[:, 0, self.tested], block.rows

@@ -33,7 +33,10 @@ def needs_model(config: Config) -> bool:
 
 def needs_model_twice(config: Config) -> bool:
     """Whether the model is needed after the solve."""
-    return needs_residuals(config) or bool(set(config.output.products or []) & set(MODEL_PRODUCTS))
+    mad, output = config.mad_flags, config.output
+    is_fitted = config.solver.robust or output.compute_baseline_corrections
+    is_written = bool(set(output.products or []) & set(MODEL_PRODUCTS))
+    return is_fitted or is_written or (mad.enable and mad.use_model)
 
 
 def product_columns(config: Config) -> dict[str, str]:

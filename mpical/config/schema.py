@@ -284,6 +284,9 @@ class MadFlags(Struct):
         float, doc("Flag baselines whose noise stands this far from the others'. 0 is off.", ge=0)
     ] = 0.0
     use_off_diagonals: Annotated[bool, doc("Test the cross-hands too.")] = False
+    use_model: Annotated[
+        bool, doc("False tests the corrected data in place of residuals, and needs no model.")
+    ] = True
 
 
 class Mpi(Struct):
