@@ -87,10 +87,10 @@ class StandardRecipe:
         return "\n".join(lines)
 
     def _flags(self) -> tuple[str, str, Sections]:
-        flag = {"autocorrelations": True, "shadow": True, "aoflagger": self.has_aoflagger}
-        meaning = "The old flags are saved first. To flag the start of scans, add quack: 10s."
+        flag = {"autocorrelations": True, "shadowing": True, "interference": self.has_aoflagger}
+        meaning = "The old flags are saved first. To flag the start of scans, add scan_start: 10s."
         if not self.has_aoflagger:
-            meaning += " For faint interference, `pip install aoflagger` and set that to true."
+            meaning += " For faint interference, `pip install aoflagger` and set interference."
         return "flags", meaning, {"flag": flag}
 
     def _interference(self) -> tuple[str, str, Sections]:
