@@ -4,6 +4,7 @@ import inspect
 
 from mpical.config import cab
 from mpical.config.describe import DESCRIBED, TERM_SECTION, commented, reference
+from mpical.config.steps import COMMANDS
 from mpical.errors import ConfigError, suggest
 from mpical.report.text import table
 from mpical.terms.registry import BUILT_IN, find_kind, plug_ins
@@ -14,7 +15,8 @@ Gain calibration for radio interferometers, distributed with MPI.
   [mpirun -n N] mpical FILE.yaml ... [section.key=value ...]   calibrate
   mpical plan FILE.yaml ... [--ranks N]                        check and show the work; run nothing
   mpical config [FILE.yaml]                                    write a commented configuration
-  mpical help [SECTION ...]                                    explain options; also: gain, types
+  mpical config FILE.yaml --from MS                            write the recipe for an observation
+  mpical help [SECTION ...]                                    options; also: gain, types, steps
   [mpirun -n N] mpical convert IN OUT                          casacore to zarr, or back
   [mpirun -n N] mpical split IN OUT                            select and average into a new set
   [mpirun -n N] mpical summary PATH                            describe a Measurement Set or gains
@@ -43,10 +45,11 @@ def show(arguments: list[str]) -> None:
     if arguments in (["--markdown"], ["--stimela"]):
         print(reference() if arguments == ["--markdown"] else cab.as_yaml(), end="")
         return
-    topics = {name: commented(name) for name in DESCRIBED}
+    topics = {name: commented(name, schema) for name, schema in DESCRIBED.items()}
     topics["gain"] = topics.pop(TERM_SECTION)
     types = [(name, _summary(name)) for name in (*BUILT_IN, *plug_ins())]
     topics["types"] = table(["Type", "Gain"], types)
+    topics["steps"] = "\n".join(commented(name, schema) for name, schema in COMMANDS.items())
     for topic in arguments:
         if topic not in topics:
             raise ConfigError(f"There is no help on {topic}. {suggest(topic, topics)}")

@@ -1,16 +1,15 @@
 """mpical config, plan, unlock and demo. Each imports the stages that it alone needs."""
 
+import contextlib
 import tempfile
-from argparse import ArgumentParser
+from argparse import ArgumentParser, Namespace
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from textwrap import indent
 
-import yaml
-
 from mpical.cli.main import STARTED
 from mpical.config.describe import template
-from mpical.config.load import load_config
 from mpical.config.steps import StepList, load_job
 from mpical.config.values import parse_pins
 from mpical.errors import ConfigError, MpicalError
@@ -22,8 +21,8 @@ ROLES = {
     "secondary": "the gain calibrators, with commas between (default: by intent, or a guess)",
     "target": "the fields to calibrate and split (default: by intent, or all the others)",
 }
-WORST_DEMO_ERROR = 1.2
-"""In units of the noise limit."""
+WORST_DEMO_ERRORS = (0.01, 0.003, 0.003, 0.003)
+"""In I, Q, U and V, as shares of I."""
 
 
 def config(parser: ArgumentParser, arguments: list[str]) -> None:
@@ -34,6 +33,7 @@ def config(parser: ArgumentParser, arguments: list[str]) -> None:
     add("file", nargs="?", type=Path, default="user_config.yaml")
     add("--from", dest="ms", metavar="MS", help="a raw observation, with its calibrators")
     add("--polarisation", "--polarization", action="store_true", help="calibrate the cross-hands")
+    add("--no-aoflagger", action="store_true", help="do without it, though it is installed")
     for role, meaning in ROLES.items():
         add(f"--{role}", action="append", default=[], metavar="FIELD", help=meaning)
     parsed = parser.parse_args(arguments)
@@ -43,18 +43,16 @@ def config(parser: ArgumentParser, arguments: list[str]) -> None:
     if parsed.ms is not None:
         if path.suffix.lower() not in (".yaml", ".yml"):
             raise ConfigError(f"{path} could not be run. Give it a name that ends in .yaml.")
-        notes = _write_recipe(path, parsed.ms, given, parsed.polarisation)
+        notes = _write_recipe(parsed, given)
         print("\n".join([*notes, f"Wrote {path}. Read it, then run: mpirun -n N mpical {path}"]))
-    elif parsed.polarisation or any(given.values()):
+    elif parsed.polarisation or parsed.no_aoflagger or any(given.values()):
         raise ConfigError("Those options are for the recipe of an observation. Add --from MS.")
     else:
         path.write_text(template(), encoding="utf-8")
         print(f"Wrote {path}. Set input_ms.path in it, then run: mpical {path}")
 
 
-def _write_recipe(
-    path: Path, ms_text: str, given: dict[str, list[str]], is_full: bool
-) -> list[str]:
+def _write_recipe(parsed: Namespace, given: dict[str, list[str]]) -> list[str]:
     """Return what each field was taken for, and why."""
     from mpical.ms.forms import open_ms
     from mpical.ms.metadata import read_metadata
@@ -63,10 +61,12 @@ def _write_recipe(
     from mpical.storage.files import locate
 
     given = {role: ",".join(words).split(",") if words else [] for role, words in given.items()}
-    with open_ms(locate("--from", ms_text)) as ms:
+    with open_ms(locate("--from", parsed.ms)) as ms:
         metadata = read_metadata(ms)
-        roles = assign_roles(ms, metadata, given, is_full)
-        path.write_text(StandardRecipe(ms, metadata, roles).text(ms_text), encoding="utf-8")
+        roles = assign_roles(ms, metadata, given, parsed.polarisation)
+        has_aoflagger = bool(find_spec("aoflagger")) and not parsed.no_aoflagger
+        text = StandardRecipe(ms, metadata, roles, has_aoflagger).text(parsed.ms)
+    parsed.file.write_text(text, encoding="utf-8")
     return roles.notes
 
 
@@ -132,52 +132,51 @@ def unlock(parser: ArgumentParser, arguments: list[str]) -> None:
 
 
 def demo(parser: ArgumentParser, arguments: list[str]) -> None:
-    """Simulate a calibrator, solve it, and compare with the planted gains."""
+    """Simulate a raw observation, run the standard recipe, and compare with the planted target."""
     from mpical.api import run
 
     parser.add_argument("folder", nargs="?", type=Path, help="default: a new temporary folder")
-    folder = parser.parse_args(arguments).folder
-    world = World()
+    parser.add_argument("--circular", action="store_true", help="circular feeds, in four windows")
+    parsed, world = parser.parse_args(arguments), World()
     with world.failing_together():
-        config_path = world.share(world.on_root(lambda: _set_up_demo(folder)))
-        run(world, [config_path], STARTED)
-        world.on_root(lambda: _score_demo(config_path))
+        folder = world.share(world.on_root(lambda: _set_up_demo(parsed.folder, parsed.circular)))
+        with contextlib.chdir(folder):
+            run(world, ["all.yaml"], STARTED)
+        world.on_root(lambda: _score_demo(folder))
 
 
-def _set_up_demo(folder: Path | None) -> str:
-    from mpical.simulate.make import simulate
+def _set_up_demo(folder: Path | None, is_circular: bool) -> Path:
+    from mpical.simulate.make import simulate_raw
     from mpical.simulate.observation import Observation
+    from mpical.simulate.raw import RawTrack
 
     folder = (folder or Path(tempfile.mkdtemp(prefix="mpical-demo-"))).resolve()
-    ms_path, config_path = folder / "calibrator.ms", folder / "demo.yaml"
-    print(f"Simulating a 5 Jy calibrator, seen by 16 antennas, in {ms_path}", flush=True)
-    simulate(ms_path, "calibrator", Observation(n_scan=4), as_zarr=False)
-    per_scan = {"time_interval": 0, "freq_interval": 0}
-    config = {
-        "input_ms": {"path": str(ms_path), "weight_column": "WEIGHT_SPECTRUM"},
-        "input_model": {"recipe": "MODEL_DATA"},
-        "output": {
-            "gain_directory": str(folder / "gains.qc"),
-            "log_directory": str(folder / "logs.qc"),
-            "flags": False,
-        },
-        "solver": {"terms": ["G", "K", "B"], "iter_recipe": [25] * 6},
-        "G": {"type": "diag_complex", **per_scan},
-        "K": {"type": "delay", **per_scan},
-        "B": {"type": "diag_complex", "time_interval": 0, "freq_interval": 1},
-    }
-    config_path.write_text(yaml.safe_dump(config, sort_keys=False))
-    return str(config_path)
+    print(f"Simulating 16 antennas, with interference and two bad dishes, in {folder}", flush=True)
+    n_window = 4 if is_circular else 1
+    observation = Observation(16, 2, 6, 64 // n_window, n_window, is_circular, noise=0.3)
+    simulate_raw(folder / "obs.ms", RawTrack(observation))
+    with contextlib.chdir(folder):
+        print("$ mpical config all.yaml --from obs.ms --polarisation")
+        config(ArgumentParser(), ["all.yaml", "--from", "obs.ms", "--polarisation"])
+    print("$ mpical all.yaml", flush=True)
+    return folder
 
 
-def _score_demo(config_path: str) -> None:
-    from mpical.simulate.score import score
+def _score_demo(folder: Path) -> None:
+    from mpical.report.text import percent, table
+    from mpical.simulate.raw import FIELDS, TARGET, TARGET_STOKES, score_target
 
-    result = score(load_config([config_path]))
+    score = score_target(path := folder / "calibrated" / f"{FIELDS[TARGET].name}.ms")
+    errors = (score.stokes - TARGET_STOKES) / TARGET_STOKES[0]
+    rows = [
+        (name, f"{true:.4f}", f"{found:.4f}", f"{error:+.2%}")
+        for name, true, found, error in zip(
+            "IQUV", TARGET_STOKES, score.stokes, errors, strict=True
+        )
+    ]
     print(
-        f"\nThe solved gains reproduce the noiseless visibilities to {result.relative_rms:.1%} rms."
-        f"\nThat error is {result.error:.2f} times the noise limit; the best possible is "
-        f"1 ± {(2 / result.n_unknowns) ** 0.5:.2f}.\nThe configuration is {config_path}"
+        f"\n{table(['Stokes', 'Planted (Jy)', 'Found (Jy)', 'Error / I'], rows)}\n\n{path} is "
+        f"{percent(score.unflagged)} unflagged, and its weights give chi2 = {score.chi2:.3f}."
     )
-    if result.error > WORST_DEMO_ERROR:
-        raise MpicalError("That is too far from the planted gains. Please report this as a bug.")
+    if not ((abs(errors) < WORST_DEMO_ERRORS).all() and abs(score.chi2 - 1) < 0.1):
+        raise MpicalError("That is too far from the planted sky. Please report this as a bug.")

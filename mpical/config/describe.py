@@ -43,9 +43,8 @@ def _choices(kind: inspect.Type) -> list[str]:
     return []
 
 
-def commented(section: str) -> str:
+def commented(section: str, schema: type[Struct]) -> str:
     """Return a section's defaults as YAML, each under its meaning."""
-    schema = DESCRIBED[section]
     lines = [f"# {schema.__doc__}", f"{section}:"]
     for name, default, meaning in options(schema):
         lines += textwrap.wrap(meaning, 88, initial_indent="  # ", subsequent_indent="  # ")
@@ -54,7 +53,7 @@ def commented(section: str) -> str:
 
 
 def template() -> str:
-    return "\n".join(commented(section) for section in DESCRIBED if section != "dask")
+    return "\n".join(commented(*item) for item in DESCRIBED.items() if item[0] != "dask")
 
 
 def reference() -> str:

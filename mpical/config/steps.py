@@ -7,11 +7,13 @@ from typing import Annotated, Any, NamedTuple
 
 from msgspec import Struct
 
+from mpical.config.flagging import FlagOptions
 from mpical.config.load import STEPS, Tree, merge, read_layers, read_section, typed
 from mpical.config.schema import SECTIONS, Config, OutputOptions, Solver, doc
 from mpical.errors import ConfigError, MpicalError, suggest
 
 CALIBRATE = "calibrate"
+COMMAND_SECTIONS = ("input_ms", "output", "mpi")
 
 
 class FluxScaleOptions(Struct):
@@ -28,7 +30,19 @@ class FluxScaleOptions(Struct):
     secondary_fields: Annotated[list[str], doc("Empty is all the others.")] = []
 
 
-COMMANDS: dict[str, type[Struct]] = {"fluxscale": FluxScaleOptions}
+class SplitOptions(Struct):
+    """Writes the selection of `input_ms`, and its data_column, to a new Measurement Set."""
+
+    out: Annotated[str | None, doc("Its name. {field} gives one for each field. Required.")] = None
+    average_time: Annotated[str, doc("Integrations to average, or a duration such as 16s.")] = "1"
+    average_freq: Annotated[str, doc("Channels to average, or a bandwidth such as 1MHz.")] = "1"
+
+
+COMMANDS: dict[str, type[Struct]] = {
+    "flag": FlagOptions,
+    "fluxscale": FluxScaleOptions,
+    "split": SplitOptions,
+}
 
 
 class Step(NamedTuple):
@@ -109,7 +123,7 @@ def _step(number: int, entry: Any, common: Tree, last: Tree) -> Step:
         for section, values in own.items():
             if not isinstance(values, dict | None):
                 raise ConfigError(f"{section} is not a section. Indent each option under its own.")
-            if kinds != [CALIBRATE] and section not in (*kinds, "input_ms", "output", "mpi"):
+            if kinds != [CALIBRATE] and section not in (*kinds, *COMMAND_SECTIONS):
                 raise ConfigError(
                     f"{kinds[0]} has no use for {section}. Give it a step of its own."
                 )
@@ -120,7 +134,13 @@ def _step(number: int, entry: Any, common: Tree, last: Tree) -> Step:
         options = read_section(tree, kinds[0], COMMANDS[kinds[0]]) if kinds[0] in COMMANDS else None
         # Common options of a term hold for the steps that have it.
         used = (*SECTIONS, *read_section(tree, "solver", Solver).terms, *own)
-        config = typed({k: v for k, v in tree.items() if k in used and k not in COMMANDS})
+        if options is not None:
+            used = COMMAND_SECTIONS
+        config = typed({k: v for k, v in tree.items() if k in used})
+        if isinstance(options, SplitOptions):
+            output = config.output
+            output.average_time, output.average_freq = options.average_time, options.average_freq
+            output.split_path = options.out
     return Step(number, name, kinds[0], config, options)
 
 

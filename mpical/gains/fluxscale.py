@@ -46,13 +46,6 @@ class Flux(NamedTuple):
         level = f"{self.flux_jy:.5g} ± {self.flux_error:.2g} Jy at {self.freq_hz / 1e6:.1f} MHz"
         return f"{self.field}: {level}, {index} ({self.n_antennas} antennas)"
 
-    def __str__(self) -> str:
-        index = f"spectral index {self.alpha:.3f} ± {self.alpha_error:.3f}"
-        if np.isnan(self.alpha):
-            index = "no spectral index from one frequency"
-        level = f"{self.flux_jy:.5g} ± {self.flux_error:.2g} Jy at {self.freq_hz / 1e6:.1f} MHz"
-        return f"{self.field}: {level}, {index} ({self.n_antennas} antennas)"
-
 
 def scale_fluxes(
     primary: Path,

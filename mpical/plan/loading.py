@@ -304,7 +304,25 @@ def _check_window(
         )
 
 
+def _antenna_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
+    """Terms that lack the same antennas share a warning."""
+    lacking: dict[str, list[str]] = {}
+    for index, term in enumerate(partitions[0].terms):
+        windows = list(dict.fromkeys(w for part in partitions for w in part.terms[index].stored))
+        if not windows:
+            continue
+        theirs = stored_antennas(setup, windows)
+        absent = np.flatnonzero(((theirs < 0) | ~solved_antennas(windows)[theirs]) & setup.has_rows)
+        if names := ", ".join(setup.antennas[ant].strip() or str(ant) for ant in absent):
+            fate = "They start from the identity" if term.is_solved else "Their gains are flagged"
+            lacking.setdefault(f"{names}. {fate}", []).append(term.name)
+    for text, (first, *others) in lacking.items():
+        also = f" The same holds for {', '.join(others)}." if others else ""
+        yield f"{first}.load_from has no solutions for the antennas {text}.{also}"
+
+
 def loading_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
+    yield from _antenna_advice(setup, partitions)
     for index, term in enumerate(partitions[0].terms):
         windows = list(dict.fromkeys(w for part in partitions for w in part.terms[index].stored))
         if not windows:
@@ -316,14 +334,6 @@ def loading_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
                 f"{term.name}.load_from names its directions otherwise, so they are taken in "
                 f"order: {', '.join(pairs[:5])}{'...' if pairs[5:] else '.'}"
             )
-        theirs = stored_antennas(setup, windows)
-        lacking = np.flatnonzero(
-            ((theirs < 0) | ~solved_antennas(windows)[theirs]) & setup.has_rows
-        )
-        if len(lacking):
-            names = ", ".join(setup.antennas[ant].strip() or str(ant) for ant in lacking)
-            fate = "They start from the identity" if term.is_solved else "Their gains are flagged"
-            yield f"{term.name}.load_from has no solutions for the antennas {names}. {fate}."
         for part in partitions:
             chosen = part.terms[index].stored
             if part.band_hz[1] < chosen[0].band_hz[0] or part.band_hz[0] > chosen[-1].band_hz[1]:

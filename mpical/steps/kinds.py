@@ -9,6 +9,7 @@ from mpical.config.schema import Config
 from mpical.config.steps import CALIBRATE, Step
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
+from mpical.flag.run import check_flagging, flag_data
 from mpical.gains import fluxscale
 from mpical.gains.format import foreign_item
 from mpical.gains.read import open_term
@@ -16,19 +17,24 @@ from mpical.parallel import Spread
 from mpical.plan.memory import fit_budget
 from mpical.plan.placement import assign_tasks
 from mpical.plan.planner import make_plan
+from mpical.plan.selection import describe
 from mpical.report.log import Log
 from mpical.report.plan import in_full, overview
 from mpical.report.run import RunReport
+from mpical.report.text import percent
 from mpical.results import Result
 from mpical.run.calibrate import calibrate
 from mpical.run.destinations import claim_destinations, claimed_paths, ms_path, open_store
 from mpical.run.limits import memory_limits
 from mpical.run.mpi import World
 from mpical.run.resume import find_progress
+from mpical.run.split import check_split, split
 from mpical.steps.promises import PromisedTerm, Promises
 from mpical.storage.claim import Claims
 from mpical.storage.files import can_make, locate
 from mpical.storage.publish import partial_path
+
+AWAITED = "An earlier step makes its Measurement Set, so it is checked against that as it starts."
 
 
 class Rehearsal(NamedTuple):
@@ -74,6 +80,7 @@ def run_calibration(config: Config, world: World, started: float) -> Result:
 class StepKind:
     def __init__(self, step: Step) -> None:
         self.step, self.config, self.options = step, step.config, step.options
+        self.lines: list[str] = []
 
     def store(self) -> Path | None:
         """Return the gain store that the step makes."""
@@ -91,22 +98,22 @@ class StepKind:
         raise NotImplementedError
 
     def run(self, world: World) -> Result:
-        """Collective. A command does its `work` on rank 0, with a log of its own."""
+        """Collective. This is a command's way: it does its `work`, with a log of its own."""
+        started, output = time.monotonic(), self.config.output
+        log = Log(output.log_to_terminal)
+        try:
+            world.on_root(
+                lambda: log.open(local_path("output.log_directory", output.log_directory))
+            )
+            self.lines = self.work(world, log)
+        finally:
+            log.close()
+        store, seconds = self.store(), time.monotonic() - started
+        result = Result(str(store) if store else None, warnings=log.warnings, seconds=seconds)
+        return world.share(result)
 
-        def logged() -> Result:
-            started, output = time.monotonic(), self.config.output
-            log = Log(output.log_to_terminal)
-            try:
-                log.open(local_path("output.log_directory", output.log_directory))
-                self.work(world, log)
-            finally:
-                log.close()
-            store, seconds = self.store(), time.monotonic() - started
-            return Result(str(store) if store else None, warnings=log.warnings, seconds=seconds)
-
-        return world.share(world.on_root(logged))
-
-    def work(self, world: World, log: Log) -> None:
+    def work(self, world: World, log: Log) -> list[str]:
+        """Collective. Rank 0's log is open. Return what the report is to say of the step."""
         raise NotImplementedError
 
     def _require_room(self) -> None:
@@ -184,7 +191,11 @@ class FluxScaleStep(StepKind):
         promises.stores[out.resolve()] = {term: PromisedTerm(unknown.type, fields)}
         return f"Scales {texts['secondary']} for {', '.join(fields.values()) or 'the secondaries'}."
 
-    def work(self, world: World, log: Log) -> None:
+    def work(self, world: World, log: Log) -> list[str]:
+        world.on_root(lambda: self._scale(log))
+        return []
+
+    def _scale(self, log: Log) -> None:
         options, output = self.options, self.config.output
         texts = options.primary, options.secondary or options.primary, options.out
         primary, secondary, out = (locate("fluxscale", text) for text in texts)
@@ -204,5 +215,42 @@ class FluxScaleStep(StepKind):
         return term
 
 
-AWAITED = "An earlier step makes its Measurement Set, so it is checked against that as it starts."
-KINDS: dict[str, type[StepKind]] = {CALIBRATE: CalibrationStep, "fluxscale": FluxScaleStep}
+class FlagStep(StepKind):
+    def check(self, promises: Promises, how: Rehearsal) -> str:
+        if promises.awaits_set(self.step):
+            return AWAITED
+        coming = promises.columns.get(ms_path(self.config).resolve(), {})
+        plan = check_flagging(self.config, self.options, how.spread, coming)
+        selection = describe(self.config.input_ms) or "all the data"
+        return f"Flags {', '.join(plan.causes)}, in {selection}."
+
+    def work(self, world: World, log: Log) -> list[str]:
+        shares, backup = flag_data(world, self.config, self.options, log)
+        lines = [f"{percent(share)} of the set flagged for {k}." for k, share in shares.items()]
+        return [*lines, f"The old flags are in {backup}."] if backup else lines
+
+
+class SplitStep(StepKind):
+    def sets(self) -> list[Path]:
+        if not self.options.out:
+            raise ConfigError("split needs out, the new Measurement Set. Set it.")
+        return [locate("split.out", self.options.out)]
+
+    def check(self, promises: Promises, how: Rehearsal) -> str:
+        if promises.awaits_set(self.step):
+            self._require_room()
+            return AWAITED
+        return "\n".join(check_split(promises.trial(self.step), how.spread))
+
+    def work(self, world: World, log: Log) -> list[str]:
+        lines = split(world, self.config)
+        world.on_root(lambda: log.say("\n".join(lines)))
+        return lines
+
+
+KINDS: dict[str, type[StepKind]] = {
+    CALIBRATE: CalibrationStep,
+    "flag": FlagStep,
+    "fluxscale": FluxScaleStep,
+    "split": SplitStep,
+}

@@ -66,8 +66,9 @@ class StepProgress:
         }
         write_json(self.path, self.noted)
 
-    def finish(self, step: Step) -> None:
-        self.noted[step.name]["finished"] = True
+    def finish(self, step: Step, lines: list[str]) -> None:
+        """`lines` are for the report."""
+        self.noted[step.name] |= {"finished": True, "lines": lines}
         write_json(self.path, self.noted)
 
     def _is_finished(self, step: Step) -> bool:

@@ -7,7 +7,6 @@ leakage, cross-hand delay and phase, and the feed's rotation, which the model or
 import math
 import re
 import textwrap
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,9 @@ JOINED = {"time_interval": 0, "respect_scan_boundaries": False}
 
 
 class StandardRecipe:
-    def __init__(self, ms: MeasurementSet, metadata: Metadata, roles: Roles) -> None:
+    def __init__(
+        self, ms: MeasurementSet, metadata: Metadata, roles: Roles, has_aoflagger: bool
+    ) -> None:
         self.ms, self.metadata, self.roles = ms, metadata, roles
         self.used, self.unfit = on_source(metadata)
         of_primary, of_targets = (
@@ -47,7 +48,7 @@ class StandardRecipe:
         self.n_chan = min(len(window.freq_hz) for window in windows)
         self.is_linear = any(window.correlations[0][0] in "XY" for window in windows)
         self.is_full = roles.polarised is not None
-        self.has_aoflagger = bool(find_spec("aoflagger"))
+        self.has_aoflagger = has_aoflagger
         n_bands = math.ceil(GAIN_BANDS / len(windows))
         self.gain_chans = math.ceil(max(len(w.freq_hz) for w in windows) / n_bands) * (n_bands > 1)
         n_baselines = int(np.clip(metadata.has_rows.sum() - 3, 0, MIN_BASELINES))
@@ -90,7 +91,7 @@ class StandardRecipe:
         flag = {"autocorrelations": True, "shadowing": True, "interference": self.has_aoflagger}
         meaning = "The old flags are saved first. To flag the start of scans, add scan_start: 10s."
         if not self.has_aoflagger:
-            meaning += " For faint interference, `pip install aoflagger` and set interference."
+            meaning += " For faint interference, install aoflagger and set interference."
         return "flags", meaning, {"flag": flag}
 
     def _interference(self) -> tuple[str, str, Sections]:

@@ -2,12 +2,16 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
+
+import msgspec
 
 from mpical.config.steps import Step, StepList, naming
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
-from mpical.parallel import check_stop, stopping
+from mpical.parallel import Spread, check_stop, stopping
 from mpical.report import html
 from mpical.report.text import table
 from mpical.results import Result
@@ -17,7 +21,6 @@ from mpical.steps.kinds import KINDS, Rehearsal
 from mpical.steps.progress import StepProgress
 from mpical.steps.promises import Promises
 from mpical.storage.files import can_make
-from mpical.storage.publish import making
 
 
 def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple[Step, str]]]:
@@ -51,7 +54,8 @@ def run_steps(job: StepList, world: World, started: float) -> Result:
     """Collective. The result is the last calibration's, with every step's in `steps`."""
     checked = world.on_root(lambda: check_steps(job, Rehearsal(world.hosts, world.spread)))
     steps = world.share(checked and [step for step, _ in checked[1]])
-    progress, results = checked and checked[0], {}
+    progress: Any = checked and checked[0]  # Only rank 0 has it.
+    results = {}
 
     def say(text: str) -> None:
         if world.rank == 0 and job.output.log_to_terminal:
@@ -66,10 +70,12 @@ def run_steps(job: StepList, world: World, started: float) -> Result:
                     stopping.set()
                     world.on_root(check_stop)
                 say(f"\n==== {step.label}, of {len(job.steps)} ====")
-                world.on_root(lambda: progress.begin(step))  # type: ignore[union-attr]  # noqa: B023
-                results[step.name] = KINDS[step.kind](step).run(world)
-                world.on_root(lambda: progress.finish(step))  # type: ignore[union-attr]  # noqa: B023
-    page = world.on_root(lambda: _write_report(job))
+                world.on_root(partial(StepProgress.begin, progress, step))
+                config = msgspec.structs.replace(step.config, is_sampled=bool(job.output.report))
+                kind = KINDS[step.kind](step._replace(config=config))
+                results[step.name] = kind.run(world)
+                world.on_root(partial(StepProgress.finish, progress, step, kind.lines))
+    news = world.on_root(lambda: _write_report(job, progress, world.map))
 
     rows = [
         (step.number, step.name, f"{result.seconds:.1f}", len(result.warnings) or "none")
@@ -78,7 +84,7 @@ def run_steps(job: StepList, world: World, started: float) -> Result:
     if rows:
         say(f"\n{table(['Step', 'Name', 'Seconds', 'Warnings'], rows)}\n")
     seconds = world.share(time.monotonic() - started)
-    say(f"Finished in {seconds:.1f} s.{f' The report is {page}.' if page else ''}")
+    say(f"Finished in {seconds:.1f} s. {news or ''}".rstrip())
     return replace(
         next((result for result in reversed(results.values()) if result.terms), Result(None)),
         warnings=[f"{name}: {text}" for name, one in results.items() for text in one.warnings],
@@ -92,12 +98,14 @@ def _page(job: StepList) -> Path | None:
     return local_path("output.report", job.output.report) if job.output.report else None
 
 
-def _write_report(job: StepList) -> Path | None:
-    """It covers the steps up to the last that was chosen, whichever run made their stores."""
-    steps = job.steps[: job.chosen[-1].number]
-    stores = [s for step in steps if (s := KINDS[step.kind](step).store()) and s.exists()]
-    if not (stores and (page := _page(job))):
-        return None
-    with making(page, True, html.is_report, stores) as output:
-        output.partial.write_text(html.page(stores[-1]), "utf-8", errors="xmlcharrefreplace")
-    return page
+def _write_report(job: StepList, progress: StepProgress, spread: Spread) -> str:
+    """It covers every step whose results stand, whichever run made them."""
+    if not (page := _page(job)):
+        return ""
+    sections = []
+    for step in job.steps[: job.chosen[-1].number]:
+        store, note = KINDS[step.kind](step).store(), progress.noted.get(step.name, {})
+        store = store if store and store.exists() else None
+        if store or note:
+            sections.append(html.ReportStep(step.name, store, note.get("lines", ())))
+    return html.write_report(page, sections, spread)

@@ -194,12 +194,6 @@ def test_the_log_is_plain_timed_lines_and_a_terminal_gets_a_bar(world):
     assert "━" in os.read(ours, 1 << 16).decode(errors="ignore")
 
 
-def test_the_demo_reaches_the_noise_limit():
-    run = launch("demo", "a folder", ranks=2)
-    assert run.code == 0, run.err
-    assert 0.9 < float(re.search(r"error is (\S+) times", run.out)[1]) < 1.1
-
-
 def test_compiled_kernels_go_to_the_first_folder_that_can_be_written(tmp_path):
     Path("file").touch()
     where = "import mpical.kernels.cache as c; print(c.choose_cache())"

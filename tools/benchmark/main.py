@@ -10,6 +10,7 @@ import charts
 import clusters
 import formats
 import jobs
+import recipes
 import scaling
 import shapes
 from bench import WORKLOADS, Bench
@@ -34,6 +35,8 @@ EXPERIMENTS = {
         clusters.planning,
         formats.convert,
         jobs.serial,
+        recipes.recipe,
+        recipes.stokes,
     )
 }
 
