@@ -123,6 +123,12 @@ cabs:
       output.resume:
         dtype: bool
         info: 'Go on from where a run with the same options and inputs stopped, if one did. Default: false.'
+      output.steps:
+        dtype: str
+        info: 'Run only these of the steps, by name or number: one, or a range such as 3~5 or 3~. Default: empty.'
+      output.report:
+        dtype: str
+        info: 'The page that is written after the last of the steps. Empty is none. Default: report.html.'
       output.products:
         dtype: List[str]
         info: 'Visibilities or weights to write. Choices: corrected_data, corrected_residual, corrected_weight, model_data, residual, weight. Default: empty.'
@@ -207,6 +213,9 @@ cabs:
       mad_flags.use_off_diagonals:
         dtype: bool
         info: 'Test the cross-hands too. Default: false.'
+      mad_flags.use_model:
+        dtype: bool
+        info: 'False tests the corrected data in place of residuals, and needs no model. Default: true.'
       mpi.threads:
         dtype: int
         info: 'Threads per rank. 0 shares a node''s cores among its ranks. Empty is solver.threads. Default: empty.'

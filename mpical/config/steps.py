@@ -45,7 +45,7 @@ COMMANDS: dict[str, type[Struct]] = {
 }
 
 
-class Step(NamedTuple):
+class JobStep(NamedTuple):
     number: int
     """From 1."""
     name: str
@@ -66,8 +66,8 @@ class Step(NamedTuple):
 
 
 class StepList(NamedTuple):
-    steps: list[Step]
-    chosen: list[Step]
+    steps: list[JobStep]
+    chosen: list[JobStep]
     """The range that output.steps asks for."""
     output: OutputOptions
     """The common section."""
@@ -108,7 +108,7 @@ def load_job(arguments: Sequence[Any]) -> Config | StepList:
     return StepList(steps, _choose(shared.steps, steps), shared)
 
 
-def _step(number: int, entry: Any, common: Tree, last: Tree) -> Step:
+def _step(number: int, entry: Any, common: Tree, last: Tree) -> JobStep:
     entry = {entry: None} if isinstance(entry, str) and entry in COMMANDS else entry
     if not (entry and isinstance(entry, dict)):
         raise ConfigError(f"Step {number} holds no sections. Give it some, or remove it.")
@@ -137,14 +137,16 @@ def _step(number: int, entry: Any, common: Tree, last: Tree) -> Step:
         if options is not None:
             used = COMMAND_SECTIONS
         config = typed({k: v for k, v in tree.items() if k in used})
+        output = config.output
+        if options is not None:
+            output.split_path = None
         if isinstance(options, SplitOptions):
-            output = config.output
             output.average_time, output.average_freq = options.average_time, options.average_freq
             output.split_path = options.out
-    return Step(number, name, kinds[0], config, options)
+    return JobStep(number, name, kinds[0], config, options)
 
 
-def _choose(text: str | None, steps: list[Step]) -> list[Step]:
+def _choose(text: str | None, steps: list[JobStep]) -> list[JobStep]:
     numbers = {word: step.number for step in steps for word in (step.name, str(step.number))}
     first, tilde, last = (word.strip() for word in (text or "~").partition("~"))
     ends = first or "1", (last or str(len(steps))) if tilde else first

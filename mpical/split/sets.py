@@ -119,6 +119,11 @@ class NewSet(Output):
         )
 
 
+def set_path(pattern: str, field: int, name: str | None) -> Path:
+    word = re.sub(r"[^\w.+-]+", "_", str(name or "").strip()).lstrip(".")
+    return files.locate("output.split_path", pattern.replace("{field}", word or str(field)))
+
+
 def plan_sets(
     config: Config, ms: MeasurementSet, pieces: list[Piece], spread: Spread
 ) -> list[NewSet]:
@@ -129,8 +134,7 @@ def plan_sets(
     by_path: dict[Path, dict[int, Piece]] = defaultdict(dict)
     for number, piece in enumerate(count_rows(ms, pieces, spread)):
         field = piece.keys["FIELD_ID"]
-        word = re.sub(r"[^\w.+-]+", "_", str(names[field] or "").strip()).lstrip(".")
-        path = files.locate("output.split_path", pattern.replace("{field}", word or str(field)))
+        path = set_path(pattern, field, names[field])
         if piece.n_rows:
             by_path[path][number] = piece
     return [NewSet(path, ms, some) for path, some in by_path.items()]

@@ -1,23 +1,27 @@
 """The kinds of step. Each says what it makes, checks itself without writing, and runs."""
 
+import contextlib
 import time
 from pathlib import Path
 from typing import NamedTuple
 
 from mpical.config.check import check_config, product_columns
 from mpical.config.schema import Config
-from mpical.config.steps import CALIBRATE, Step
+from mpical.config.steps import CALIBRATE, JobStep
 from mpical.config.values import local_path
-from mpical.errors import ConfigError
-from mpical.flag.run import check_flagging, flag_data
+from mpical.errors import ConfigError, DataError
+from mpical.flag.run import JOB, check_flagging, flag_data
 from mpical.gains import fluxscale
 from mpical.gains.format import foreign_item
 from mpical.gains.read import open_term
+from mpical.ms.base import is_ms
+from mpical.ms.metadata import read_metadata
+from mpical.ms.staging import read_record
 from mpical.parallel import Spread
 from mpical.plan.memory import fit_budget
 from mpical.plan.placement import assign_tasks
-from mpical.plan.planner import make_plan
-from mpical.plan.selection import describe
+from mpical.plan.planner import make_plan, open_input
+from mpical.plan.selection import describe, select
 from mpical.report.log import Log
 from mpical.report.plan import in_full, overview
 from mpical.report.run import RunReport
@@ -27,8 +31,10 @@ from mpical.run.calibrate import calibrate
 from mpical.run.destinations import claim_destinations, claimed_paths, ms_path, open_store
 from mpical.run.limits import memory_limits
 from mpical.run.mpi import World
+from mpical.run.recovery import claim_set, finish_commit
 from mpical.run.resume import find_progress
 from mpical.run.split import check_split, split
+from mpical.split.sets import set_path
 from mpical.steps.promises import PromisedTerm, Promises
 from mpical.storage.claim import Claims
 from mpical.storage.files import can_make, locate
@@ -78,7 +84,7 @@ def run_calibration(config: Config, world: World, started: float) -> Result:
 
 
 class StepKind:
-    def __init__(self, step: Step) -> None:
+    def __init__(self, step: JobStep) -> None:
         self.step, self.config, self.options = step, step.config, step.options
         self.lines: list[str] = []
 
@@ -87,8 +93,16 @@ class StepKind:
         return None
 
     def sets(self) -> list[Path]:
-        """Return the Measurement Sets that it makes. A name may hold {field}."""
-        return []
+        """Return the Measurement Sets that it makes. {field} needs the set that it reads."""
+        pattern, inputs = self.config.output.split_path, self.config.input_ms
+        if not pattern or "{field}" not in pattern:
+            return [locate("output.split_path", pattern)] if pattern else []
+        if not (inputs.path and is_ms(ms_path(self.config))):
+            return []
+        with open_input(self.config) as ms:
+            metadata = read_metadata(ms)
+            fields = set(select(inputs, ms, metadata).integrations["FIELD_ID"].tolist())
+        return list(dict.fromkeys(set_path(pattern, n, metadata.fields[n]) for n in sorted(fields)))
 
     def outputs(self) -> list[Path]:
         return [path.resolve() for path in (self.store(), *self.sets()) if path]
@@ -131,14 +145,10 @@ class StepKind:
 
 
 class CalibrationStep(StepKind):
-    def store(self) -> Path | None:
+    def store(self) -> Path:
         if not (store := open_store(self.config)):
             raise ConfigError("mpi.only_task writes nothing, so it is for a run without steps.")
         return store.path
-
-    def sets(self) -> list[Path]:
-        text = self.config.output.split_path
-        return [locate("output.split_path", text)] if text else []
 
     def check(self, promises: Promises, how: Rehearsal) -> str:
         check_config(self.config)
@@ -147,7 +157,7 @@ class CalibrationStep(StepKind):
             self._require_room()
         text, fields = (AWAITED, {}) if is_awaited else plan_calibration(config, how)
         terms = {name: PromisedTerm(term.type, fields) for name, term in config.terms.items()}
-        promises.stores[self.outputs()[0]] = terms
+        promises.stores[self.store().resolve()] = terms
         promises.columns.setdefault(ms_path(config).resolve(), {}).update(
             (column, config.input_ms.data_column if dtype == "<c8" else None)
             for column, dtype in product_columns(config).items()
@@ -225,18 +235,24 @@ class FlagStep(StepKind):
         return f"Flags {', '.join(plan.causes)}, in {selection}."
 
     def work(self, world: World, log: Log) -> list[str]:
+        if self.config.output.resume:
+            world.on_root(self._finish_commit)
         shares, backup = flag_data(world, self.config, self.options, log)
         lines = [f"{percent(share)} of the set flagged for {k}." for k, share in shares.items()]
         return [*lines, f"The old flags are in {backup}."] if backup else lines
 
+    def _finish_commit(self) -> None:
+        """Having finished a dead run's commit, `finish_commit` raises. A real fault comes again."""
+        if read_record(path := ms_path(self.config)).get("job", {}).get("owner") == JOB.owner:
+            with Claims([path]) as claims, contextlib.suppress(DataError):
+                claim_set(path, ["FLAG"], claims)
+                finish_commit(path, claims)
+
 
 class SplitStep(StepKind):
-    def sets(self) -> list[Path]:
+    def check(self, promises: Promises, how: Rehearsal) -> str:
         if not self.options.out:
             raise ConfigError("split needs out, the new Measurement Set. Set it.")
-        return [locate("split.out", self.options.out)]
-
-    def check(self, promises: Promises, how: Rehearsal) -> str:
         if promises.awaits_set(self.step):
             self._require_room()
             return AWAITED

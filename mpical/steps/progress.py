@@ -1,13 +1,12 @@
 """Which steps have begun and finished. It is kept beside the logs, for output.resume."""
 
-from glob import escape
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from mpical.config.load import as_tree
-from mpical.config.steps import CALIBRATE, Step, StepList
+from mpical.config.steps import CALIBRATE, JobStep, StepList
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
 from mpical.run.destinations import ms_path, open_store
@@ -30,7 +29,7 @@ class StepProgress:
         self.job, self.outputs, self.path = job, outputs, folder / f"steps-{of_set}.json"
         self.noted: dict[str, dict[str, Any]] = read_json(self.path) if self.path.exists() else {}
 
-    def left(self) -> list[Step]:
+    def left(self) -> list[JobStep]:
         """Return the steps to run. Only the first may resume, and only if it had begun."""
         steps = list(self.job.chosen)
         while self.job.output.resume and steps and self._is_finished(steps[0]):
@@ -43,17 +42,17 @@ class StepProgress:
                 is_same, versions = note["options"] == _options(step), self._versions(step)
                 store = open_store(step.config) if step.kind == CALIBRATE else None
                 is_touched = versions != note["before"] or bool(store and Journal.find(store))
-                output.resume = is_same and is_touched
+                output.resume = is_same and (is_touched or not versions)
                 # Whatever else lies under these names, this step left there itself.
                 output.overwrite |= note["may_replace"] and set(versions) == set(note["before"])
         return steps
 
-    def was_cut(self, step: Step) -> bool:
+    def was_cut(self, step: JobStep) -> bool:
         """Whether this step or a later one began and did not finish."""
         notes = [self.noted.get(later.name) for later in self.job.steps[step.number - 1 :]]
         return any(note and not note["finished"] for note in notes)
 
-    def begin(self, step: Step) -> None:
+    def begin(self, step: JobStep) -> None:
         """What the later steps once made no longer follows from this one."""
         earlier = self.noted.get(step.name, {})
         for later in self.job.steps[step.number - 1 :]:
@@ -66,27 +65,23 @@ class StepProgress:
         }
         write_json(self.path, self.noted)
 
-    def finish(self, step: Step, lines: list[str]) -> None:
+    def finish(self, step: JobStep, lines: list[str]) -> None:
         """`lines` are for the report."""
         self.noted[step.name] |= {"finished": True, "lines": lines}
         write_json(self.path, self.noted)
 
-    def _is_finished(self, step: Step) -> bool:
+    def _is_finished(self, step: JobStep) -> bool:
         note = self.noted.get(step.name, {})
         is_there = all(self._versions(step).values())
         return bool(note.get("finished") and note["options"] == _options(step) and is_there)
 
-    def _versions(self, step: Step) -> dict[str, str]:
+    def _versions(self, step: JobStep) -> dict[str, str]:
         """Return a digest of each output's listing, or "" where it is not there."""
-        versions = {}
-        for path in self.outputs[step.number]:
-            pattern = escape(path.name).replace("{field}", "*")
-            found = sorted(path.parent.glob(pattern)) if "{field}" in path.name else [path]
-            versions[str(path)] = "".join(files.version(p) for p in found if p.exists())
-        return versions
+        paths = self.outputs[step.number]
+        return {str(path): files.version(path) if path.exists() else "" for path in paths}
 
 
-def _options(step: Step) -> str:
+def _options(step: JobStep) -> str:
     """Return a digest of the options that bear on a step's results."""
     bearing = {
         f"{section}.{key}": value

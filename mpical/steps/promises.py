@@ -3,13 +3,11 @@
 import re
 from copy import deepcopy
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
-from glob import escape
 from pathlib import Path
 from typing import NamedTuple
 
 from mpical.config.schema import STORED_TYPE, Config
-from mpical.config.steps import Step
+from mpical.config.steps import JobStep
 from mpical.errors import ConfigError, suggest
 from mpical.gains.h5parm import H5parmAddress
 from mpical.plan.loading import NotYetMade
@@ -33,14 +31,14 @@ class PromisedTerm(NamedTuple):
 
 @dataclass
 class Promises:
-    makers: dict[Path, Step]
-    """Of every store and set that the list makes. A set's name may hold {field}."""
+    makers: dict[Path, JobStep]
+    """Of every store and set that the list makes."""
     stores: dict[Path, dict[str, PromisedTerm]] = field(default_factory=dict)
     sets: list[Path] = field(default_factory=list)
     columns: dict[Path, dict[str, str | None]] = field(default_factory=dict)
     """For each set, the columns that it will gain, each with one that can stand in for it."""
 
-    def term(self, step: Step, option: str, text: str) -> PromisedTerm | None:
+    def term(self, step: JobStep, option: str, text: str) -> PromisedTerm | None:
         """Return what an earlier step will make at STORE/TERM, or None if it is there already."""
         if H5parmAddress.parse(path := locate(option, text).resolve()):
             return None
@@ -56,19 +54,18 @@ class Promises:
         self._require(step, f"{option} is {text}", path, self.makers.get(path.parent))
         return None
 
-    def awaits_set(self, step: Step) -> bool:
+    def awaits_set(self, step: JobStep) -> bool:
         """Whether an earlier step will make the Measurement Set that this one reads."""
         if step.config.input_ms.path is None:
             raise ConfigError("input_ms.path is not set. Give it the Measurement Set.")
         path = ms_path(step.config).resolve()
-        made = [p for p in self.makers if fnmatchcase(str(path), _as_pattern(p))]
-        if set(made) & set(self.sets):
+        if path in self.sets:
             return True
-        maker = self.makers[made[0]] if made else None
+        maker = self.makers.get(path)
         self._require(step, f"input_ms.path is {step.config.input_ms.path}", path, maker)
         return False
 
-    def trial(self, step: Step) -> Config:
+    def trial(self, step: JobStep) -> Config:
         """Return a step's configuration, changed to read nothing that is still to come."""
         config = deepcopy(step.config)
         for name, options in config.terms.items():
@@ -99,7 +96,7 @@ class Promises:
             model.recipe = stand_in(model.recipe)
         return config
 
-    def _require(self, step: Step, described: str, path: Path, maker: Step | None) -> None:
+    def _require(self, step: JobStep, described: str, path: Path, maker: JobStep | None) -> None:
         """What a later step is about to replace is no input, though an older one may be there."""
         if maker and maker.number >= step.number:
             raise ConfigError(
@@ -110,7 +107,3 @@ class Promises:
             remedy = f"Run {maker.title} too." if maker else "Check the name."
             cause = "no step before it in this run" if maker else "no earlier step"
             raise ConfigError(f"{described}, which is not there, and {cause} makes it. {remedy}")
-
-
-def _as_pattern(path: Path) -> str:
-    return escape(str(path)).replace("{field}", "*")

@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from mpical.config.steps import Step, StepList, naming
+from mpical.config.steps import JobStep, StepList, naming
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
 from mpical.parallel import Spread, check_stop, stopping
@@ -23,9 +23,9 @@ from mpical.steps.promises import Promises
 from mpical.storage.files import can_make
 
 
-def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple[Step, str]]]:
+def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple[JobStep, str]]]:
     """Return the steps that are to run, each with its work in words. Nothing is written."""
-    makers: dict[Path, Step] = {}
+    makers: dict[Path, JobStep] = {}
     for step in job.steps:
         with naming(step.label):
             for path in KINDS[step.kind](step).outputs():
@@ -45,7 +45,7 @@ def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple
         kind = KINDS[step.kind](step)
         with naming(step.label):
             described.append((step, kind.check(promises, how)))
-        promises.sets += [path.resolve() for path in kind.sets()]
+        promises.sets += outputs[step.number]
         how = how._replace(is_unsettled=how.is_unsettled or progress.was_cut(step))
     return progress, described
 

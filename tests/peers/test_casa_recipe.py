@@ -13,6 +13,8 @@ from mpical.simulate.make import simulate_raw
 from mpical.simulate.observation import Observation
 from mpical.simulate.raw import RawTrack, score_target
 
+pytestmark = pytest.mark.peers
+
 
 @pytest.mark.parametrize("is_circular", [False, True])
 def test_the_calibrated_target_is_casas_within_the_noise(is_circular, monkeypatch):
@@ -25,8 +27,8 @@ def test_the_calibrated_target_is_casas_within_the_noise(is_circular, monkeypatc
     shutil.copytree("ours.ms", "obs.ms")
     assert in_process("config", "all.yaml", "--from", "ours.ms", "--polarisation").code == 0
     assert in_process("all.yaml", "output.report=").code == 0
-    Path("site.txt").write_text(f"measurespath = {measures()!r}\n{OFFLINE}")
-    site = Path("site.txt").rename("casasite.py").resolve()
+    site = Path("casasite.py").resolve()
+    site.write_text(f"measurespath = {measures()!r}\n{OFFLINE}")
     run(*casa_command(Path(), is_full=True), CASASITECONFIG=str(site))
 
     def read(path):

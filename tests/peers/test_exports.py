@@ -185,6 +185,20 @@ def test_stimela_runs_a_recipe_with_our_cab():
         assert_allclose(found[name][0].gains, expected[name][0].gains, atol=1e-5)
 
 
+def test_stimela_runs_a_file_of_steps():
+    spoilt("data.ms")
+    steps = [{"G": term("phase"), "output": {"gain_directory": f"{n}.qc"}} for n in range(3)]
+    Path("all.yaml").write_text(json.dumps({"output": {"report": None}, "steps": steps}))
+    params = {"config": ["all.yaml"], "input_ms.path": "data.ms", "output.steps": "2~3"}
+    recipe = {"_include": "(mpical)cab.yaml", "opts": {"backend": {"select": "native"}}}
+    recipe["calibrate"] = {"steps": {"all": {"cab": "mpical", "params": params}}}
+    Path("recipe.yaml").write_text(json.dumps(recipe))
+    folder = programs.ROOT / ".venv-stimela/bin"
+    environment = {"PATH": f"{folder}:{os.environ['PATH']}", "HOME": str(Path.cwd())}
+    programs.run(folder / "stimela", "run", "recipe.yaml", **environment)
+    assert [Path(f"{n}.qc").exists() for n in range(3)] == [False, True, True]
+
+
 @pytest.mark.parametrize("axis", ["scan", "spw"])
 def test_casa_reads_a_multi_ms_that_it_made_and_we_calibrated(axis):
     assert in_process("simulate", "a.ms", "--scans", 3, "--times", 4, "--windows", 2).code == 0

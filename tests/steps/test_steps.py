@@ -115,9 +115,11 @@ def test_a_stopped_list_goes_on_from_the_unfinished_step(place, call, number, n_
 
 
 def test_a_step_that_fails_stops_the_rest_and_can_be_mended():
-    Path("bad.yaml").write_text(STEPS.replace("{path: secondary.ms}", "{path: target.ms}"))
+    Path("bad.yaml").write_text(
+        STEPS.replace("{path: secondary.ms}", "{path: secondary.ms, select_scans: 9}")
+    )
     run = in_process("bad.yaml")
-    assert run.code == 1 and "Step 7 (again): There is no Measurement Set" in run.err
+    assert run.code == 1 and "Step 7 (again): input_ms.select_scans" in run.err
     run = in_process("all.yaml", "output.resume=true")
     assert run.code == 0 and run.out.count("finished already") == 6, run.err
 
@@ -134,6 +136,7 @@ def test_a_step_that_fails_stops_the_rest_and_can_be_mended():
         ("primary_field: primary", "primary_field: target", "will have no solutions"),
         ("columns: CORRECTED_DATA", "columns: OTHER", "Step 6 (small): track.ms has no column"),
         ("[primary, secondary]", "[primary, second]", "Step 3 (gains): input_ms.select_fields"),
+        ("path: secondary.ms", "path: target.ms", "and no earlier step makes it"),
         ("again.qc", "band.qc", "which step 1 (band) makes"),
         ("name: again", "name: band", "share a name"),
         ("scan_start", "scan_stat", "Step 2 (flag2): Unknown option flag.scan_stat"),
