@@ -58,7 +58,7 @@ def new_rows(
 def _visibility_columns(
     piece: Piece, slots: Array, blocks: Iterator[Visibilities]
 ) -> tuple[Cells, Array]:
-    """Return the columns that hold visibilities and weights, and the (n_row,) weight of each row.
+    """Return the columns that hold visibilities and weights, and each row's (n_row,) mean weight.
 
     slots : (n_row,) the new row of each that the blocks hold
     """
@@ -76,14 +76,18 @@ def _visibility_columns(
             used, weighted = block.weights.copy(), block.data * block.weights
         used[block.flags] = weighted[block.flags] = 0
         used = _sum_channels(used, piece.chan_edges)
-        row_weights[span] = used.reshape(len(used), -1).sum(axis=1)
+        if piece.averages_time:
+            counts = [flags.size - np.count_nonzero(flags) for flags in block.flags]
+            row_weights[span] = ratio(used.reshape(len(used), -1).sum(axis=1), np.array(counts))
         _add_rows(weights, slots[span], used)
         _add_rows(
             data.view("f4"), slots[span], _sum_channels(weighted.view("f4"), piece.chan_edges)
         )
     if is_averaged:
-        flags = weights == 0
-        data *= np.divide(1, weights, out=np.zeros_like(weights), where=~flags)
+        with np.errstate(all="ignore"):
+            data *= 1 / weights
+        flags = ~(np.isfinite(data) & np.isfinite(weights))  # No weight, or an overflow.
+        data[flags] = weights[flags] = 0
     # WEIGHT is the mean over unflagged channels.
     is_used, whole_band = ~flags, np.array([0, shape[1]])
     n_used = _sum_channels(is_used.astype("f4"), whole_band)[:, 0]

@@ -2,6 +2,7 @@
 
 import shutil
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -77,7 +78,8 @@ def test_means_are_weighted_and_weights_summed_in_untidy_data(name, out, monkeyp
         assert found["FLAG_ROW"][new] == (not total.any())
         times = world.times[7 * scan :][:7][3 * number :][:3]
         assert (found["TIME"][new], found["INTERVAL"][new]) == (times.mean(), 8 * len(times))
-        shares = weights[rows][:, np.concatenate(chans)].sum((1, 2), float) + (not total.any())
+        used = np.ma.masked_equal(weights[rows][:, np.concatenate(chans)], 0).astype(float)
+        shares = used.mean((1, 2)).filled(0) + (not total.any())
         assert found["EXPOSURE"][new] == 7 * np.count_nonzero(shares)
         for column in ("UVW", "TIME_CENTROID"):
             assert_allclose(
@@ -186,3 +188,25 @@ def test_bad_input_is_refused_before_any_write():
         "output.split_path=new.ms input_ms.freq_chunk=4": "cannot be used with input_ms.freq_chunk",
     }.items():
         assert words in refusal(*options(name, {"G": term("phase")}, *arguments.split()))
+
+
+def test_loaded_gains_stream_windows_of_two_sizes_with_outliers_flagged():
+    world, columns = observed(n_ant=8)
+    spectra = {name: v[:, :5].copy() for name, v in columns.items() if v.ndim == 3}
+    narrow = columns | spectra | {"DATA_DESC_ID": columns["DATA_DESC_ID"] + 1}
+    subtables = replace(world.observation, n_window=2).subtables()
+    whole = subtables["SPECTRAL_WINDOW"][1]
+    whole |= {name: values[:, :5] for name, values in whole.items() if values.ndim == 2}
+    whole["NUM_CHAN"][:] = 5
+    name = world.write("data.zarr", [columns, narrow], subtables)
+    succeed(*options(name, {"G": term("diag_complex")}, store="first.qc"))
+    narrow["DATA"][30, 2], narrow["FLAG"][30, 2] = 1e3, False
+    world.write("spoilt.zarr", [columns, narrow], subtables)
+
+    more = "output.split_path=out.ms", "output.average_time=0", "mad_flags.enable=true"
+    more += ("input_ms.group_by=[FIELD_ID,DATA_DESC_ID]", "output.apply_p_jones_inv=true")
+    succeed(*options("spoilt.zarr", {"G": {"load_from": "first.qc/G"}}, *more, iterations=0))
+    assert subtable("out.ms", "SPECTRAL_WINDOW", "NUM_CHAN") == [11, 5]
+    assert stored("out.ms", "SCAN_NUMBER")[::28].tolist() == [1, 2, 1, 2]
+    with table("out.ms", ack=False) as new:
+        assert abs(new.getcol("DATA", 56)).max() < 2

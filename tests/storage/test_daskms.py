@@ -37,6 +37,12 @@ def test_daskms_opens_our_gain_store(world):
             assert theirs.attrs["GAIN_SPEC"] == ours.GAIN_SPEC
 
 
+def test_daskms_opens_a_split_set(world):
+    assert in_process("split", world.write(), "out.zarr", "--average-time", 4).code == 0
+    assert [dataset.DATA.shape for dataset in read("out.zarr")] == [(56, 16, 4)] * 2
+    assert read("out.zarr::FIELD")[0].NAME.values.tolist() == ["simulated"]
+
+
 def test_daskms_opens_our_measurement_set(world):
     (theirs,) = read(world.write())
     for column in ("DATA", "FLAG", "TIME", "UVW"):
