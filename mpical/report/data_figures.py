@@ -13,6 +13,7 @@ from mpical.report.figures import (
     Figures,
     add_legend,
     field_colour,
+    make_logarithmic,
     new_figure,
     span,
     time_axis,
@@ -153,7 +154,7 @@ def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
             if top == "n_flagged":
                 axes.set_ylim(-4, 104)
             elif high > 10 * low > 0:
-                axes.set_yscale("log")
+                make_logarithmic(axes)
             axes.set_ylabel(y_label)
         axes.set_xlabel(x_label)
     title = "χ² and flags" if has_chi2 else "Flags"

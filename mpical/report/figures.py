@@ -268,8 +268,9 @@ class Painter:
         survey, figure = self.survey, new_figure(self.inches or (11, 3))
         axes = figure.add_subplot(title=f"{survey.term.name}: χ² on each antenna's baselines")
         chi2 = survey.chi2[self.antennas]
-        is_wide = chi2.max() > 10 * np.median(chi2) > 0
-        axes.bar(range(len(chi2)), chi2, color=COLOURS["XX"], log=is_wide)
+        axes.bar(range(len(chi2)), chi2, color=COLOURS["XX"])
+        if chi2.max() > 10 * np.median(chi2) > 0:
+            make_logarithmic(axes)
         axes.set(ylabel="Mean of w·|residual|²", xmargin=0.01)
         _label_antennas(axes.xaxis, self.names, rotation=90)
         return figure
@@ -321,6 +322,13 @@ def span(values: list[Array]) -> tuple[float, float]:
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
     margin = max(0.05 * (high - low), 1e-9 * abs(high)) if high > low else 0.05 * abs(high) or 1
     return low - margin, high + margin
+
+
+def make_logarithmic(axes: Any) -> None:
+    """Its usual labels are mathematics, which the style does not read."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
 
 
 def _label_antennas(axis: Any, names: list[str], **style: Any) -> None:

@@ -15,7 +15,7 @@ import mpical.run.calibrate
 from mpical.gains.fluxscale import scale_fluxes
 from mpical.gains.read import open_term
 from mpical.report.data_figures import data_figures, field_styles
-from mpical.report.figures import Painter, drawing
+from mpical.report.figures import Painter, as_png, drawing
 from mpical.report.html import ReportStep, write_report
 from mpical.report.record import load_record
 from mpical.report.survey import survey_term
@@ -211,4 +211,8 @@ def test_one_wild_antenna_has_its_own_scale():
         panels = dict(painter.figures(0))["amplitude-freq"]().axes
     assert max(float(tick.get_text()) for tick in panels[0].get_yticklabels()) < 2
     (note,) = [text.get_text() for text in panels[0].texts if "own scale" in text.get_text()]
+    with drawing():
+        painter.survey.chi2[3] *= 1000
+        as_png(figure := painter.chi2())
+    assert "100" in [tick.get_text() for tick in figure.axes[0].get_yticklabels()]
     assert 30 < float(note.split()[-1]) < 45
