@@ -11,7 +11,7 @@ from planting import World, hands, stored
 from running import CORRECTED, in_process, launch, options, refusal, script, solve, term
 from test_looking import Page, drawn, rendered, succeed
 
-import mpical.run.calibrate
+import mpical.steps.kinds
 from mpical.gains.fluxscale import scale_fluxes
 from mpical.gains.read import open_term
 from mpical.report.data_figures import data_figures, field_styles
@@ -22,7 +22,9 @@ from mpical.report.survey import survey_term
 from mpical.solve.sample import MOST_POINTS, DataSample
 
 SAMPLING = """
-import msgspec, mpical.run.calibrate as run
+import msgspec, mpical.run.process
+mpical.run.process.quieten_libraries()
+import mpical.steps.kinds as run
 def calibrate(config, *rest, original=run.calibrate):
     original(msgspec.structs.replace(config, is_sampled=True), *rest)
 """
@@ -33,7 +35,7 @@ G = {"G": term("diag_complex")}
 def sampling(monkeypatch):
     """Set the switch, as a run of steps does."""
     exec(SAMPLING, names := {})
-    monkeypatch.setattr(mpical.run.calibrate, "calibrate", names["calibrate"])
+    monkeypatch.setattr(mpical.steps.kinds, "calibrate", names["calibrate"])
 
 
 def sample_of(store="gains.qc"):
@@ -84,13 +86,13 @@ def test_the_sample_holds_the_corrected_data_and_the_planted_flags(sampling, nam
 
 def test_the_sample_is_bounded_changes_nothing_and_is_the_same_for_a_team(monkeypatch):
     path = observed(n_ant=16, n_time=8, n_chan=300, n_scan=5).write(chunk_rows=480)
-    arguments = options(path, G, "input_ms.group_by=[FIELD_ID,DATA_DESC_ID,SCAN_NUMBER]")
+    arguments = options(path, G)
     program = script(f"{SAMPLING}run.calibrate = calibrate")
     run = launch(*arguments, "output.gain_directory=team.qc", ranks=2, program=program)
     assert run.code == 0, run.err
     plain = solve(path, G, store="plain.qc")[0]
     exec(SAMPLING, names := {})
-    monkeypatch.setattr(mpical.run.calibrate, "calibrate", names["calibrate"])
+    monkeypatch.setattr(mpical.steps.kinds, "calibrate", names["calibrate"])
     assert_array_equal(solve(path, G)[0]["G"][0].gains, plain["G"][0].gains)
     assert load_record(Path("plain.qc")).sample == {}
     assert sorted(p.name for p in Path("plain.qc").iterdir()) == sorted(
