@@ -83,8 +83,8 @@ class _Chooser:
         )
         if not roles.targets:
             raise ConfigError(
-                f"{self.path} has no target: its fields, {self._listed(self.names)}, are all "
-                "calibrators. Name those to calibrate and split with --target."
+                f"{self.path} has no target: every field ({self._listed(self.names)}) is a "
+                "calibrator. Name those to calibrate and split with --target."
             )
         if unused := [n for n in self.names if n not in (*calibrators, *roles.targets)]:
             roles.notes.append(f"Not used: {self._listed(unused)}.")
@@ -96,11 +96,11 @@ class _Chooser:
             raise ConfigError(f"--primary stands for {self._listed(given)}. Name one field.")
         wanted = given or self._with_intent("CALIBRATE_FLUX")
         if not (set(given or standards) & set(standards)):
-            cause = f"none of {self._listed(self.names)} lies at a standard"
+            cause = f"no field ({self._listed(self.names)}) lies at a standard"
             if wanted:
                 cause = f"{self._listed(wanted)} lies at no standard"
             raise ConfigError(
-                f"{self.path} has no flux calibrator that mpical knows: {cause}. They are "
+                f"{self.path} has no flux calibrator that mpical knows: {cause}. The standards are "
                 f"{', '.join(standard.name for standard in STANDARDS)}. For another source, "
                 "write the steps with a model of your own in input_model.recipe."
             )
