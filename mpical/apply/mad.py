@@ -156,8 +156,15 @@ def _in_order(bits: Array) -> Array:
 
 def _median_and_sigma(values: Array, axis: int) -> Array:
     """Return both on a new first axis. The axis that they are taken along keeps a length of 1."""
-    median = np.median(values, axis, keepdims=True)
-    return np.array([median, TO_SIGMA * np.median(abs(values - median), axis, keepdims=True)])
+    middles = [(values.shape[axis] - 1) // 2], [values.shape[axis] // 2]
+
+    def median(series: Array) -> Array:
+        """NumPy sorts with vector instructions, which its own median does not use."""
+        in_order = np.sort(series, axis)
+        return (in_order.take(middles[0], axis) + in_order.take(middles[1], axis)) / 2
+
+    centre = median(values)
+    return np.array([centre, TO_SIGMA * median(abs(values - centre))])
 
 
 def _distances(parts: Array, spread: Array) -> Array:

@@ -165,7 +165,7 @@ class StandardRecipe:
         sections["output"] |= {"apply_p_jones_inv": True} if self.is_full else {}
         meaning = "Transfer the gains, and write each target's corrected data to a set of its own."
         if not self.has_aoflagger:
-            sections["mad_flags"] = _outliers() | {"use_model": False}
+            sections["mad_flags"] = _outliers() | {"threshold_global": 0, "use_model": False}
             meaning += " mad_flags would take a spectral line that is seen on single baselines."
         return "targets", meaning, sections
 
