@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from mpical.apply.products import Evaluator
-from mpical.apply.spill import SpillArray
-from mpical.arrays import Array, changes, runs, slices
+from mpical.apply.spill import SPILL_SLAB_BYTES, SpillArray
+from mpical.arrays import Array, slices
 from mpical.config.schema import MadFlags
 from mpical.data.block import VisBlock
 from mpical.data.subtask import RankData
@@ -65,7 +65,9 @@ class Outliers:
             has_data = self._measure_baselines()
             for corr in np.flatnonzero(has_data.any(axis=0) & (options.max_deviation > 0)).tolist():
                 sigmas = self.by_baseline[1, has_data[:, corr], corr]
-                is_far = _distances(sigmas, _median_and_sigma(sigmas, 0)) > options.max_deviation
+                is_far = (
+                    _distances(sigmas, _median_and_sigma(sigmas[..., 0].T)) > options.max_deviation
+                )
                 self.is_noisy[has_data[:, corr]] |= is_far[:, 0]
 
     def among(self, fit_index: Array) -> Array:
@@ -95,12 +97,15 @@ class Outliers:
             baseline, residuals = map(np.concatenate, zip(*parts, strict=True))
             del parts
             order = np.argsort(baseline)
-            for rows in filter(len, (order[span] for span in runs(changes(baseline[order])))):
-                values, number = np.moveaxis(residuals[rows], 0, 2), baseline[rows[0]]
-                for corrs, is_used in _alike(~np.isnan(values[:, 0])):
-                    used = values[corrs][:, :, is_used]
-                    self.by_baseline[:, number, corrs] = _median_and_sigma(used, axis=2)
-                    has_data[number, corrs] = 1
+            numbers, starts, lengths = np.unique(baseline[order], True, return_counts=True)
+            for length in np.unique(lengths):  # Baselines with as many rows are sorted together.
+                alike = np.flatnonzero(lengths == length)
+                at_once = max(1, SPILL_SLAB_BYTES // (length * self.residuals.row_bytes))
+                for some in (alike[span] for span in slices(len(alike), at_once)):
+                    values = np.moveaxis(residuals[order[starts[some, None] + range(length)]], 1, 3)
+                    spread = _median_and_sigma(values.reshape(*values.shape[:3], -1))
+                    has_data[numbers[some]] = ~np.isnan(spread[0, ..., 0, 0])
+                    self.by_baseline[:, numbers[some]] = np.nan_to_num(spread)
         team.sum(self.by_baseline)
         team.sum(has_data)
         return has_data > 0
@@ -133,14 +138,6 @@ class Outliers:
         return middles.mean(axis=0).reshape(*shape, 1)
 
 
-def _alike(is_used: Array) -> list[tuple[slice, Array]]:
-    """Group the correlations of (n_corr, ...) that have data: all as one, if they share them."""
-    step = len(is_used) if (is_used[1:] == is_used[0]).all() else 1
-    return [
-        (span, is_used[span.start]) for span in slices(len(is_used), step) if is_used[span].any()
-    ]
-
-
 def _used_series(residuals: Array) -> Iterator[tuple[int, Array]]:
     """Yield the number of each correlation's each part, and its values as `_in_order` has them."""
     values = np.moveaxis(residuals, 0, 2)
@@ -154,14 +151,15 @@ def _in_order(bits: Array) -> Array:
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
-def _median_and_sigma(values: Array, axis: int) -> Array:
-    """Return both on a new first axis. The axis that they are taken along keeps a length of 1."""
-    middles = [(values.shape[axis] - 1) // 2], [values.shape[axis] // 2]
+def _median_and_sigma(values: Array) -> Array:
+    """Return both on a new first axis, from (..., n) values. NaNs are left out, and n becomes 1."""
+    n_used = values.shape[-1] - np.isnan(values).sum(axis=-1, keepdims=True)
 
     def median(series: Array) -> Array:
-        """NumPy sorts with vector instructions, which its own median does not use."""
-        in_order = np.sort(series, axis)
-        return (in_order.take(middles[0], axis) + in_order.take(middles[1], axis)) / 2
+        """NumPy sorts with vector instructions, which its own median does not use. NaNs go last."""
+        in_order = np.sort(series)
+        low, high = (np.take_along_axis(in_order, n // 2, -1) for n in (n_used - 1, n_used))
+        return (low + high) / 2
 
     centre = median(values)
     return np.array([centre, TO_SIGMA * median(abs(values - centre))])

@@ -72,6 +72,7 @@ def _write_recipe(parsed: Namespace, given: dict[str, list[str]]) -> list[str]:
 
 def plan(parser: ArgumentParser, arguments: list[str]) -> None:
     """Check a configuration and print its tasks, or its steps. Nothing is written."""
+    from mpical.ms.metadata import remembering
     from mpical.steps.kinds import KINDS, Rehearsal, plan_calibration
     from mpical.steps.run import check_steps
 
@@ -95,7 +96,8 @@ def plan(parser: ArgumentParser, arguments: list[str]) -> None:
     if not isinstance(job, StepList):
         print(plan_calibration(job, Rehearsal(hosts, alone, in_full=True))[0])
         return
-    to_run = check_steps(job, Rehearsal(hosts, alone, in_full=len(job.chosen) == 1))[1]
+    with remembering():
+        to_run = check_steps(job, Rehearsal(hosts, alone, in_full=len(job.chosen) == 1))[1]
     for step in job.chosen[: len(job.chosen) - len(to_run)]:
         print(f"{step.label} has finished already.\n")
     for step, text in to_run:

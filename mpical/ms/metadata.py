@@ -1,8 +1,11 @@
 """What the planner needs to know of a Measurement Set, read once."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -68,7 +71,28 @@ class Metadata:
         return list(dict.fromkeys(intent for n in ids for intent in self.states[n]))
 
 
+_remembered: list[dict[tuple[Path, int], Metadata]] = []
+
+
+@contextmanager
+def remembering() -> Iterator[dict[tuple[Path, int], Metadata]]:
+    """Read each set's metadata only once. Whoever replaces a set must clear what is yielded."""
+    _remembered.append({})
+    try:
+        yield _remembered[-1]
+    finally:
+        _remembered.pop()
+
+
 def read_metadata(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
+    if not _remembered:
+        return read_afresh(ms, spread)
+    if (key := (ms.path.resolve(), ms.n_rows)) not in _remembered[-1]:
+        _remembered[-1][key] = read_afresh(ms, spread)
+    return deepcopy(_remembered[-1][key])
+
+
+def read_afresh(ms: MeasurementSet, spread: Spread = alone) -> Metadata:
     if ms.n_rows == 0:
         raise DataError(f"{ms.path} has no rows. Check input_ms.path.")
     antennas = [str(name or "") for name in ms.subtable("ANTENNA", "NAME")]

@@ -7,7 +7,7 @@ from mpical.ms.base import MeasurementSet
 from mpical.ms.bda import read_averaging
 from mpical.ms.forms import open_ms
 from mpical.ms.integrations import join_overlapping
-from mpical.ms.metadata import Metadata, read_metadata
+from mpical.ms.metadata import Metadata, read_afresh, read_metadata
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread, alone
 from mpical.plan import checks
@@ -43,7 +43,7 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         selected = selection.integrations
         setup = _set_up(config, ms, metadata, selection, warnings)
         if setup.averaging:
-            metadata = read_metadata(setup.upsampled(ms), spread)
+            metadata = read_afresh(setup.upsampled(ms), spread)
             integrations = selection.among(metadata.integrations)
         else:
             keys, n_ant = tuple(config.input_ms.group_by), int(setup.has_rows.sum())

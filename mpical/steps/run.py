@@ -1,6 +1,7 @@
 """Checks every step, runs them in turn on all ranks, and writes one report."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import msgspec
 from mpical.config.steps import JobStep, StepList, naming
 from mpical.config.values import local_path
 from mpical.errors import ConfigError
+from mpical.ms.metadata import remembering
 from mpical.parallel import Spread, check_stop, stopping
 from mpical.report import html
 from mpical.report.text import table
@@ -52,6 +54,11 @@ def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple
 
 def run_steps(job: StepList, world: World, started: float) -> Result:
     """Collective. The result is the last calibration's, with every step's in `steps`."""
+    with remembering() as metadata:
+        return _run(job, world, started, metadata.clear)
+
+
+def _run(job: StepList, world: World, started: float, forget_sets: Callable[[], None]) -> Result:
     checked = world.on_root(lambda: check_steps(job, Rehearsal(world.hosts, world.spread)))
     steps = world.share(checked and [step for step, _ in checked[1]])
     progress: Any = checked and checked[0]  # Only rank 0 has it.
@@ -74,6 +81,8 @@ def run_steps(job: StepList, world: World, started: float) -> Result:
                 config = msgspec.structs.replace(step.config, is_sampled=bool(job.output.report))
                 kind = KINDS[step.kind](step._replace(config=config))
                 results[step.name] = kind.run(world)
+                if config.output.split_path:
+                    forget_sets()
                 world.on_root(partial(StepProgress.finish, progress, step, kind.lines))
     news = world.on_root(lambda: _write_report(job, progress, world.map))
 
