@@ -12,7 +12,7 @@ from mpical.plan.types import Partition, Setup, Task, TermPlan
 CACHE_BYTES = 12 << 20
 """Work is cut to about this size where intervals allow, so that it stays in the CPU's cache."""
 
-FEW_DIRECTIONS = 4
+FEW_DIRECTIONS, MANY_DIRECTIONS = 4, 16
 GAIN_SLAB_CELLS = 1 << 16
 """Gains are worked out for about this many antennas, times and channels at once."""
 
@@ -75,7 +75,7 @@ def keeps_design(partition: Partition, index: int) -> bool:
 
     With n columns to a correlation, a cell costs n² as sums, and n for each visibility as a design.
     The two were measured to break even near n² / 3 visibilities, less 16 for starting a cell.
-    Beyond 8 n the design would take too much memory, while sums are a small part of the data.
+    With many directions, even a long cell's design is quicker, once it is compressed.
     """
     term = partition.terms[index]
     n_dir, grid = len(term.free_directions), term.grid
@@ -83,7 +83,7 @@ def keeps_design(partition: Partition, index: int) -> bool:
         return False
     n = n_dir * (1 if term.gain_type.is_diagonal else 4)
     n_vis = grid.time_cells.lengths.max() * grid.freq_cells.lengths.max()
-    return bool(n_vis + 16 < n * min(n / 3, 8))
+    return bool(n_vis + 16 < n * n / 3 or n_dir >= MANY_DIRECTIONS)
 
 
 def choose_reduction(setup: Setup, task: Task) -> Reduction:
@@ -156,6 +156,15 @@ class BatchSizer:
         self.n_fitted = len(fitted_correlations(subtask.partition, index))
         self.keeps_design = keeps_design(subtask.partition, index)
         self.n_columns = design_columns(subtask.partition, index)
+        outer = subtask.partition.terms[:index]
+        self.columns_in_row = (1 if term.gain_type.is_diagonal else 4) * (
+            1 if _are_diagonal(outer) else 4
+        )
+        """At most, for one direction and correlation."""
+        n, width = term.n_dir * self.columns_in_row, int(term.grid.freq_cells.lengths.max())
+        is_long = term.grid.time_cells.lengths.max() * width > 4 * n
+        self.piece = -(-2 * n // width) if is_long else 0
+        """The integrations that are compressed at a time (`solve.compress`), or 0 if none are."""
 
     def sum_bytes(self, n_dir: int) -> int:
         """Return the size of one interval's sums, in float32."""
@@ -166,9 +175,20 @@ class BatchSizer:
 
     def design_bytes(self, n_dir: int) -> int:
         """Return the size of one interval's design, if that is kept."""
-        n_vis = int(self.grid.time.lengths.max() * self.grid.freq.lengths.max())
-        n_planes = 3 * self.n_fitted + 2 * n_dir * self.n_columns
-        return 4 * n_planes * self.n_baselines * n_vis * self.keeps_design
+        n_vis = int((self.piece or self.grid.time.lengths.max()) * self.grid.freq.lengths.max())
+        n_values = n_vis * (3 * self.n_fitted + 2 * n_dir * self.n_columns)
+        if self.piece:  # Gram matrices stand beside a piece, and then beside their roots.
+            n_values = (
+                max(
+                    n_values,
+                    roots := 2
+                    * self.n_cells
+                    * self.n_fitted
+                    * (n_dir * self.columns_in_row + 3) ** 2,
+                )
+                + 2 * roots
+            )
+        return 4 * n_values * self.n_baselines * self.keeps_design
 
     def all_bytes(self, n_dir: int) -> int:
         """Return what one interval holds while it is summed and iterated."""

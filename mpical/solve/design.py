@@ -1,7 +1,7 @@
 """χ² in many directions, from the design matrix itself and not from its square.
 
 In the notation of `solve.equations`, H = Σ w Aᴴ A grows as the square of the directions, and A only
-as their number. So where cells are short, w, y and A are kept for each visibility. Then
+as their number. So w, y and A are kept for each visibility, or for fewer (`solve.compress`). Then
 
     r = y − A x,      χ² = Σ w |r|²,      ∂χ²/∂conj(x) = −Σ w Aᴴ r,
 
@@ -12,13 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpical.arrays import Array, aligned, slices
+from mpical.arrays import Array, aligned, runs, slices
+from mpical.data.block import Rows
 from mpical.data.subtask import RankData
-from mpical.jones import Matrix
+from mpical.grid import Axis
+from mpical.jones import Matrix, power
 from mpical.kernels.residuals import fit_residuals
 from mpical.parallel import Team
 from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.solve.accumulate import NormalSums
+from mpical.solve.compress import add_gram, gram_rows, square_roots
 from mpical.solve.equations import COUNT, UNIT, DesignProgram, EquationSpec, design_program
 from mpical.solve.fixed import FactorPacker
 from mpical.solve.objective import CoefficientTable, Evaluation, Objective, Totals
@@ -34,33 +37,65 @@ class Design(NamedTuple):
 
 
 def read_design(
-    data: RankData, sums: NormalSums, spec: EquationSpec, packer: FactorPacker, team: Team
+    data: RankData,
+    sums: NormalSums,
+    spec: EquationSpec,
+    packer: FactorPacker,
+    team: Team,
+    piece: int,
 ) -> Design:
-    """Return the design of the cells that some sums have. Collective over the team."""
-    time, freq, n_baseline = sums.time, sums.freq, len(data.antennas)
-    wanted, n_lines = time.items, len(time) * n_baseline
+    """Return the design of the cells that some sums have. Collective over the team.
 
-    def lines_of(rows: Any) -> tuple[Array, Array]:
+    piece : if not 0, cells are compressed, and read this many integrations at a time
+    """
+    layout = design_program(data.layout, any(team.gather(sums.polarised)), spec)
+    if not piece:
+        return Design(_read_planes(data, sums.time, sums.freq, layout, packer, team), layout)
+    rows = list(gram_rows(layout))
+    shape = len(sums.time), len(sums.freq) * len(data.antennas)
+    grams = [np.zeros((*shape, len(real), len(real)), complex) for _, real in rows]
+    for cell, times in enumerate(runs(sums.time.edges)):
+        for start in range(times.start, times.stop, piece):
+            time = Axis(np.array([start, min(start + piece, times.stop)]))
+            planes = _read_planes(data, time, sums.freq, layout, packer, Team())
+            for gram, (weight, real) in zip(grams, rows, strict=True):
+                add_gram(planes.reshape(shape[1], *planes.shape[2:]), weight, real, gram[cell])
+            del planes
+    for gram in grams:
+        team.sum(gram)
+    planes, layout = square_roots(grams, layout)
+    return Design(
+        planes.reshape(len(sums.time) * len(sums.freq), len(data.antennas), *planes.shape[1:]),
+        layout,
+    )
+
+
+def _read_planes(
+    data: RankData, time: Axis, freq: Axis, layout: DesignProgram, packer: FactorPacker, team: Team
+) -> Array:
+    wanted, n_baseline = time.items, len(data.antennas)
+    n_lines = len(time) * n_baseline
+
+    def lines_of(rows: Rows) -> tuple[Array, Array]:
         """Return which rows are wanted, and a number for the time cell and baseline of each."""
         which = np.flatnonzero((rows.time >= wanted.start) & (rows.time < wanted.stop))
-        return which, time.index[rows.time[which] - wanted.start] * n_baseline + rows.baseline[
-            which
-        ]
+        cell = time.index[rows.time[which] - wanted.start]
+        return which, cell * n_baseline + rows.baseline[which]
 
     # Rows are counted, since a baseline may have none in an integration, or several.
     counts = np.zeros(n_lines, int)
     for rows in data.rows(wanted):
         counts += np.bincount(lines_of(rows.fitted())[1], minlength=n_lines)
-    all_counts, polarised = map(np.array, zip(*team.gather((counts, sums.polarised)), strict=True))
+    all_counts = np.array(team.gather(counts))
     n_filled, depth = all_counts[: team.rank].sum(axis=0), max(1, all_counts.sum(axis=0).max())
-    layout, width = design_program(data.layout, bool(polarised.any()), spec), freq.lengths.max()
-    program, n_plane = layout.program, layout.n_plane
+    program, n_plane, width = layout.program, layout.n_plane, freq.lengths.max()
     planes = aligned(np.zeros, (len(time), len(freq), n_baseline, n_plane, depth, width))
 
     edges = np.minimum(freq.starts[:, None] + np.arange(width), freq.edges[1:, None])
     edges, chans = np.append(edges, freq.edges[-1]), np.arange(freq.edges[0], freq.edges[-1])
     targets = np.array([plane + part for plane, part in program.outputs], int)
     time_step = max(1, GAIN_SLAB_CELLS // (packer.n_ant * len(chans)))
+    as_one = f"V{4 * width}"  # NumPy copies a cell's few channels faster as one item.
     for block in data.blocks(wanted):
         rows, (which, lines) = block.rows, lines_of(block.rows)
         slots = n_filled[lines] + _earlier_equals(lines)
@@ -75,11 +110,11 @@ def read_design(
                 index = np.stack([row, *pair, factor_time[slab], number, number * n_plane], axis=1)
                 out = aligned(np.zeros, (len(row) * n_plane, len(edges) - 1))
                 program.run(block.planes, factors, index, edges, out, targets)
-                out = out.reshape(len(row), n_plane, len(freq), width).swapaxes(1, 2)
+                out = out.view(as_one).reshape(len(row), n_plane, len(freq)).swapaxes(1, 2)
                 cell, baseline = np.divmod(lines[some], n_baseline)
-                planes[cell, :, baseline, :, slots[some]] = out
+                planes.view(as_one)[cell, :, baseline, :, slots[some], 0] = out
     team.sum(planes)
-    return Design(planes.reshape(len(time) * len(freq), n_baseline, n_plane, depth * width), layout)
+    return planes.reshape(len(time) * len(freq), n_baseline, n_plane, depth * width)
 
 
 def _earlier_equals(labels: Array) -> Array:
@@ -102,9 +137,11 @@ class DesignObjective(Objective):
             {key: plane for key, plane in sums.first_plane.items() if not isinstance(key, str)}
         )
         self.constants = {u: self.constants[u] for u in (COUNT, UNIT)}
+        self._unit_jhj: dict[Any, Array] = {}
 
     def subset(self, intervals: Array) -> Objective:
         part: Any = super().subset(intervals)
+        part._unit_jhj = {}
         part.in_design = self.in_design[intervals[self.cells.interval]]
         return part
 
@@ -141,6 +178,13 @@ class DesignObjective(Objective):
         return {e: s - 2 * jhj.get((e, e), 0) * gain[e] for e, s in totals["gradient"].items()}
 
     def _jhj(self, totals: Any) -> dict[Any, Array]:
+        """That of a diagonal gain is the same wherever every modulus is 1."""
         if "jhj" not in totals:
-            totals["jhj"] = super()._jhj(super().totals(totals["gain"])[0])
+            gain, gain_type = totals["gain"], self.gain_type
+            is_unit = gain_type.unitary and gain_type.is_diagonal
+            if is_unit and all((abs(power(value) - 1) < 1e-6).all() for value in gain.values()):
+                ones = dict.fromkeys(gain, np.ones(self.shape, complex))
+                self._unit_jhj = self._unit_jhj or super()._jhj(super().totals(ones)[0])
+                return self._unit_jhj
+            totals["jhj"] = super()._jhj(super().totals(gain)[0])
         return totals["jhj"]

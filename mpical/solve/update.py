@@ -109,7 +109,9 @@ def _solve_batches(
             sharers = team if is_shared else Team()
             sums = chain.sum_batch(solution, batch, spec, packer, sharers)
             design = (
-                read_design(chain.data, sums, spec, packer, sharers) if spec.only_blocks else None
+                read_design(chain.data, sums, spec, packer, sharers, sizer.piece)
+                if spec.only_blocks
+                else None
             )
             if is_ours:
                 cells, n_dir = solution.cells(batch), len(batch.directions)

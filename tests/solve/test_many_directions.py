@@ -17,7 +17,7 @@ def untidy(n_dir=3, **sizes):
     """Return a set with rows that are missing, repeated and out of order, and its recipe."""
     world = World(n_dir=n_dir, **{"n_ant": 9, "n_time": 7, "n_chan": 11} | sizes)
     world.models[:, :2, ..., [0, 1], [1, 0]] = 0  # The first rows are unpolarised.
-    world.observe(world.plant("diag_complex", 4, 4, phase=0.3, n_dir=n_dir))
+    world.observe(world.plant("diag_complex", 4, 0, phase=0.3, n_dir=n_dir))
     columns = world.columns()
     n_rows = len(columns["TIME"])
     rows = np.sort(world.rng.integers(n_rows, size=2 * n_rows))
@@ -28,6 +28,8 @@ def untidy(n_dir=3, **sizes):
 CHAINS = {
     "diagonal": {"dE": term("diag_complex", 4, 4, **DD)},
     "full": {"dE": term("complex", 4, 4, **DD)},
+    "short cells": {"dE": term("diag_complex", 2, 4, **DD)},
+    "long cells": {"dE": term("complex", 0, 8, **DD)},
     "scalar phase": {"dE": term("phase", 4, 4, scalar=True, **DD)},
     "delay": {"dE": term("delay_and_offset", 4, 4, **DD)},
     "amplitude": {"dE": term("amplitude", 4, 4, **DD)},
@@ -59,9 +61,10 @@ def test_the_design_gives_the_gains_that_the_sums_do(monkeypatch, chain, polaris
     assert_allclose(design.chi2, sums.chi2, rtol=2e-3)
 
 
-def test_memory_threads_and_teams_change_no_gain(monkeypatch):
-    path, recipe = untidy(12, n_ant=14, n_time=4, n_chan=8, polarised=0.2)
-    arguments = path, {"dE": term("diag_complex", 4, 4, **DD)}
+@pytest.mark.parametrize("chans", [4, 20], ids=["as it is", "compressed"])
+def test_memory_threads_and_teams_change_no_gain(monkeypatch, chans):
+    path, recipe = untidy(16, n_ant=14, n_time=4, n_chan=24, polarised=0.2)
+    arguments = path, {"dE": term("diag_complex", 4, chans, **DD)}
     expected = solve(*arguments, recipe=recipe, store="alone.qc")[0]["dE"][0].gains
     run = launch(*options(*arguments, "mpi.threads=2", recipe=recipe), ranks=3, NUMBA_NUM_THREADS=2)
     assert run.code == 0, run.err
