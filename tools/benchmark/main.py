@@ -8,6 +8,7 @@ from pathlib import Path
 
 import charts
 import clusters
+import facets
 import formats
 import jobs
 import scaling
@@ -25,7 +26,7 @@ EXPERIMENTS = {
         shapes.windows,
         shapes.samples,
         shapes.growth,
-        shapes.directions,
+        facets.directions,
         scaling.threads,
         scaling.scaling,
         clusters.budget,
@@ -35,7 +36,7 @@ EXPERIMENTS = {
         formats.convert,
         jobs.serial,
     )
-}
+} | {"Facets": facets.facets}
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -1,6 +1,7 @@
 """How QuartiCal, DP3 and CASA are installed and started, and what DP3 solved."""
 
 import subprocess
+from collections.abc import Iterable
 from pathlib import Path
 
 import h5py
@@ -11,7 +12,6 @@ from mpical.jones import DIAGONAL, Matrix
 from mpical.plan.types import Partition
 
 ROOT = Path(__file__).resolve().parents[2]
-SOLUTIONS = "DP3.h5"
 OFFLINE = "measures_auto_update = data_auto_update = False\nskipnetworkcheck = True\n"
 
 
@@ -40,12 +40,12 @@ def dp3(config: Config, data: Path, n_threads: int) -> list[object]:
         options |= {"steps": "[predict]", "predict.sourcedb": catalogue}
         options["msout.datacolumn"] = config.output.columns[0]
     else:
-        (term,) = config.terms.values()
+        ((name, term),) = config.terms.items()
         options |= {"steps": "[ddecal]", "msout": ""} | {
             f"ddecal.{key}": value
             for key, value in {
                 "sourcedb": catalogue,
-                "h5parm": SOLUTIONS,
+                "h5parm": f"DP3-{name}.h5",
                 "mode": "diagonal",
                 "solveralgorithm": "directioniterative",
                 "solint": term.time_interval,
@@ -56,12 +56,44 @@ def dp3(config: Config, data: Path, n_threads: int) -> list[object]:
     return _dp3(options)
 
 
+def dp3_facets(
+    config: Config, data: Path, n_threads: int, core: Iterable[str], step: float
+) -> list[object]:
+    """Return the two solves of facets.yaml on one prediction, with rapthor's other settings."""
+    options = {"msin": data, "msout": "", "numthreads": n_threads, "steps": "[fast,slow]"}
+    own = {
+        "fast": {
+            "mode": "scalarphase",
+            "datause": "single",
+            "sourcedb": f"{data}.sky.txt",
+            "keepmodel": "true",
+            "antennaconstraint": f"[[{','.join(core)}]]",
+        },
+        "slow": {"mode": "diagonal", "datause": "dual", "reusemodel": "[fast.*]"},
+    }
+    for (name, term), n_steps in zip(config.terms.items(), config.solver.iter_recipe, strict=True):
+        common = {
+            "type": "ddecal",
+            "h5parm": f"DP3-{name}.h5",
+            "solveralgorithm": "directioniterative",
+            "solint": term.time_interval,
+            "nchan": term.freq_interval,
+            "smoothnessconstraint": 3e6,
+            "stepsize": step,
+            "tolerance": 0.005,
+            "maxiter": n_steps,
+            "propagatesolutions": "true",
+        }
+        options |= {f"{name}.{key}": value for key, value in (common | own[name]).items()}
+    return _dp3(options)
+
+
 def dp3_gaincal(config: Config, data: Path, n_threads: int, n_time: int) -> list[object]:
     """As dp3, for one term and a model column. A scan has `n_time` integrations."""
     (term,) = config.terms.values()
     options = {
         "usemodelcolumn": "true",
-        "parmdb": SOLUTIONS,
+        "parmdb": "DP3.h5",
         "caltype": {"complex": "fulljones", "diag_complex": "diagonal"}[term.type],
         "solint": int(term.time_interval) or n_time,
         "nchan": term.freq_interval,
@@ -91,11 +123,14 @@ def _dp3(options: dict[str, object]) -> list[object]:
 
 def dp3_gains(partition: Partition) -> list[Matrix]:
     """Return DP3's gains for each direction. Elements are (n_time, n_ant, n_chan)."""
-    with h5py.File(SOLUTIONS) as file:
-        amplitude, phase = (file[f"sol000/{name}000/val"][:] for name in ("amplitude", "phase"))
-        order = np.argsort(file["sol000/phase000/dir"][:])
-    (term,) = partition.terms
-    gains = amplitude * np.exp(1j * phase)  # (n_time, n_freq, n_ant, n_dir, n_hand)
-    gains = gains[term.grid.time.index][:, term.grid.freq.index]
-    by_direction = gains.transpose(3, 4, 0, 2, 1)[order]
-    return [dict(zip(DIAGONAL, hands, strict=True)) for hands in by_direction]
+    net = np.ones(2, np.complex64)
+    for term in partition.terms:
+        with h5py.File(f"DP3-{term.name}.h5") as file:
+            tables = file["sol000"]
+            gains = np.exp(1j * tables["phase000/val"][:]).astype(np.complex64)
+            if "amplitude000" in tables:
+                gains *= tables["amplitude000/val"][:]
+            order = np.argsort(tables["phase000/dir"][:])
+        gains = gains.reshape(*gains.shape[:4], -1)  # (n_time, n_freq, n_ant, n_dir, n_hand)
+        net = net * gains[:, :, :, order][term.grid.time.index][:, term.grid.freq.index]
+    return [dict(zip(DIAGONAL, hands, strict=True)) for hands in net.transpose(3, 4, 0, 2, 1)]

@@ -2,14 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
 from bench import FULL, Bench, Table
-from workloads import HEADER, ONE_SCAN, SMALL, Shape, Workload
+from workloads import HEADER, SMALL, Shape, Workload
 
 from mpical.report.text import size
-from mpical.simulate.make import write_catalogues
 from mpical.simulate.observation import Observation
-from mpical.simulate.scenes import patches
 
 WINDOWS = Observation(27, 24, 4, 64, n_window=16, circular=True, row_weights=True)
 
@@ -44,19 +41,6 @@ def growth(bench: Bench) -> Table:
             rows += _steps(f"{name}: {axis}", bench, commands)
         bench.tidy()
     return ["Axis", "Length", "Seconds", "Times the first", "Memory", "Times the first"], rows
-
-
-def directions(bench: Bench) -> Table:
-    """DD, with its 50 points grouped into 5, 10 and 25 directions, for 5 iterations."""
-    path, commands = bench.data("directions.zarr", ONE_SCAN), {}
-    sky = patches(np.random.default_rng(ONE_SCAN.seed))
-    for n in (5, 10, 25):
-        names = [f"patch{source * n // len(sky.lm)}" for source in range(len(sky.lm))]
-        write_catalogues(bench.folder / f"in-{n}", sky, names)
-        recipe = f"input_model.recipe=in-{n}.lsm.html@dE"
-        commands[n] = bench.mpical("DD", path, recipe, "solver.iter_recipe=[5]")
-    header = ["Workload", "Directions", "Seconds", "Times the first", "Memory", "Times the first"]
-    return header, _steps("DD", bench, commands)
 
 
 def _steps(name: str, bench: Bench, commands: dict) -> list[list[object]]:
