@@ -1,6 +1,6 @@
 """Solve on a calibrator and transfer to a target: each visibility is right, flagged or named.
 
-MPICAL_UNTIDY_SEEDS and MPICAL_CLEAN_SEEDS are a number of seeds, or a range such as 40:50.
+MPICAL_UNTIDY_SEEDS and MPICAL_CLEAN_SEEDS are a number of seeds, a range such as 40:50, or a list.
 """
 
 import os
@@ -51,7 +51,8 @@ class Verdict(NamedTuple):
 
 
 def seeds(variable, default):
-    return range(*map(int, os.environ.get(variable, str(default)).split(":")))
+    text = os.environ.get(variable, str(default))
+    return list(map(int, text.split(","))) if "," in text else range(*map(int, text.split(":")))
 
 
 def commands(world, whole, target, folder):

@@ -148,7 +148,8 @@ class Untidy:
             return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
 
         self.sigma = rng.uniform(0.002, 0.006)
-        flux = self.sigma / 2 if "weak calibrator" in self.troubles else 1
+        n_joined = 3 if "all scans" in self.chain else 1  # The solutions are then no stronger.
+        flux = self.sigma / 2 / n_joined**0.5 if "weak calibrator" in self.troubles else 1
         stokes_i = rng.uniform(0.8, 1.2, shape) * np.exp(2j * np.pi * rng.random(shape))
         self.sky = stokes_i[..., None, None] * EYE
         self.sky[:, ~self.is_target] *= flux
@@ -230,7 +231,8 @@ class Untidy:
         self.touched[:] = True
         self._excuse("not joined", between | within_far & (CROSS | (self.chain == "complex")))
         # A half that loses an antenna may be left with one baseline.
-        self._excuse("amplitudes", self._loses_antennas())
+        loses_baselines = not {"scattered flags", "not a number"}.isdisjoint(self.troubles)
+        self._excuse("amplitudes", self._loses_antennas() or loses_baselines)
         self._excuse("not joined", self._loses_antennas())
 
     def no_short_baselines(self):

@@ -110,7 +110,7 @@ def _changes(
         present, has = phases[:, :, rank], is_good[:, :, rank]
         wanted = np.zeros_like(present)
         if rank:
-            wanted = _from_neighbours(window, present + changes, has & is_settled, is_angle)
+            wanted = _stand_in_phases(window, present + changes, has & is_settled, has, is_angle)
         elif is_open_in_time and not is_open_in_freq:  # Its mean may still have been measured.
             between = np.exp(1j * (present[..., -1, 0] - present[..., 0, 0])) * has.all(axis=-1)
             wanted[..., -1, 0] = np.angle(between.sum(axis=0))
@@ -118,6 +118,18 @@ def _changes(
         is_settled |= has
         changes[is_tied], is_settled[is_tied] = changes[is_tied][:, :1], is_settled[is_tied][:, :1]
     return changes
+
+
+def _stand_in_phases(
+    window: StoredWindow, phases: Array, is_known: Array, has_gain: Array, is_angle: Array
+) -> Array:
+    """As `_from_neighbours`. A hand follows the other if it can: their difference is steady."""
+    has_both, follows = is_known & is_known[..., ::-1], is_known[..., ::-1] & has_gain & ~is_known
+    if has_both.any() and follows.any():
+        other = phases[..., ::-1, :]
+        between = _from_neighbours(window, phases - other, has_both, is_angle)
+        phases, is_known = np.where(follows[..., None], other + between, phases), is_known | follows
+    return _from_neighbours(window, phases, is_known, is_angle)
 
 
 def _from_neighbours(

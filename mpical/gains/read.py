@@ -74,7 +74,7 @@ class StoredWindow:
     has_gaps: Array = field(default_factory=lambda: np.zeros(0, bool))
     """(n_freq, n_ant, n_dir, 2): whether some times, but not all, have to be bridged."""
     share_solved: Array = field(default_factory=lambda: np.zeros(0))
-    """(n_ant,): of the solutions of each hand, the share in which the antenna has a gain."""
+    """(n_ant,): the share of the solutions in which the antenna has a gain for every hand."""
     direction_names: list[str]
     """Empty unless the store has them."""
     reasons_name: str = ""
@@ -176,8 +176,9 @@ class StoredWindow:
             is_known |= ~is_gap.all(axis=0)
             is_missing |= is_gap.any(axis=0)
             in_any = is_good.any(axis=2, keepdims=True)
-            n_solved += is_good.sum(axis=0).sum(axis=0).sum(axis=(1, 2))
-            n_cells += int(in_any.sum())
+            is_whole = (is_good == in_any).all(axis=-1) & in_any.any(axis=-1)
+            n_solved += is_whole.sum(axis=(0, 1, 3))
+            n_cells += int(in_any.any(axis=-1).sum())
             by_row += [np.count_nonzero(row) for row in is_good]
         order = np.lexsort([np.negative(by_row), self.time_s])
         kept = order if keeps_repeats else order[np.unique(self.time_s, return_index=True)[1]]

@@ -76,7 +76,11 @@ class ChainSolver:
         """The terms that have iterated, in the order of their latest updates."""
         self.stats = SolverStats()
         """The sum over the updates of the latest epoch."""
-        self.n_epochs, self.chain.widened = 0, {}
+        self.n_epochs, self.n_dead, self.chain.widened = 0, self._count_dead(), {}
+
+    def _count_dead(self) -> int:
+        solved = (self.chain.solutions[index].flag_reasons for index in self.whole_chain)
+        return sum(int(np.count_nonzero(reasons == Reason.NO_SIGNAL)) for reasons in solved)
 
     def follow_recipe(self) -> None:
         for index, guess in initial_estimates(self.unguessed):
@@ -165,7 +169,7 @@ class ChainSolver:
             # A term may have seen none only because a later one was not yet solved.
             self.update(self.whole_chain, () if self.options.until_converged else self.whole_chain)
             found = find_no_signal(solutions)
-        if not found:
+        if not found and self._count_dead() == self.n_dead:
             return False
         for solution in (solution for solution in solutions if solution.term.is_solved):
             identity = solution.gain_type.identity().reshape(-1, 1, 1, 1, 1)

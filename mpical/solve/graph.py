@@ -35,10 +35,12 @@ def few_baselines(linked: Array, least: int) -> Array:
 def main_part(linked: Array, preferred: list[int]) -> tuple[Array, Array]:
     """Return which (n_ant, n_interval) antennas are joined, and whether they have an odd loop.
 
-    The main part is that of the antenna with the most baselines; of equals, the first preferred.
+    The main part is that of the first preferred antenna that has half as many baselines as any, so
+    that a few flags do not make another part the main one in some intervals.
     """
     order = np.array(preferred)
-    first = order[linked.sum(axis=2)[:, order].argmax(axis=1)]
+    n_links = linked.sum(axis=2)[:, order]
+    first = order[(2 * n_links >= n_links.max(axis=1, keepdims=True)).argmax(axis=1)]
     # The antennas that can be reached from it over an even number of baselines, and an odd one.
     reached = np.zeros((*linked.shape[:2], 2), bool)
     reached[np.arange(len(linked)), first, 0] = True

@@ -56,6 +56,7 @@ def explain_empty_gains(solutions: list[Solution]) -> None:
             axis=(0, 1, 3)
         )
         reasons[..., lacks_model, :] = Reason.NO_MODEL
+        others_have_data = ~is_empty.all(axis=1, keepdims=True)
         for other in solutions:
             if other is not solution and other.grid.n_dir == 1:
                 theirs = other.grid.pick(
@@ -63,7 +64,7 @@ def explain_empty_gains(solutions: list[Solution]) -> None:
                 )
                 is_dead = theirs == Reason.NO_SIGNAL
                 is_dead = is_dead if len(is_dead) == len(reasons) else is_dead.any(axis=0)
-                reasons[is_dead & (reasons == Reason.NO_DATA)] = Reason.NO_SIGNAL
+                reasons[is_dead & others_have_data & (reasons == Reason.NO_DATA)] = Reason.NO_SIGNAL
 
 
 def measure(solution: Solution, solutions: list[Solution]) -> None:

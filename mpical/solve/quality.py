@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical import jones
-from mpical.arrays import Array, any_along, ratio, summed
+from mpical.arrays import Array, any_along, ratio
 from mpical.gains.format import Reason
 from mpical.solve.minimise import invert_blocks
 from mpical.solve.objective import Evaluation, Hessian, Objective
@@ -20,6 +20,8 @@ RESOLUTION = 1e-8
 """Float32 sums cannot resolve a χ² below this share of the signal."""
 SINGULAR, RUNAWAY = 1e-6, 1e3
 """Limits on an amplitude over the other antennas': at any time, and while still not converged."""
+ONLY_NOISE = 30
+"""A gain that has fallen to nothing has no signal, if its squared S/N is under this."""
 
 
 class Quality(NamedTuple):
@@ -78,8 +80,10 @@ def assess(
     if n_signal_rows(gain_type) == 1:
         snr_squared = (scale * hessian.signal / (1 if gain_type.is_diagonal else 2))[None]
     else:
-        powers = {e: weights[e] * jones.power(gain) for e, gain in point.gain.items()}
-        by_row = (summed(powers[e] for e in powers if e[0] == row) for row in (0, 1))
+        gain, by_row = point.gain, [np.zeros(objective.shape) for _ in range(2)]
+        for (e, f), jhj in hessian.jhj.items():
+            if e[0] == f[0]:
+                by_row[e[0]] += (gain[e].conj() * jhj * gain[f]).real
         signal = np.array([2 * objective.gather(params, power) for power in by_row])
         if gain_type.unitary and gain_type.equations is None:
             scale = (
@@ -111,6 +115,11 @@ def flag_gains(
         typical = median_antenna(largest, quality.has_data)
         limit = np.where(spread(converged), 1 / SINGULAR, RUNAWAY)
         reasons[~((smallest * limit > typical) & (largest < typical * limit))] = Reason.DIVERGED
+        is_noise = spread(quality.snr_squared < ONLY_NOISE)
+        is_noise = is_noise if len(is_noise) == len(reasons) else any_along(is_noise, 0)
+        reasons[is_noise & (smallest * limit <= typical) & (largest < 2 * typical)] = (
+            Reason.NO_SIGNAL
+        )
     if gain_type.stores_parameters:
         reasons[np.broadcast_to(spread(quality.is_singular), reasons.shape)] = Reason.TOO_FEW_DATA
     reasons[~quality.has_data] = Reason.NO_DATA
