@@ -13,7 +13,7 @@ output:
   flags: false
 solver:
   terms: [fast, slow]
-  iter_recipe: [150, 150]
+  iter_recipe: [150, 150, 150, 150]  # After one epoch, the chain is still moving.
 fast:
   type: phase
   scalar: true

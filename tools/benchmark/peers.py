@@ -71,7 +71,7 @@ def dp3_facets(
         },
         "slow": {"mode": "diagonal", "datause": "dual", "reusemodel": "[fast.*]"},
     }
-    for (name, term), n_steps in zip(config.terms.items(), config.solver.iter_recipe, strict=True):
+    for name, term in config.terms.items():
         common = {
             "type": "ddecal",
             "h5parm": f"DP3-{name}.h5",
@@ -81,7 +81,7 @@ def dp3_facets(
             "smoothnessconstraint": 3e6,
             "stepsize": step,
             "tolerance": 0.005,
-            "maxiter": n_steps,
+            "maxiter": config.solver.iter_recipe[0],
             "propagatesolutions": "true",
         }
         options |= {f"{name}.{key}": value for key, value in (common | own[name]).items()}
