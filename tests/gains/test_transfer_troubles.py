@@ -240,7 +240,7 @@ def test_what_is_far_from_a_solution_is_warned_of_or_flagged():
     assert "T.freq_interval=1" in load("T.freq_interval=0")[1][0]
     calibrate(term("diag_complex", 0, 1), "input_ms.select_channels=[4~27]")
     (warning,) = load()[1]
-    assert "far in frequency" in warning and warning.startswith("18.8%")
+    assert "far in frequency" in warning and warning.startswith("25%")
     loaded, warnings = load("T.max_gap_freq=2")
     reasons = joined(loaded, "gain_flag_reasons")[0, :, 0, 0]
     assert_array_equal(reasons, np.isin(range(32), [0, 1, 30, 31]) * Reason.TOO_FAR)
