@@ -117,9 +117,13 @@ def test_the_part_of_an_array_that_no_baseline_joins_is_flagged():
     world = World(seed=7)
     world.observe(world.plant("diag_complex"), flagged=0)
     world.flags[:4, (world.ant1 < 3) != (world.ant2 < 3)] = True
-    store, log = solve(world.write(), {"G": term("diag_complex", 4)})
+    path, terms = world.write(), {"G": term("diag_complex", 4)}
+    store, log = solve(path, terms, "solver.reference_antenna=5")
     assert_array_equal(store["G"][0].gain_flags.squeeze(), [np.arange(8) < 3, np.zeros(8)])
     assert "A000, A001, A002 are not joined" in log
+    assert "A003, A004, A005" in solve(path, terms)[1]  # The reference's part is kept,
+    world.flags[:4, (world.ant1 < 2) != (world.ant2 < 2)] = True
+    assert "A000, A001 are not joined" in solve(world.write("b.zarr"), terms)[1]  # unless tiny.
 
 
 @pytest.mark.parametrize("kind, is_open", [("diag_complex", True), ("phase", False)])
