@@ -8,6 +8,7 @@ from pathlib import Path
 
 import charts
 import clusters
+import facets
 import formats
 import jobs
 import recipes
@@ -26,7 +27,7 @@ EXPERIMENTS = {
         shapes.windows,
         shapes.samples,
         shapes.growth,
-        shapes.directions,
+        facets.directions,
         scaling.threads,
         scaling.scaling,
         clusters.budget,
@@ -38,7 +39,7 @@ EXPERIMENTS = {
         recipes.recipe,
         recipes.stokes,
     )
-}
+} | {"Facets": facets.facets}
 
 
 def parse_arguments() -> argparse.Namespace:
