@@ -196,6 +196,12 @@ def test_every_visibility_of_an_untidy_observation_is_right_flagged_or_named():
     assert len(shares) == len(numbers) > 0 and n_mostly_right >= len(numbers) // 2
 
 
+def test_a_guess_is_made_again_without_dead_or_unjoined_antennas():
+    """In these, a delay would rest on a side lobe in one scan, which its bandpass then hides."""
+    verdicts = sweep([14, 24, 170, 223, 224], draw_troubles)
+    assert len(verdicts) == 5 and not any(verdict.faults for verdict in verdicts.values())
+
+
 def test_a_clean_observation_is_right_and_has_no_warning_and_no_flag():
     numbers = seeds("MPICAL_CLEAN_SEEDS", 6)
     verdicts = sweep(numbers, lambda _: [])

@@ -22,6 +22,8 @@ Epoch = dict[int, int]
 """The most iterations of each term that is updated, by its index in the chain."""
 BEFORE_JOINT_STEPS, AFTER_JOINT_STEPS = 1e-3, 1e-2
 """Tolerances of the updates that only prepare for those, and that only assess their result."""
+MISLEADING = (Reason.NO_SIGNAL, Reason.NOT_JOINED)
+"""A guess that starts from such an antenna can leave the others on a side lobe."""
 
 
 def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
@@ -31,11 +33,11 @@ def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
     """
     solver = ChainSolver(chain, reweight)
     solver.follow_recipe()
-    if solver.restarts_without_dead_antennas():
+    if solver.restarts_without_bad_antennas():
         solver.follow_recipe()
     if solver.options.until_converged:
         solver.converge()
-        if solver.restarts_without_dead_antennas():
+        if solver.restarts_without_bad_antennas():
             solver.follow_recipe()
             solver.converge()
         if solver.flags_weak_gains():
@@ -76,11 +78,11 @@ class ChainSolver:
         """The terms that have iterated, in the order of their latest updates."""
         self.stats = SolverStats()
         """The sum over the updates of the latest epoch."""
-        self.n_epochs, self.n_dead, self.chain.widened = 0, self._count_dead(), {}
+        self.n_epochs, self.n_bad, self.chain.widened = 0, self._count_bad(), {}
 
-    def _count_dead(self) -> int:
+    def _count_bad(self) -> int:
         solved = (self.chain.solutions[index].flag_reasons for index in self.whole_chain)
-        return sum(int(np.count_nonzero(reasons == Reason.NO_SIGNAL)) for reasons in solved)
+        return sum(int(np.isin(reasons, MISLEADING).sum()) for reasons in solved)
 
     def follow_recipe(self) -> None:
         for index, guess in initial_estimates(self.unguessed):
@@ -162,21 +164,22 @@ class ChainSolver:
             self.update({i: n for i, n in self.whole_chain.items() if i >= final[0]}, final)
         return any((self.chain.solutions[i].flag_reasons == Reason.LOW_SNR).any() for i in final)
 
-    def restarts_without_dead_antennas(self) -> bool:
-        """Flag any that have no signal. Their noise has misled the guesses, so all must go back."""
+    def restarts_without_bad_antennas(self) -> bool:
+        """Flag any that have no signal. If those or unjoined ones are new, all terms go back."""
         solutions, found = self.chain.solutions, find_no_signal(self.chain.solutions)
         if found and len(self.whole_chain) > 1:
             # A term may have seen none only because a later one was not yet solved.
             self.update(self.whole_chain, () if self.options.until_converged else self.whole_chain)
             found = find_no_signal(solutions)
-        if not found and self._count_dead() == self.n_dead:
+        if not found and self._count_bad() == self.n_bad:
             return False
         for solution in (solution for solution in solutions if solution.term.is_solved):
             identity = solution.gain_type.identity().reshape(-1, 1, 1, 1, 1)
             solution.params[:], reasons = self.loaded.get(solution, (identity, Reason.NONE))
-            is_dead = solution.flag_reasons == Reason.NO_SIGNAL
-            is_dead |= dict(found).get(solution, False)
-            solution.flag_reasons[:] = np.where(is_dead, Reason.NO_SIGNAL, reasons)
+            if solution in dict(found):
+                solution.flag_reasons[dict(found)[solution]] = Reason.NO_SIGNAL
+            is_kept = np.isin(solution.flag_reasons, MISLEADING)
+            solution.flag_reasons[:] = np.where(is_kept, solution.flag_reasons, reasons)
             solution.n_updates = 0
             solution.changed()
         self._begin()
