@@ -144,7 +144,8 @@ def report(parser: ArgumentParser, arguments: list[str]) -> None:
     stores = parser.parse_args(arguments).paths
     last = stores[-1]
     # A last name that is like the first is a store, even if it is misspelt.
-    is_unlike = len(stores) == 2 and not last.is_dir() and last.suffix != stores[0].suffix
+    is_like = bool(last.suffix) and last.suffix == stores[0].suffix
+    is_unlike = len(stores) == 2 and not (last.is_dir() or is_like)
     if stores[1:] and (is_unlike or last.suffix.lower() in (".html", ".htm")):
         path = stores.pop()
     else:

@@ -65,7 +65,9 @@ def test_the_first_release_is_recorded():
 def test_commands_take_the_same_arguments(interface):
     for name, old in interface["commands"].items():
         new = arguments_of(name)
-        assert re.fullmatch(re.escape(old["positional"]) + "[?*]*", new["positional"]), name
+        # Optional arguments may be added anywhere after those that are required.
+        pattern = re.escape(old["positional"]).replace(r"\?", r"[?*]*\?") + "[?*]*"
+        assert re.fullmatch(pattern, new["positional"]), name
         for flag, was in old["flags"].items():
             assert new["flags"].get(flag, {}).get("arity") == was["arity"], (name, flag)
             assert set(was["choices"]) <= set(new["flags"][flag]["choices"]), (name, flag)
