@@ -138,7 +138,7 @@ def _limits(terms: list[StoredTerm], given: list[list[str]]) -> dict[str, Range]
 
 def report(parser: ArgumentParser, arguments: list[str]) -> None:
     """Write one HTML page on one or more runs, with what needs attention first."""
-    parser.usage = "%(prog)s STORE [STORE ...] [PAGE.html]"
+    parser.usage = "%(prog)s [-h] STORE [STORE ...] [PAGE.html]"
     about = "gain stores, in order; then the page (default: STORE.html, or report.html for several)"
     parser.add_argument("paths", nargs="+", type=partial(locate, "STORE"), help=about)
     stores = parser.parse_args(arguments).paths
