@@ -47,7 +47,8 @@ def describe_array(shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> d
 class ZarrArray:
     def __init__(self, path: Path, metadata: dict[str, Any]) -> None:
         self.path, self.metadata = path, metadata
-        self.shape, self.chunks = tuple(metadata["shape"]), tuple(metadata["chunks"])
+        self.shape = tuple(metadata["shape"])
+        self.chunks = tuple(n or 1 for n in metadata["chunks"])  # dask-ms gives an empty table 0.
         self.ndim, self.dtype = len(self.shape), np.dtype(metadata["dtype"])
         self.codecs = [*(metadata["filters"] or []), *filter(None, [metadata["compressor"]])]
         names = [codec["id"] for codec in self.codecs]
