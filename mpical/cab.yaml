@@ -13,7 +13,7 @@ cabs:
     outputs:
       output.gain_directory:
         dtype: URI
-        info: 'The gain store to make, on a disk or at s3://. Default: gains.qc.'
+        info: 'The folder for the solutions (the gain store), or an s3:// URL. Default: gains.qc.'
         required: false
     inputs:
       launcher:
@@ -31,29 +31,29 @@ cabs:
           key_value: false
       input_ms.path:
         dtype: URI
-        info: 'The Measurement Set: casacore, or zarr, which may be at s3://. Required. Default: empty.'
+        info: 'The Measurement Set, in casacore or zarr form. Zarr may be at s3://. Required. Default: empty.'
         writable: true
       input_ms.data_column:
         dtype: str
         info: 'The column of visibilities to calibrate. Default: DATA.'
       input_ms.weight_column:
         dtype: str
-        info: 'A column of weights, per row or per channel. With no weights or sigmas, all are 1. Default: empty.'
+        info: 'A column of weights, such as WEIGHT_SPECTRUM. If this and sigma_column are empty, all weights are 1. Default: empty.'
       input_ms.sigma_column:
         dtype: str
         info: 'A column of noise levels, used as weights of 1/sigma^2. Default: empty.'
       input_ms.time_chunk:
         dtype: str
-        info: 'The length of a chunk: a count of integrations, or a duration such as 300s. 0 is the whole partition. Solution intervals restart in each chunk. Default: ''0''.'
+        info: 'Solve the data in chunks of this many integrations, or of a duration such as 300s. Solution intervals restart in each chunk. 0 sets no limit. Default: ''0''.'
       input_ms.freq_chunk:
         dtype: str
-        info: 'The width of a chunk: a count of channels, or a bandwidth such as 64MHz. 0 is all. Default: ''0''.'
+        info: 'Likewise in frequency: channels, or a bandwidth such as 64MHz. 0 sets no limit. Default: ''0''.'
       input_ms.group_by:
         dtype: List[str]
-        info: 'The keys that divide the data into partitions. Drop SCAN_NUMBER to join scans. Choices: DATA_DESC_ID, FIELD_ID, SCAN_NUMBER. Default: [SCAN_NUMBER, FIELD_ID, DATA_DESC_ID].'
+        info: 'Data that differ in these columns are solved separately. To combine scans, leave out SCAN_NUMBER and set the term''s respect_scan_boundaries to false. Choices: DATA_DESC_ID, FIELD_ID, SCAN_NUMBER. Default: [SCAN_NUMBER, FIELD_ID, DATA_DESC_ID].'
       input_ms.select_corr:
         dtype: List[Union[str, int]]
-        info: 'Correlations to use, by name or position. A calibration takes one or both parallel hands, or all four. Default: empty.'
+        info: 'Correlations to use, by name or position. A calibration takes XX or YY, both, or all four; and likewise for circular feeds. Default: empty.'
       input_ms.select_fields:
         dtype: List[Union[str, int]]
         info: 'Fields to use: names, patterns such as J19*, FIELD_IDs and ranges. Empty is all. Default: [].'
@@ -122,13 +122,13 @@ cabs:
         info: 'Replace an existing gain store, once the new one is complete. Default: false.'
       output.resume:
         dtype: bool
-        info: 'Go on from where a run with the same options and inputs stopped, if one did. Default: false.'
+        info: 'Continue a stopped run that had the same options and inputs, if there is one. Default: false.'
       output.steps:
         dtype: str
         info: 'Run only these of the steps, by name or number: one, or a range such as 3~5 or 3~. Default: empty.'
       output.report:
         dtype: str
-        info: 'The page that is written after the last of the steps. Empty is none. Default: report.html.'
+        info: 'The HTML report to write after the last of the steps. Empty is none. Default: report.html.'
       output.products:
         dtype: List[str]
         info: 'Visibilities or weights to write. Choices: corrected_data, corrected_residual, corrected_weight, model_data, residual, weight. Default: empty.'
@@ -146,13 +146,13 @@ cabs:
         info: 'For split_path: the channels to average, or a bandwidth such as 1MHz. Default: ''1''.'
       output.flags:
         dtype: bool
-        info: 'Write FLAG and FLAG_ROW. Default: true.'
+        info: 'Flag data that are bad, or have no good gain. Default: true.'
       output.apply_p_jones_inv:
         dtype: bool
-        info: 'Take parallactic and feed angles off residual and corrected visibilities. Default: false.'
+        info: 'Correct the output visibilities for parallactic and feed angles. Default: false.'
       output.subtract_directions:
         dtype: List[int]
-        info: 'The directions that residuals lose. Empty is all. Default: empty.'
+        info: 'The directions to subtract, for the residuals. Empty is all. Default: empty.'
       output.net_gains:
         dtype: List[Union[str, List[str]]]
         info: 'Terms to multiply into one gain at every time and channel, or several such lists. Default: empty.'
@@ -164,19 +164,19 @@ cabs:
         info: 'Divide corrected_data by the baseline corrections. Default: false.'
       solver.terms:
         dtype: List[str]
-        info: 'The Jones terms, outermost first. Each may have a section of its own. Default: [G].'
+        info: 'The names of the Jones terms, from the correlator to the sky. Each may have a section of its own. Default: [G].'
       solver.iter_recipe:
         dtype: List[int]
-        info: 'The most iterations for each term in turn. A longer list goes round the chain again, and each round is an epoch. 0 leaves the term as it is. Default: [25].'
+        info: 'The largest number of iterations for each term, in order. 0 applies a term without solving it. A longer list goes through the terms again; each pass is an epoch. Default: [25].'
       solver.until_converged:
         dtype: bool
-        info: 'After iter_recipe, step all terms at once until they reach their joint fit. Default: false.'
+        info: 'After iter_recipe, fit all the solved terms together until they converge. Default: false.'
       solver.max_epochs:
         dtype: int
-        info: 'The most epochs that until_converged goes up to. Default: 50.'
+        info: 'The limit on epochs for until_converged. Default: 50.'
       solver.propagate_flags:
         dtype: bool
-        info: 'Flag the data under flagged gains. Default: true.'
+        info: 'Flag the data whose gains are flagged. Default: true.'
       solver.robust:
         dtype: bool
         info: 'Reweight after each epoch, assuming Student''s t noise. Default: false.'
@@ -188,7 +188,7 @@ cabs:
         info: 'A solution has converged once a step changes it by this fraction. Default: 1.0e-06.'
       solver.reference_antenna:
         dtype: Union[str, List[str]]
-        info: 'The antenna whose phases are zero: an index or a name, a list of those in order of preference, or auto for the one nearest the array''s centre. Write name:5 for an antenna whose name is a number. Default: ''0''.'
+        info: 'CASA''s refant: an index or a name, a list of those in order of preference, or auto for the one nearest the array''s centre. Write name:5 for an antenna whose name is a number. Default: ''0''.'
       solver.threads:
         dtype: int
         info: 'Threads per rank, where mpi.threads is unset. Default: 1.'
@@ -200,7 +200,7 @@ cabs:
         info: 'Flag outliers after solving. A rerun starts from those flags, and adds more. Default: false.'
       mad_flags.whitening:
         dtype: str
-        info: 'Scale residuals by the root of the input weights, or of the robust ones. Choices: disabled, native, robust. Default: disabled.'
+        info: 'Multiply residuals by the square root of the input (native) or robust weights. Choices: disabled, native, robust. Default: disabled.'
       mad_flags.threshold_bl:
         dtype: float
         info: 'The limit, in standard deviations of the baseline. 0 is off. Default: 5.0.'
@@ -212,7 +212,7 @@ cabs:
         info: 'Flag baselines whose noise stands this far from the others''. 0 is off. Default: 0.0.'
       mad_flags.use_off_diagonals:
         dtype: bool
-        info: 'Test the cross-hands too. Default: false.'
+        info: 'Test XY and YX, or RL and LR, too. Default: false.'
       mad_flags.use_model:
         dtype: bool
         info: 'False tests the corrected data in place of residuals, and needs no model. Default: true.'
@@ -221,10 +221,10 @@ cabs:
         info: 'Threads per rank. 0 shares a node''s cores among its ranks. Empty is solver.threads. Default: empty.'
       mpi.memory_limit:
         dtype: str
-        info: 'The most memory for each rank, such as 2GB. Empty is a rank''s share of the least of the cgroup''s, SLURM''s and the machine''s. Default: empty.'
+        info: 'The memory limit for each rank, such as 2GB. Empty is a rank''s share of the smallest of the cgroup''s, SLURM''s and the machine''s limits. Default: empty.'
       mpi.locality:
         dtype: str
-        info: 'Give each rank and host a run of the stored data, or keep each partition on one host, or deal tasks out by size alone. Choices: none, partition, storage. Default: storage.'
+        info: 'Give each rank a contiguous part of the data, or keep each partition on one host, or deal tasks out by size alone. Choices: none, partition, storage. Default: storage.'
       mpi.pins:
         dtype: List[str]
         info: 'Hosts, each with partitions that only it may read, as `mpical plan` numbers them: [node1:0~3, node2:4]. Default: [].'

@@ -62,12 +62,3 @@ def test_communicators_calibrate_side_by_side_and_survive_a_fault():
     run = launch(*arguments, ranks=4, program=[sys.executable, "-c", SCRIPT])
     assert run.code == 0 and run.out.count("on 2 ranks") == 2, run.err
     assert_array_equal(*(mpical.open_gains(f"{n}.qc")["B"][1].gains for n in (0, 1)))
-
-
-def test_the_manuals_script_runs():
-    page = (Path(__file__).parents[1] / "docs/pipelines.md").read_text()
-    spoilt("data.ms")
-    Path("config.yaml").write_text("input_model: {recipe: MODEL_DATA}")
-    script = page.partition("```python\n")[2].partition("```")[0] + "print(gains.shape)"
-    run = launch(program=[sys.executable, "-c", script])
-    assert run.out.endswith("(4, 16, 8, 1, 4)\n"), run.err

@@ -17,8 +17,9 @@ Gain calibration for radio interferometers, distributed with MPI.
   mpical config [FILE.yaml]                                    write a commented configuration
   mpical config FILE.yaml --from MS                            write the recipe for an observation
   mpical help [SECTION ...]                                    options; also: gain, types, steps
+  [mpirun -n N] mpical flag MS                                 flag a selection, shadowing or RFI
   [mpirun -n N] mpical convert IN OUT                          casacore to zarr, or back
-  [mpirun -n N] mpical split IN OUT                            select and average into a new set
+  [mpirun -n N] mpical split IN OUT                            select and average into a new MS
   [mpirun -n N] mpical summary PATH                            describe a Measurement Set or gains
   mpical plot STORE [FOLDER]                                   draw the gains
   mpical report STORE [PAGE.html]                              one page on how a run went
@@ -27,7 +28,7 @@ Gain calibration for radio interferometers, distributed with MPI.
   mpical backup MS FOLDER COLUMN                               save a column
   mpical restore BACKUP MS COLUMN                              put it back
   mpical unlock PATH                                           clear the claim of a dead run
-  mpical simulate OUT                                          make data with planted gains
+  mpical simulate OUT                                          make data with known gains
   [mpirun -n N] mpical demo                                    simulate, calibrate and compare
 
 Later files override earlier ones, and section.key=value overrides them all.

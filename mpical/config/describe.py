@@ -58,7 +58,11 @@ def template() -> str:
 
 def reference() -> str:
     """Return the manual's page of options."""
-    lines = ["# Options", "", "`mpical help --markdown` writes this page from the schema."]
+    intro = (
+        "[Concepts](concepts.md) defines the words used here, and [Coming from CASA](casa.md) maps "
+        "CASA's parameters to these.\n`mpical help --markdown` writes this page."
+    )
+    lines = ["# Options", "", intro]
     for section, schema in DESCRIBED.items():
         title = "Each term" if section == TERM_SECTION else section
         lines += ["", f"## {title}", "", f"{schema.__doc__}", ""]

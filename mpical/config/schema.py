@@ -35,12 +35,16 @@ class InputMs(Struct):
     """The Measurement Set, and the part of it to calibrate."""
 
     path: Annotated[
-        str | None, doc("The Measurement Set: casacore, or zarr, which may be at s3://. Required.")
+        str | None,
+        doc("The Measurement Set, in casacore or zarr form. Zarr may be at s3://. Required."),
     ] = None
     data_column: Annotated[str, doc("The column of visibilities to calibrate.")] = "DATA"
     weight_column: Annotated[
         str | None,
-        doc("A column of weights, per row or per channel. With no weights or sigmas, all are 1."),
+        doc(
+            "A column of weights, such as WEIGHT_SPECTRUM. If this and sigma_column are empty, "
+            "all weights are 1."
+        ),
     ] = None
     sigma_column: Annotated[
         str | None, doc("A column of noise levels, used as weights of 1/sigma^2.")
@@ -48,23 +52,26 @@ class InputMs(Struct):
     time_chunk: Annotated[
         str,
         doc(
-            "The length of a chunk: a count of integrations, or a duration such as 300s. "
-            "0 is the whole partition. Solution intervals restart in each chunk."
+            "Solve the data in chunks of this many integrations, or of a duration such as 300s. "
+            "Solution intervals restart in each chunk. 0 sets no limit."
         ),
     ] = "0"
     freq_chunk: Annotated[
         str,
-        doc("The width of a chunk: a count of channels, or a bandwidth such as 64MHz. 0 is all."),
+        doc("Likewise in frequency: channels, or a bandwidth such as 64MHz. 0 sets no limit."),
     ] = "0"
     group_by: Annotated[
         list[PartitionKey],
-        doc("The keys that divide the data into partitions. Drop SCAN_NUMBER to join scans."),
+        doc(
+            "Data that differ in these columns are solved separately. To combine scans, leave "
+            "out SCAN_NUMBER and set the term's respect_scan_boundaries to false."
+        ),
     ] = field(default_factory=lambda: list(PARTITION_KEYS))
     select_corr: Annotated[
         list[str | int] | None,
         doc(
-            "Correlations to use, by name or position. A calibration takes one or both parallel "
-            "hands, or all four."
+            "Correlations to use, by name or position. A calibration takes XX or YY, both, or "
+            "all four; and likewise for circular feeds."
         ),
     ] = None
     select_fields: Annotated[
@@ -169,9 +176,9 @@ class InputModel(Struct):
 class OutputOptions(Struct):
     """What is written, and where."""
 
-    gain_directory: Annotated[str, doc("The gain store to make, on a disk or at s3://.")] = (
-        "gains.qc"
-    )
+    gain_directory: Annotated[
+        str, doc("The folder for the solutions (the gain store), or an s3:// URL.")
+    ] = "gains.qc"
     log_directory: Annotated[str, doc("The folder for the log.")] = "logs.qc"
     backup_directory: Annotated[
         str, doc("The folder in which the old flags are saved before a run changes them.")
@@ -181,14 +188,14 @@ class OutputOptions(Struct):
         bool, doc("Replace an existing gain store, once the new one is complete.")
     ] = False
     resume: Annotated[
-        bool, doc("Go on from where a run with the same options and inputs stopped, if one did.")
+        bool, doc("Continue a stopped run that had the same options and inputs, if there is one.")
     ] = False
     steps: Annotated[
         str | None,
         doc("Run only these of the steps, by name or number: one, or a range such as 3~5 or 3~."),
     ] = None
     report: Annotated[
-        str | None, doc("The page that is written after the last of the steps. Empty is none.")
+        str | None, doc("The HTML report to write after the last of the steps. Empty is none.")
     ] = "report.html"
     products: Annotated[list[Product] | None, doc("Visibilities or weights to write.")] = None
     columns: Annotated[list[str] | None, doc("The column for each product.")] = None
@@ -205,12 +212,12 @@ class OutputOptions(Struct):
     average_freq: Annotated[
         str, doc("For split_path: the channels to average, or a bandwidth such as 1MHz.")
     ] = "1"
-    flags: Annotated[bool, doc("Write FLAG and FLAG_ROW.")] = True
+    flags: Annotated[bool, doc("Flag data that are bad, or have no good gain.")] = True
     apply_p_jones_inv: Annotated[
-        bool, doc("Take parallactic and feed angles off residual and corrected visibilities.")
+        bool, doc("Correct the output visibilities for parallactic and feed angles.")
     ] = False
     subtract_directions: Annotated[
-        list[Index] | None, doc("The directions that residuals lose. Empty is all.")
+        list[Index] | None, doc("The directions to subtract, for the residuals. Empty is all.")
     ] = None
     net_gains: Annotated[
         list[str | list[str]] | None,
@@ -225,24 +232,28 @@ class OutputOptions(Struct):
 
 
 class Solver(Struct):
-    """The chain, and how it is solved."""
+    """The Jones terms, and how they are solved."""
 
     terms: Annotated[
         list[str],
-        doc("The Jones terms, outermost first. Each may have a section of its own.", min_length=1),
+        doc(
+            "The names of the Jones terms, from the correlator to the sky. Each may have a "
+            "section of its own.",
+            min_length=1,
+        ),
     ] = field(default_factory=lambda: ["G"])
     iter_recipe: Annotated[
         list[Index],
         doc(
-            "The most iterations for each term in turn. A longer list goes round the chain again, "
-            "and each round is an epoch. 0 leaves the term as it is."
+            "The largest number of iterations for each term, in order. 0 applies a term without "
+            "solving it. A longer list goes through the terms again; each pass is an epoch."
         ),
     ] = field(default_factory=lambda: [25])
     until_converged: Annotated[
-        bool, doc("After iter_recipe, step all terms at once until they reach their joint fit.")
+        bool, doc("After iter_recipe, fit all the solved terms together until they converge.")
     ] = False
-    max_epochs: Annotated[int, doc("The most epochs that until_converged goes up to.", ge=1)] = 50
-    propagate_flags: Annotated[bool, doc("Flag the data under flagged gains.")] = True
+    max_epochs: Annotated[int, doc("The limit on epochs for until_converged.", ge=1)] = 50
+    propagate_flags: Annotated[bool, doc("Flag the data whose gains are flagged.")] = True
     robust: Annotated[bool, doc("Reweight after each epoch, assuming Student's t noise.")] = False
     convergence_fraction: Annotated[
         float, doc("Warn of chunks in which a smaller share of solutions converges.", ge=0, le=1)
@@ -253,7 +264,7 @@ class Solver(Struct):
     reference_antenna: Annotated[
         str | list[str],
         doc(
-            "The antenna whose phases are zero: an index or a name, a list of those in order of "
+            "CASA's refant: an index or a name, a list of those in order of "
             "preference, or auto for the one nearest the array's centre. Write name:5 for an "
             "antenna whose name is a number."
         ),
@@ -272,7 +283,7 @@ class MadFlags(Struct):
     ] = False
     whitening: Annotated[
         Literal["disabled", "native", "robust"],
-        doc("Scale residuals by the root of the input weights, or of the robust ones."),
+        doc("Multiply residuals by the square root of the input (native) or robust weights."),
     ] = "disabled"
     threshold_bl: Annotated[
         float, doc("The limit, in standard deviations of the baseline. 0 is off.", ge=0)
@@ -283,7 +294,7 @@ class MadFlags(Struct):
     max_deviation: Annotated[
         float, doc("Flag baselines whose noise stands this far from the others'. 0 is off.", ge=0)
     ] = 0.0
-    use_off_diagonals: Annotated[bool, doc("Test the cross-hands too.")] = False
+    use_off_diagonals: Annotated[bool, doc("Test XY and YX, or RL and LR, too.")] = False
     use_model: Annotated[
         bool, doc("False tests the corrected data in place of residuals, and needs no model.")
     ] = True
@@ -299,14 +310,14 @@ class Mpi(Struct):
     memory_limit: Annotated[
         str | None,
         doc(
-            "The most memory for each rank, such as 2GB. Empty is a rank's share of the least of "
-            "the cgroup's, SLURM's and the machine's."
+            "The memory limit for each rank, such as 2GB. Empty is a rank's share of the "
+            "smallest of the cgroup's, SLURM's and the machine's limits."
         ),
     ] = None
     locality: Annotated[
         Literal["storage", "partition", "none"],
         doc(
-            "Give each rank and host a run of the stored data, or keep each partition on one host, "
+            "Give each rank a contiguous part of the data, or keep each partition on one host, "
             "or deal tasks out by size alone."
         ),
     ] = "storage"
@@ -354,21 +365,30 @@ class TermOptions(Struct):
         list[str | list[str]],
         doc("Shell-style patterns, or lists of names. The antennas of each share one solution."),
     ] = []
-    scalar: Annotated[bool, doc("Give both hands the same gain. Diagonal types only.")] = False
+    scalar: Annotated[
+        bool, doc("Give both polarisations the same gain, as CASA's T. Diagonal types only.")
+    ] = False
     direction_dependent: Annotated[bool, doc("Solve for each direction of the model.")] = False
     pinned_directions: Annotated[
         list[Index],
-        doc("Directions that a direction-dependent term leaves as they are. For pointing, none."),
+        doc(
+            "Directions in which a direction-dependent term is not solved. For the type "
+            "pointing, the default is none."
+        ),
     ] = field(default_factory=lambda: [0])
     time_interval: Annotated[
         str | list[str],
         doc(
-            "Integrations in a solution, or a duration such as 60s. 0 is the whole chunk. "
-            "A list has one for each direction."
+            "CASA's solint: a number of integrations, or a duration such as 60s. 0 is the whole "
+            "chunk, by default a scan. A list has one for each direction."
         ),
     ] = "1"
     freq_interval: Annotated[
-        str, doc("Channels in a solution, or a bandwidth such as 2MHz. 0 is the whole chunk.")
+        str,
+        doc(
+            "Channels in a solution, or a bandwidth such as 2MHz. 0 is the whole chunk, by "
+            "default a spectral window."
+        ),
     ] = "1"
     combine_windows: Annotated[
         bool, doc("Solve over all selected spectral windows as one band, as CASA's combine='spw'.")
@@ -407,12 +427,16 @@ class TermOptions(Struct):
         Index, doc("Flag antennas that have data on fewer baselines in an interval. 0 is off.")
     ] = 0
     load_from: Annotated[
-        str | None, doc("Start from stored gains, such as gains.qc/G, or from an H5parm.")
+        str | None,
+        doc(
+            "Load stored gains, such as gains.qc/G, or an H5parm. With 0 iterations they are "
+            "only applied, as with CASA's gaintable."
+        ),
     ] = None
     load_fields: Annotated[
         list[str],
         doc(
-            "The stored fields to load, by name or id; or nearest, on the sky. Empty gives a field "
+            "CASA's gainfield: names or ids, or nearest, on the sky. Empty gives a field "
             "its own solutions if it has any, and otherwise those of all."
         ),
     ] = []
