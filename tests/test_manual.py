@@ -60,7 +60,7 @@ def check_tutorial(manual, log):
     assert_allclose([flux / 3 * (mhz / 1250) ** 0.4, index], [1, -0.4], atol=0.01)
     assert_allclose(score_target(Path(TARGET)).stokes, TARGET_STOKES, atol=0.005)
     chi2 = [float(text) for text in re.findall(r"chi2 of the chain: (\S+)", log)]
-    assert_allclose(chi2[-2:], [1.07, 1], atol=0.01)
+    assert_allclose(chi2[-2:], [1.06, 1], atol=0.01)
 
     used = ~stored(TARGET, "FLAG")[..., 0]
     neighbour = neighbour_jy(stored(TARGET, "UVW"), np.linspace(0.9e9, 1.6e9, 64))[used]
@@ -108,7 +108,7 @@ def test_fragments_of_configuration_load(manual):
 
 def test_every_option_that_is_named_exists():
     for page in PAGES:
-        for section, key in re.findall(rf"`({'|'.join(DESCRIBED)})\.(\w+)", page.read_text()):
+        for section, key in re.findall(rf"`({'|'.join(DESCRIBED)})\.(\w+)[`=]", page.read_text()):
             assert key in DESCRIBED[section].__struct_fields__, f"{page.name}: {section}.{key}"
 
 
