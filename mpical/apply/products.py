@@ -11,11 +11,10 @@ import numpy as np
 from mpical import jones
 from mpical.arrays import Array, ratio, summed
 from mpical.data.block import PlaneLayout, Rows, VisBlock
-from mpical.gains.format import Reason
 from mpical.grid import Axis
 from mpical.jones import Matrix, corrupt, power
 from mpical.kernels.expression import Formulas, Program
-from mpical.plan.types import Setup, TermPlan
+from mpical.plan.types import Setup
 from mpical.solve.equations import Factors, FactorShapes
 from mpical.solve.fixed import FactorPacker, FactorTerms
 from mpical.solve.quality import SINGULAR
@@ -236,7 +235,7 @@ class Evaluator:
             time = solution.grid.time.index[rows.time]
             reasons = solution.flag_reasons[..., time.min() : time.max() + 1, :]
             if reasons.any():
-                is_lost = _costs_data(solution.term, reasons, or_model)
+                is_lost = solution.costs_data(reasons, or_model)
                 in_cells = self._touched(is_lost, rows, time - time.min())
                 if in_cells.shape != masks.shape:
                     in_cells = in_cells.repeat(solution.grid.freq_cells.lengths, axis=1)
@@ -261,17 +260,3 @@ class Evaluator:
             as_p |= is_bad[a % len(is_bad)] * np.uint8(self.layout.mask((a, b)))
             as_q |= is_bad[b % len(is_bad)] * np.uint8(self.layout.mask((a, b)))
         return as_p[rows.ant1, time] | as_q[rows.ant2, time]
-
-
-def _costs_data(term: TermPlan, reasons: Array, or_model: bool) -> Array:
-    """Return (n_hand, n_ant, n_time, n_freq_cell): which of some `flag_reasons` cost their data.
-
-    A direction that could not be solved is merely faint there, and costs none.
-    """
-    if not term.options.direction_dependent:
-        reasons = reasons[:, :, 0]
-        return (reasons != Reason.NONE) & (or_model | (reasons != Reason.NO_MODEL))
-    is_missing = ((reasons == Reason.NOT_IN_STORE) | (reasons == Reason.TOO_FAR)).any(axis=2)
-    is_silent = reasons == Reason.NO_SIGNAL
-    is_lost = is_missing | (is_silent.all(axis=2) if term.is_solved else is_silent.any(axis=2))
-    return is_lost | (reasons == Reason.NO_MODEL).all(axis=2) if or_model else is_lost

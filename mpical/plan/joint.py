@@ -6,8 +6,7 @@ import numpy as np
 
 from mpical.config.schema import Solver
 from mpical.grid import Axis, Grid, common_edges
-from mpical.jones import JonesIndex
-from mpical.plan.strategy import GAIN_SLAB_CELLS, fitted_correlations
+from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.plan.types import Partition, Task
 
 COUPLED_DIRECTIONS = 8
@@ -22,20 +21,25 @@ def joint_terms(partition: Partition, solver: Solver) -> list[int]:
 
     One alone has nothing to gain, unless its errors are to allow for its other directions.
     """
-    found = [
-        index
-        for index, term in enumerate(partition.terms)
-        if term.is_solved and any(solver.iter_recipe[index :: len(solver.terms)])
-        if term.fits_chi2 and not (any(term.smoothing) or term.gain_type.is_linearised)
-    ]
+    found = [i for i in _chi2_terms(partition, solver) if not any(partition.terms[i].smoothing)]
     n_directions = sum(len(partition.terms[index].free_directions) for index in found)
     return found if len(found) > 1 or 1 < n_directions <= COUPLED_DIRECTIONS else []
 
 
-def joint_correlations(partition: Partition, terms: list[int]) -> tuple[JonesIndex, ...]:
-    """Return those that any of some terms is fitted to. The others may have no model."""
-    fitted = {element for index in terms for element in fitted_correlations(partition, index)}
-    return tuple(element for element in partition.elements if element in fitted)
+def joint_before_smoothing(partition: Partition, solver: Solver) -> list[int]:
+    """If smoothed terms could trade with others, return all that are fitted before smoothing."""
+    terms = [partition.terms[index] for index in _chi2_terms(partition, solver)]
+    is_few = len(terms) > 1 and all(term.n_dir <= COUPLED_DIRECTIONS for term in terms)
+    return _chi2_terms(partition, solver) if is_few and any(any(t.smoothing) for t in terms) else []
+
+
+def _chi2_terms(partition: Partition, solver: Solver) -> list[int]:
+    return [
+        index
+        for index, term in enumerate(partition.terms)
+        if term.is_solved and any(solver.iter_recipe[index :: len(solver.terms)])
+        if term.fits_chi2 and not term.gain_type.is_linearised
+    ]
 
 
 def coupled_terms(
@@ -64,7 +68,8 @@ def coupled_terms(
 
 def joint_bytes(subtask: Task, solver: Solver) -> int:
     """Return about what a joint step holds, or the test of the gradient without one."""
-    partition, indices = subtask.partition, joint_terms(subtask.partition, solver)
+    partition = subtask.partition
+    indices = joint_before_smoothing(partition, solver) or joint_terms(partition, solver)
     if len(indices) < 2 - solver.until_converged:
         return 0
     terms, n_dir = [partition.terms[i] for i in indices], max(t.n_dir for t in partition.chain)

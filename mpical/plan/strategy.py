@@ -50,6 +50,12 @@ def fitted_correlations(partition: Partition, index: int) -> tuple[JonesIndex, .
     return tuple((a, b) for a, b in partition.elements if (a != b) == gain_type.fits_cross_hands)
 
 
+def joint_correlations(partition: Partition, terms: list[int]) -> tuple[JonesIndex, ...]:
+    """Return those that any of some terms is fitted to. The others may have no model."""
+    fitted = {element for index in terms for element in fitted_correlations(partition, index)}
+    return tuple(element for element in partition.elements if element in fitted)
+
+
 def vis_planes(n_corr: int, n_model: int, is_scalar: bool) -> int:
     """Return the real numbers in a visibility: its weights, data and models."""
     return 3 * n_corr + 2 * n_model * (1 if is_scalar else n_corr)
@@ -97,8 +103,7 @@ def choose_reduction(setup: Setup, task: Task) -> Reduction:
     freq_cells = finest([Axis(np.array([0, task.n_chan])), *(grid.freq_cells for grid in grids)])
     elements = diagonal(correlations) if _are_diagonal(terms) else correlations
     n_dir = max((term.n_dir for term in terms), default=1)
-    ever_fitted = {element for index in solved for element in fitted_correlations(partition, index)}
-    fitted = tuple(element for element in correlations if element in ever_fitted)
+    fitted = joint_correlations(partition, solved)
     is_diagonal = fitted == diagonal(fitted) and _are_diagonal(partition.chain)
     is_robust = setup.config.solver.robust
     needed = diagonal(correlations) if is_diagonal and not is_robust else correlations

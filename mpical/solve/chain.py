@@ -9,10 +9,10 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from mpical.gains.format import Reason
-from mpical.plan.joint import joint_correlations, joint_terms
+from mpical.plan.joint import joint_before_smoothing, joint_terms
 from mpical.solve.initial import Guess, initial_estimates, may_guess, opening_guess
-from mpical.solve.joint import FAR, JointFit, is_near_minimum
-from mpical.solve.judge import explain_empty_gains, find_no_signal, measure
+from mpical.solve.joint import ARRIVED, FAR, JointFit, is_near_minimum
+from mpical.solve.judge import explain_empty_gains, find_no_signal, has_poor_fits, measure
 from mpical.solve.reduction import ReducedChain
 from mpical.solve.stages import UpdateOptions
 from mpical.solve.stats import CONVERGED, STILL_MOVING, SolverStats
@@ -40,6 +40,7 @@ def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
         if solver.restarts_without_bad_antennas():
             solver.follow_recipe()
             solver.converge()
+        solver.refit_smoothed_terms()
         if solver.flags_weak_gains():
             solver.converge()
     if solver.joint_fit:
@@ -63,6 +64,7 @@ class ChainSolver:
         self.whole_chain = dict(sorted(latest.items()))
         """Each term that moves at all, with the last limit that lets it."""
         self.joint = joint_terms(chain.subtask.partition, self.options)
+        self.unsmoothed = joint_before_smoothing(chain.subtask.partition, self.options)
         self.apart = {index: n for index, n in self.whole_chain.items() if index not in self.joint}
         self.loaded = {
             solution: (solution.params.copy(), solution.flag_reasons.copy())
@@ -73,9 +75,12 @@ class ChainSolver:
 
     def _begin(self) -> None:
         self.joint_fit: JointFit | None = None
+        self.has_arrived: bool | None = None
+        """Whether joint steps have reached the minimum, if any were taken."""
         self.unguessed = {i: self.terms[i] for i in self.whole_chain if may_guess(self.terms[i])}
         self.updated: list[int] = []
         """The terms that have iterated, in the order of their latest updates."""
+        self.is_refitted = False
         self.stats = SolverStats()
         """The sum over the updates of the latest epoch."""
         self.n_epochs, self.n_bad, self.chain.widened = 0, self._count_bad(), {}
@@ -139,24 +144,68 @@ class ChainSolver:
             fit.step()
             is_still = not fit.is_active.any() and (not self.apart or self._has_settled())
             if is_still or number == epochs[-1]:
-                if self._assess_joint_terms() < FAR:
+                has_stayed = self._assess_joint_terms(fit) < FAR
+                self.has_arrived, fit = has_stayed and fit.has_arrived, None
+                if has_stayed:
                     return
-                fit.distance[:], fit = np.inf, None
 
-    def _assess_joint_terms(self) -> float:
+    def refit_smoothed_terms(self) -> None:
+        """Fit the chain jointly without smoothing, smooth that, and keep it if χ² is lower.
+
+        Where a smoothed term and another can almost stand in for each other, as in peeling, epochs
+        hardly move the line between them. Joint steps do, but they need the signal for it.
+        """
+        if not self.unsmoothed:
+            return
+        fit, solutions = JointFit(self.chain, self.unsmoothed), self.chain.solutions
+        before = {solutions[index]: solutions[index].snapshot() for index in self.whole_chain}
+        state = self.stats, self.updated, self.chain.widened
+        for _ in range(self.options.max_epochs):
+            if fit.is_active.any():
+                fit.step()
+        self._widen(fit, self.unsmoothed)
+        smoothed = {i: n for i, n in self.whole_chain.items() if any(self.terms[i].smoothing)}
+        self.update(epoch := smoothed | self.whole_chain)
+        # Each epoch smooths again what the other terms have not taken up, so few is best.
+        for _ in range(self.options.max_epochs):
+            latest = [solution.snapshot() for solution in fit.solutions]
+            self.update(epoch)
+            if has_settled := fit.gained_since(latest) < ARRIVED:
+                break
+        if fit.gained_since([before[solution] for solution in fit.solutions]) > ARRIVED:
+            self.joint_fit, self.has_arrived = fit, has_settled and fit.has_arrived
+            self.is_refitted = True
+        else:
+            self.stats, self.updated, self.chain.widened = state
+            for solution, saved in before.items():
+                vars(solution).update(vars(saved))
+
+    def _assess_joint_terms(self, fit: JointFit) -> float:
         """Update each, to reference, assess and flag its gains. Return how far that moved them.
 
         That is nowhere, unless a new search has found a deeper minimum.
         """
-        fitted, stats = joint_correlations(self.chain.subtask.partition, self.joint), self.stats
-        self.chain.widened = {
-            index: fitted
-            for index in self.joint
-            if not self.terms[index].gain_type.fits_cross_hands
-        }
+        stats = self.stats
+        self._widen(fit, self.joint)
         self.update({index: self.whole_chain[index] for index in self.joint}, (), AFTER_JOINT_STEPS)
-        ours, self.stats = self.stats, stats
+        ours, solutions = self.stats, self.chain.solutions
+        searched = [
+            i for i in self.joint if self.terms[i].gain_type.searches and may_guess(self.terms[i])
+        ]
+        if doubtful := [index for index in searched if has_poor_fits(solutions[index])]:
+            # The first search was made before the other terms were known.
+            self.unguessed |= {index: self.terms[index] for index in doubtful}
+            self.update(
+                {index: self.whole_chain[index] for index in doubtful}, (), AFTER_JOINT_STEPS
+            )
+            ours.chi2_change += self.stats.chi2_change
+        self.stats = stats
         return ours.chi2_change_over_noise(self.options.convergence_criteria)
+
+    def _widen(self, fit: JointFit, indices: list[int]) -> None:
+        """From now on, fit some terms to every correlation that their joint step has used."""
+        plain = (index for index in indices if not self.terms[index].gain_type.fits_cross_hands)
+        self.chain.widened = dict.fromkeys(plain, fit.fitted)
 
     def flags_weak_gains(self) -> bool:
         """Apply min_snr, in a final update that the later terms follow. Say if it flagged any."""
@@ -176,8 +225,8 @@ class ChainSolver:
         for solution in (solution for solution in solutions if solution.term.is_solved):
             identity = solution.gain_type.identity().reshape(-1, 1, 1, 1, 1)
             solution.params[:], reasons = self.loaded.get(solution, (identity, Reason.NONE))
-            if solution in dict(found):
-                solution.flag_reasons[dict(found)[solution]] = Reason.NO_SIGNAL
+            if solution in found:
+                solution.flag_reasons[found[solution]] = Reason.NO_SIGNAL
             is_kept = np.isin(solution.flag_reasons, MISLEADING)
             solution.flag_reasons[:] = np.where(is_kept, solution.flag_reasons, reasons)
             solution.n_updates = 0
@@ -194,11 +243,12 @@ class ChainSolver:
 
     def has_converged(self) -> bool:
         """Joint terms are judged by their gradient. Others are asked how far they would move."""
-        if self.joint_fit:
-            if not self.joint_fit.has_arrived:
+        if self.is_refitted or self.has_arrived is False:
+            return bool(self.has_arrived)
+        to_judge = [] if self.options.until_converged else self.unsmoothed
+        for indices in ([] if self.joint_fit else self.joint, to_judge):
+            if len(indices) > 1 and not is_near_minimum(self.chain, indices):
                 return False
-        elif len(self.joint) > 1 and not is_near_minimum(self.chain, self.joint):
-            return False
         doubtful = [i for i in self.updated[:-1] if i in self.apart or len(self.joint) == 1]
         if not doubtful or self._has_settled():
             return True

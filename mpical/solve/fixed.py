@@ -57,7 +57,8 @@ class FactorPacker:
             for name, terms in self.factors.items()
         }
         if self.flagging:
-            flags = reduce(np.logical_or, [term.flags_at(times, chans) for term in self.flagging])
+            lost = (t.costs_data(t.grid.pick(t.flag_reasons, times, chans)) for t in self.flagging)
+            flags = reduce(np.logical_or, lost)[:, :, None]
             flags = flags if len(self.hands) > 1 else any_along(flags, 0, keepdims=True)
             matrices["usable"] = dict(zip(self.hands, ~flags, strict=True))
         return matrices

@@ -9,6 +9,7 @@ import numpy as np
 
 from mpical.arrays import Array, any_along
 from mpical.solve.objective import Objective
+from mpical.solve.smooth import SmoothingKernel
 
 
 def links(objective: Objective, hand: int | None) -> Array:
@@ -21,6 +22,11 @@ def links(objective: Objective, hand: int | None) -> Array:
     linked[:, *objective.antennas.T] = has_data.T
     linked = linked | linked.swapaxes(1, 2)
     return objective.ties.total(linked[:, :, None])[:, :, 0]
+
+
+def pooled(linked: Array, kernel: SmoothingKernel) -> Array:
+    """Give each interval the links of all those that are smoothed together with it."""
+    return np.moveaxis(kernel.total(np.moveaxis(linked, 0, -1)) > 0, -1, 0)
 
 
 def few_baselines(linked: Array, least: int) -> Array:

@@ -13,10 +13,11 @@ that is still to be fitted (Yamashita & Fukushima 2001), or more after a step th
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.plan.joint import joint_correlations
+from mpical.plan.strategy import joint_correlations
 from mpical.solve.passes import Passes, Slope
 from mpical.solve.reduction import ReducedChain
 from mpical.solve.schur import AntennaInverse
+from mpical.solve.solution import Solution
 from mpical.solve.unknowns import Unknowns
 
 ARRIVED, FAR = 0.02, 0.1
@@ -30,7 +31,11 @@ MOST_ITERATIONS, MOST_CUTS, SAMPLED_ANTENNAS = 60, 6, 8
 
 
 def is_near_minimum(chain: ReducedChain, indices: list[int]) -> bool:
-    """Judge some terms by the gradient and the preconditioner alone, from a sample of antennas."""
+    """Judge some terms by the gradient and the preconditioner alone, from a sample of antennas.
+
+    A smoothed term always stops short of the minimum: by the noise, and by what it smooths away.
+    It is far only if the terms could together gain much more than each could alone.
+    """
     is_shared = any(chain.solutions[index].grid.shares_unknowns for index in indices)
     stride = 1 if is_shared else max(1, int(chain.setup.has_rows.sum()) // SAMPLED_ANTENNAS)
     fit = JointFit(
@@ -39,8 +44,11 @@ def is_near_minimum(chain: ReducedChain, indices: list[int]) -> bool:
         slice(int(chain.setup.has_rows.argmax()), None, stride) if stride > 1 else slice(None),
     )
     slope = Passes(chain, fit.unknowns, fit.fitted).slope(fit.is_active)
-    seen = slope.gradient @ AntennaInverse(slope.curvature, fit.damping(slope))(slope.gradient)
-    return bool(seen <= FAR * fit.noise_limit(slope).sum())
+    inverse = AntennaInverse(slope.curvature, fit.damping(slope))
+    seen, limit = slope.gradient @ inverse(slope.gradient), fit.noise_limit(slope).sum()
+    if any(any(solution.term.smoothing) for solution in fit.solutions):
+        return bool(seen <= 2 * limit + 10 * slope.gradient @ inverse.each_alone(slope.gradient))
+    return bool(seen <= FAR * limit)
 
 
 class JointFit:
@@ -57,7 +65,7 @@ class JointFit:
         self.least_damping = np.zeros(self.unknowns.n_regions)
         self.longest = np.zeros(self.unknowns.n_regions)
         """Of the iterations so far, in units of what the preconditioner proposed."""
-        self.variance_ratios = np.ones(self.unknowns.size)
+        self.variance_ratios, self.limit = np.ones(self.unknowns.size), self.distance.copy()
 
     @property
     def has_arrived(self) -> bool:
@@ -69,6 +77,7 @@ class JointFit:
         passes = Passes(self.chain, unknowns, self.fitted)
         slope = passes.slope(was_active)
         limit = self.noise_limit(slope)
+        self.limit = np.where(was_active, limit, self.limit)
         step, left = self._conjugate_gradients(passes, slope, ARRIVED / 2 * limit)
         promised = -unknowns.total(slope.gradient * step)
         self.distance = np.where(was_active, ratio(promised + left, limit), self.distance)
@@ -91,6 +100,12 @@ class JointFit:
             solution.params = moved.params
             solution.changed()
 
+    def gained_since(self, earlier: list[Solution]) -> float:
+        """Return how far χ² has fallen, in noise limits, since some snapshots of its solutions."""
+        passes = Passes(self.chain, self.unknowns, self.fitted)
+        fall = passes.chi2_change(earlier, np.ones_like(self.is_active)).sum()
+        return float(ratio(fall, self.limit.sum()))
+
     def _search_line(
         self, passes: Passes, step: Array, promised: Array, regions: Array
     ) -> tuple[Array, Array]:
@@ -100,7 +115,8 @@ class JointFit:
             if not is_open.any():
                 break
             with np.errstate(all="ignore"):
-                rise = passes.chi2_change(step * length[self.unknowns.region], is_open)
+                moved = self.unknowns.moved(step * length[self.unknowns.region])
+                rise = passes.chi2_change(moved, is_open)
             gained[is_open] = -rise[is_open]
             is_open &= ~(rise < -0.25 * length * promised)
             length[is_open] /= 3

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, any_along, ratio
+from mpical.arrays import Array, any_along, changes, ratio, runs
 from mpical.gains.format import Reason
 from mpical.solve.quality import median_antenna
 from mpical.solve.solution import Solution
@@ -20,18 +20,19 @@ FAR_WEAKER = 10
 """Takes the place of WEAKER where the fit has most of the power of the antenna's data."""
 
 
-def find_no_signal(solutions: list[Solution]) -> list[tuple[Solution, Array]]:
+def find_no_signal(solutions: list[Solution]) -> dict[Solution, Array]:
     """Return the terms with unflagged gains that are only noise, while the array's are measured.
 
-    Each comes with those gains, as (n_hand, n_ant, 1, n_time, n_freq_cell).
+    Each comes with a mask of those gains, as its `flag_reasons`. Directions are judged together.
     """
-    found = []
+    found = {}
     for solution in filter(_can_be_judged, solutions):
-        if solution.grid.n_dir > 1:
-            continue
-        n_data, of_noise = solution.n_data, _noise_alone(solution, solutions)
-        has_data = (solution.snr_squared > 0) & (n_data > 0)
-        measures = solution.snr_squared, n_data * has_data, of_noise * has_data
+        if len(solution.grid.free_directions) < (n_dir := solution.grid.n_dir):
+            continue  # Its signal may lie in the pinned directions.
+        n_data, of_noise = solution.n_data, n_dir * _noise_alone(solution, solutions)
+        snr_squared = solution.snr_squared.sum(axis=2, keepdims=True)
+        has_data = (snr_squared > 0) & (n_data > 0)
+        measures = snr_squared, n_data * has_data, of_noise * has_data
         is_noise = _is_noise(*measures)
         if len(solution.grid.freq) > 1:  # Narrow intervals may be too weak to tell one by one.
             is_noise |= _is_noise(*(x.sum(axis=-1, keepdims=True) for x in measures)) & has_data
@@ -41,8 +42,16 @@ def find_no_signal(solutions: list[Solution]) -> list[tuple[Solution, Array]]:
             is_noise = any_along(is_noise, 0, keepdims=True)
         is_open = np.isin(solution.flag_reasons, (Reason.NONE, Reason.DIVERGED, Reason.LOW_SNR))
         if (is_noise := is_noise[..., solution.grid.cells_by_freq.index] & is_open).any():
-            found.append((solution, is_noise))
+            found[solution] = is_noise
     return found
+
+
+def has_poor_fits(solution: Solution) -> bool:
+    """Whether some antenna's χ² in some interval is, by 8σ, over twice its usual one."""
+    chi2, has_data = solution.chi2, solution.n_data > 0
+    usual = median_antenna(chi2.reshape(len(chi2), -1), has_data.reshape(len(chi2), -1))
+    allowed = 2 + 8 / np.sqrt(solution.n_data.clip(1))
+    return bool((has_data & (chi2 > usual[..., None, None] * allowed)).any())
 
 
 def explain_empty_gains(solutions: list[Solution]) -> None:
@@ -51,11 +60,13 @@ def explain_empty_gains(solutions: list[Solution]) -> None:
         reasons, grid = solution.flag_reasons, solution.grid
         if not (is_empty := reasons == Reason.NO_DATA).any():
             continue
-        free = list(grid.free_directions)
-        lacks_model = is_empty[:, :, free].all(axis=(0, 1, 2, 4)) & solution.n_data.any(
-            axis=(0, 1, 3)
-        )
-        reasons[..., lacks_model, :] = Reason.NO_MODEL
+        for freqs in runs(changes(solution.windows_of(grid.freq.starts))):
+            cells = grid.cells_by_freq.select(freqs).items
+            has_no_gain = is_empty[:, :, list(grid.free_directions), :, cells].all(
+                axis=(0, 1, 2, 4)
+            )
+            lacks_model = has_no_gain & solution.n_data[..., freqs].any(axis=(0, 1, 3))
+            reasons[..., lacks_model, cells] = Reason.NO_MODEL
         others_have_data = ~is_empty.all(axis=1, keepdims=True)
         for other in solutions:
             if other is not solution and other.grid.n_dir == 1:
@@ -82,7 +93,8 @@ def measure(solution: Solution, solutions: list[Solution]) -> None:
     if not solution.term.fits_chi2:
         return
 
-    if len(solution.grid.free_directions) > 1:
+    is_peeled = solution.gain_type.searches and any(other.grid.n_dir > 1 for other in solutions)
+    if is_peeled or len(solution.grid.free_directions) > 1:
         stats.interval_fits = _interval_fits(solution, has_gains)
     snr_squared = solution.snr_squared
     is_good = (has_gains[[0, -1]] if len(snr_squared) > 1 else has_gains[:1]) & (snr_squared > 0)

@@ -209,6 +209,10 @@ class Objective:
         n_data = self.constants[COUNT].real * self.n_data
         return sum(parts, np.zeros(n_data.shape)), n_data
 
+    def data_power(self) -> Array:
+        """Return (n_ant, n_cell) Σ w |data|², on the baselines of each antenna."""
+        return self.constants[UNIT].real
+
     def baseline_weights(self, hand: int | None) -> Array:
         """Return (n_baseline, n_cell) Σ w |model|², in one parallel hand or in all correlations."""
         return summed(

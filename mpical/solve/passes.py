@@ -22,6 +22,7 @@ from mpical.solve.jacobian import ByAntenna, Jacobian
 from mpical.solve.joint_equations import CHI2, SIGNAL, Formula, JointSpec, program_for
 from mpical.solve.reduction import ReducedChain
 from mpical.solve.schur import AntennaCurvature
+from mpical.solve.solution import Solution
 from mpical.solve.unknowns import Unknowns
 
 Change = dict[tuple[int, ...], Array]
@@ -85,9 +86,9 @@ class Passes:
         self.team.sum(result)
         return self.unknowns.project(result)
 
-    def chi2_change(self, step: Array, regions: Array) -> Array:
-        """Return (n_region,): by how much a step would raise χ²."""
-        moved = dict(zip(self.unknowns.solutions, self.unknowns.moved(step), strict=True))
+    def chi2_change(self, others: list[Solution], regions: Array) -> Array:
+        """Return (n_region,): by how much others in place of the unknowns' terms would raise χ²."""
+        moved = dict(zip(self.unknowns.solutions, others, strict=True))
 
         def change(jacobian: Jacobian) -> Change:
             terms = (moved.get(solution, solution) for solution in self.solutions)

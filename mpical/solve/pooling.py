@@ -128,6 +128,9 @@ class PooledObjective(Objective):
         chi2, n_data = self.fine.chi2_by_antenna(self.fine_point(point))
         return self.map.by_period(chi2), self.map.by_period(n_data)
 
+    def data_power(self) -> Array:
+        return self.map.by_period(self.fine.data_power())
+
     def baseline_weights(self, hand: int | None) -> Array:
         return self.map.by_period(self.fine.baseline_weights(hand))
 

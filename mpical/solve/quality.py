@@ -90,6 +90,8 @@ def assess(
                 scale * ratio(ratio(abs(hessian.data_model_product), signal / 2), flux_ratio) ** 2
             )
         snr_squared = scale * signal
+    if gain_type.unitary and gain_type.equations is None and objective.n_dir > 1 and not ties:
+        snr_squared = np.minimum(snr_squared, _whole_snr_squared(objective, hessian, chi2, n_data))
     if kernel:  # Smoothing pools the intervals, and bridges the gaps that it can reach across.
         inverse_variance, snr_squared = kernel.pool(inverse_variance), kernel.pool(snr_squared)
         has_data = cells.spread(kernel.moment(cells.total(has_data * 1.0)) > 0)
@@ -139,6 +141,20 @@ def median_antenna(values: Array, counts: Array) -> Array:
 def _diagonal(blocks: Array) -> Array:
     """From (n, n, ...), return (n, ...)."""
     return np.einsum("aa...->a...", blocks)
+
+
+def _whole_snr_squared(objective: Objective, hessian: Hessian, chi2: Array, n_data: Array) -> Array:
+    """Return (n_ant, 1, n_interval): the squared S/N of the fit in all directions together.
+
+    Phases cannot fall to nothing, so on a dead antenna each direction fits the others instead.
+    With c = Σ w Re(conj(fit) data), only c² / Σ w |fit|² of the data's power follows the fit.
+    """
+    data_power = objective.cells.total(objective.data_power())
+    excess = (hessian.signal / 2 - hessian.data_model_product.real.sum(axis=0)).sum(axis=1)
+    c = data_power + excess - chi2  # The excess is Σ w |fit|² − c.
+    followed = ratio(c**2, c + excess).clip(0)
+    left = np.maximum(data_power - followed, RESOLUTION * data_power)
+    return ratio(2 * followed * n_data, left)[:, None]
 
 
 def _own_shares(objective: Objective, point: Evaluation, kernel: SmoothingKernel | None) -> Array:

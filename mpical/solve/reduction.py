@@ -81,7 +81,8 @@ class ReducedChain:
         if isinstance(self.sums, NormalSums):
             sums = self.sums.rounded(batch.times, batch.freq_cells)
             if packer.flagging:
-                sums.drop(solution.flag_reasons[:, :, 0, batch.times, batch.freq_cells] > 0)
+                reasons = solution.flag_reasons[..., batch.times, batch.freq_cells]
+                sums.drop(solution.costs_data(reasons))
             return sums
         times = solution.grid.time.select(batch.times)
         freq_cells = solution.grid.freq_cells.select(batch.freq_cells)

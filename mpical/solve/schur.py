@@ -101,10 +101,17 @@ class AntennaInverse:
         if len(self.coupled) == 3:
             _eliminate(*self.coupled)
 
-    def __call__(self, vector: Array) -> Array:
+    def each_alone(self, vector: Array) -> Array:
+        """As calling it, without the coupling between terms or between directions."""
         vector, result = np.append(vector, 0), np.zeros(self.size + 1)
-        for blocks in self.own + self.coupled[:1]:
+        for blocks in self.own:
             result[blocks.rows.members] = _times(blocks.values, vector[blocks.rows.members])
+        return result[:-1]
+
+    def __call__(self, vector: Array) -> Array:
+        vector, result = np.append(vector, 0), np.append(self.each_alone(vector), 0)
+        for a in self.coupled[:1]:
+            result[a.rows.members] = _times(a.values, vector[a.rows.members])
         if len(self.coupled) == 3:
             _, b, c = self.coupled
             lead, rest = b.rows.members, c.rows.members

@@ -1,5 +1,6 @@
 """One term's parameters, gains and flags over one subtask."""
 
+from copy import copy
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -77,12 +78,21 @@ class Solution:
         """Call after writing to the parameters or the flags."""
         self._cached: tuple[range, Matrix] = range(0), {}
 
+    def snapshot(self) -> "Solution":
+        """Return a copy that later updates leave as it is."""
+        saved = copy(self)
+        vars(saved).update({k: v.copy() for k, v in vars(self).items() if type(v) is np.ndarray})
+        return saved
+
     @property
     def interval_windows(self) -> Array:
         """(n_freq,): equal for the intervals that may be tied together, which are in one window."""
-        windows = [] if self.term.options.combine_windows else self.partition.windows
-        firsts = [window.data.first_chan for window in windows]
-        return np.searchsorted(firsts, self.first_chan + self.grid.freq.starts, "right")
+        return self.windows_of(self.grid.freq.starts) * (not self.term.options.combine_windows)
+
+    def windows_of(self, chans: Array) -> Array:
+        """Return numbers that are equal for those of some channels that lie in one window."""
+        firsts = [window.data.first_chan for window in self.partition.windows]
+        return np.searchsorted(firsts, self.first_chan + chans, "right")
 
     def present_factors(self) -> dict[str, list[Factor]]:
         """Return what the term's sums need of its present gains, if they depend on those."""
@@ -167,9 +177,23 @@ class Solution:
 
     @property
     def flags_data(self) -> bool:
-        """Whether any data lie under flagged gains, and so must be kept from the other terms."""
-        is_dependent = self.term.options.direction_dependent
-        return not is_dependent and bool((self.flag_reasons > Reason.NO_DATA).any())
+        """Whether any data lie under flagged gains, and so must be kept from every term."""
+        is_flagged = self.flag_reasons > Reason.NO_DATA
+        return bool(is_flagged.any() and self.costs_data(self.flag_reasons * is_flagged).any())
+
+    def costs_data(self, reasons: Array, or_model: bool = True) -> Array:
+        """From some `flag_reasons`, return (n_hand, n_ant, n_time, n_freq): whose data are lost.
+
+        A direction that could not be solved is merely faint there, and costs none. Gains that are
+        flagged for want of a model count only with `or_model`.
+        """
+        if not self.term.options.direction_dependent:
+            reasons = reasons[:, :, 0]
+            return (reasons != Reason.NONE) & (or_model | (reasons != Reason.NO_MODEL))
+        unknown = Reason.NOT_IN_STORE, Reason.TOO_FAR, Reason.NOT_JOINED, Reason.OPEN_AMPLITUDE
+        is_silent = (np.all if self.term.is_solved else np.any)(reasons == Reason.NO_SIGNAL, axis=2)
+        is_lost = np.isin(reasons, unknown).any(axis=2) | is_silent
+        return is_lost | (reasons == Reason.NO_MODEL).all(axis=2) if or_model else is_lost
 
 
 class Solutions(NamedTuple):

@@ -152,30 +152,36 @@ class TermUpdate:
         """
         objective, term, grid = self.objective, self.solution.term, self.solution.grid
         gain_type, spread = objective.gain_type, objective.cells.spread
-        size = np.outer(grid.time.lengths[self.batch.times], grid.freq.lengths[self.batch.freqs])
-        # Smoothing ties an interval to its neighbours, and a flag in one direction is no help.
-        is_exempt = self.kernel or term.is_shared or grid.n_dir > 1 or gain_type.is_linearised
-        in_doubt = not (is_exempt or graph.is_dense(quality.n_data, size.ravel(), self.n_corr))
+        n_times = grid.time.lengths[self.batch.times]
+        n_times = np.add.reduceat(n_times, self.slots.periods.starts) if self.slots else n_times
+        size = np.outer(n_times, grid.freq.lengths[self.batch.freqs]).ravel()
+        is_exempt = term.is_shared or gain_type.is_linearised
+        in_doubt = not (is_exempt or graph.is_dense(quality.n_data, size, self.n_corr))
         if not (in_doubt or term.options.min_baselines):
             return 0
         has_amplitudes = gain_type.identity().any() and self.setup.has_rows.sum() > 2
         reasons = np.zeros_like(self.flag_reasons)
         is_open = np.zeros(quality.n_data.shape, bool)
-        for hand, found in enumerate(reasons):
-            linked = graph.links(objective, hand if len(reasons) > 1 else None)
+        by_hand = [
+            graph.links(objective, k if len(reasons) > 1 else None) for k in range(len(reasons))
+        ]
+        # Smoothing joins an interval to the others, and both hands must keep the same part.
+        pooled = [graph.pooled(x, self.kernel) for x in by_hand] if self.kernel else by_hand
+        in_main = graph.main_part(np.logical_or.reduce(pooled), self.setup.references)[0].T
+        for found, linked, joining in zip(reasons.swapaxes(1, 2), by_hand, pooled, strict=True):
             if in_doubt:
-                is_joined, has_odd_loop = graph.main_part(linked, self.setup.references)
+                joining = joining & in_main[..., None]
+                is_joined, has_odd_loop = graph.main_part(joining, self.setup.references)
                 if has_amplitudes and self.setup.row_filter.is_active:
-                    found[:, 0][spread(is_joined & ~has_odd_loop)] = Reason.OPEN_AMPLITUDE
+                    found[:, spread(is_joined & ~has_odd_loop)] = Reason.OPEN_AMPLITUDE
                 elif has_amplitudes:
                     is_open |= is_joined & ~has_odd_loop & linked.any(axis=2).T
                 if gain_type.is_referenced:
-                    found[:, 0][spread(~is_joined)] = Reason.NOT_JOINED
+                    found[:, spread(~is_joined)] = Reason.NOT_JOINED
             if least := term.options.min_baselines:
-                has_few = spread(graph.few_baselines(linked, least))[:, None]
-                found[np.broadcast_to(has_few, found.shape)] = Reason.FEW_BASELINES
+                found[:, spread(graph.few_baselines(linked, least))] = Reason.FEW_BASELINES
         self._flag(reasons)
-        return int((spread(is_open) & (self.flag_reasons[:, :, 0] == 0).any(axis=0)).sum())
+        return int((spread(is_open)[:, None] & (self.flag_reasons == 0).any(axis=0)).sum())
 
     def _guess(self, start: Evaluation, guess: Guess) -> Array:
         if guess is Guess.NONE:

@@ -343,3 +343,10 @@ def test_what_has_no_meaning_over_several_windows_is_refused(monkeypatch):
     assert "RECEPTOR_ANGLE" in refusal(*options(path, CHAIN, "input_model.apply_p_jones=true"))
     monkeypatch.setattr("mpical.plan.terms.find_kind", lambda *_: Tilt)
     assert "depends on cells.band_hz" in refusal(*options(path, CHAIN))
+
+
+def test_a_joined_window_without_a_model_is_named_and_left_unflagged():
+    world = Bands(seed=3)
+    world.observe(world.plant("diag_complex"), flagged=0).models[..., world.chans[1], :, :] = 0
+    _, log = solve(world.save("data.zarr"), CHAIN, *WRITING)
+    assert "B has no model" in log and not world.read("data.zarr", "FLAG").any()

@@ -57,6 +57,7 @@ def large(tmp_path_factory):
     [
         (BANDPASS, ["solver.robust=1", "mad_flags.enable=1"]),
         ({"K": term("delay", 1), **BANDPASS}, ["output.products=[residual]", "output.columns=[A]"]),
+        ({"K": term("delay", 1), **BANDPASS}, ["solver.until_converged=1", "solver.max_epochs=4"]),
     ],
 )
 def test_a_small_budget_is_refused_with_the_least_and_that_is_kept_to(large, terms, more):

@@ -91,6 +91,32 @@ def test_a_recipe_that_stops_short_is_warned_of_however_small_its_last_change():
     assert world.error(store, terms, n_unknowns, EYE) > 3 and "still moving" in log
 
 
+def test_a_delay_is_searched_again_once_the_peeled_gains_are_known():
+    """Their phases jump by up to π across the band, which first puts K on side lobes."""
+    world, terms, n_unknowns = peeling(0, 1000, n_time=48, phase=np.pi)
+    store, log = solve(world.write(), terms, UNTIL, recipe=world.recipe)
+    assert world.error(store, terms, n_unknowns, EYE) < 1.12 and "WARNING" not in log
+
+
+SMOOTHED = {
+    "in frequency": term("diag_complex", 8, 2, smooth_freq="300MHz", direction_dependent=True),
+    "in time": term("diag_complex", 1, 16, smooth_time="80s", direction_dependent=True),
+}
+
+
+@pytest.mark.parametrize("name", SMOOTHED)
+def test_peeling_with_a_smoothed_term_reaches_the_noise_limit_or_is_warned_of(name):
+    world, terms, _ = peeling(0, 1000, n_time=16)
+    peeled = world.plant("diag_complex", n_dir=2, phase=0.5)
+    peeled[:, :, :, 0], terms["dE"] = EYE, SMOOTHED[name]
+    path = world.observe(world.plant("delay_and_offset", 1), peeled, snr=3000).write()
+    store, log = solve(path, terms, UNTIL, recipe=world.recipe)
+    # K alone has 16 × 52 unknowns. Epochs end at over 100 on this scale.
+    assert world.error(store, terms, 2000, EYE) < 0.7 and "WARNING" not in log
+    store, log = solve(path, terms, recipe=world.recipe, epochs=25)
+    assert world.error(store, terms, 2000, EYE) > 10 and "still moving" in log
+
+
 @pytest.mark.parametrize("more", [[UNTIL], []])
 def test_cuts_on_the_edges_of_intervals_change_nothing(more):
     world, terms, _ = peeling(1, 10, n_time=16)

@@ -217,3 +217,41 @@ def test_stokes_i_is_not_changed_by_the_feed_rotation():
     path = world.write("data.zarr", columns, subtables)
     store, _ = solve(path, CHAINS["G"], "input_model.apply_p_jones=true")
     assert_allclose(abs(store["G"][0].gains), 1, atol=0.01)
+
+
+OF_EVERY_KIND = {
+    "smoothed": (1, term("diag_complex", 4, 1, smooth_freq="100MHz")),
+    "in 2 directions": (2, term("diag_complex", 4, direction_dependent=True)),
+    "in 6 directions": (6, term("phase", 4, direction_dependent=True)),
+    "unlike intervals": (2, term("phase", [2, 4], direction_dependent=True)),
+}
+
+
+@pytest.mark.parametrize("name", OF_EVERY_KIND)
+@pytest.mark.parametrize("trouble", ["no signal", "not joined"])
+def test_smoothed_and_direction_dependent_terms_are_judged_too(name, trouble):
+    n_dir, settings = OF_EVERY_KIND[name]
+    world = World(seed=9, n_ant=10, n_chan=32, n_dir=n_dir)
+    gain, is_lost = world.plant("phase", phase=1, n_dir=n_dir), np.zeros(world.shape[:2], bool)
+    if trouble == "no signal":
+        path, is_lost[:4] = with_dead(world, gain, np.s_[:4, :, 9]), touching(world, 9)
+    else:
+        world.observe(gain, flagged=0).flags[:4, (world.ant1 < 7) & (world.ant2 >= 7)] = True
+        path, is_lost[:4] = world.write(), world.ant2 >= 7
+    residual = ["output.products=[residual]", "output.columns=[RESIDUAL]", "output.flags=true"]
+    more = {"recipe": world.recipe, "iterations": 100}
+    _, log = solve(path, {"G": settings | {"pinned_directions": []}}, *residual, **more)
+    assert_array_equal(flags_of(world, path).any(axis=(2, 3, 4)), is_lost)
+    whitened = world.weights * abs(stored(path, "RESIDUAL").reshape(world.data.shape)) ** 2
+    assert whitened[~is_lost].mean() < 1.02 and trouble in log and "A009" in log
+
+
+def test_both_hands_keep_the_same_part_of_a_split_array():
+    world = World(seed=10)
+    columns = world.observe(world.plant("diag_complex"), flagged=0).columns()
+    flags = columns["FLAG"].reshape(*world.shape, 2, 2)
+    is_far = np.isin([world.ant1, world.ant2], [1, 2, 3, 4])
+    flags[:, is_far[0] != is_far[1]] = flags[:, world.ant1 == 0, :, 1, :] = True
+    _, log = solve(path := world.write(columns=columns), CHAINS["G"], *WRITING)
+    assert not flags_of(world, path)[:, ~is_far.any(axis=0), :, 0, 0].any()
+    assert "A001, A002, A003, A004 are not joined" in log and "signal-to-noise" not in log
