@@ -14,16 +14,17 @@ from mpical.report.figures import (
     add_legend,
     field_colour,
     make_logarithmic,
-    new_figure,
     span,
     time_axis,
 )
+from mpical.report.panels import framed
 from mpical.report.quantities import EVERYTHING, Range
 from mpical.report.record import load_record
 from mpical.solve.sample import DataSample, SampleJson
 from mpical.storage.zarr_groups import our_attrs
 
 LIGHT_M_S, SHOWN_SIGMAS = 299792458.0, 6.0
+MARGINS = 0.8, 0.5, 0.2, 0.85
 Tables = dict[str, dict[str, Array]]
 
 
@@ -84,8 +85,8 @@ def data_figures(
 
 def _corrected(points: dict[str, Array], styles: FieldStyles, limits: dict[str, Range]) -> Any:
     zero_s, unit_s, time_label = time_axis(np.concatenate([p["time_s"] for p in points.values()]))
-    figure = new_figure((11.5, 5.4), layout=None)
-    grid = figure.add_gridspec(2, 4, left=0.07, right=0.985, bottom=0.1, top=0.84, wspace=0.12)
+    figure = framed((11.5, 5.4), *MARGINS)
+    grid = figure.add_gridspec(2, 4, wspace=0.12)
     amplitudes = {name: abs(some["value"]) for name, some in points.items()}
     phases = {name: np.angle(some["value"], deg=True) for name, some in points.items()}
     across = {
@@ -100,7 +101,7 @@ def _corrected(points: dict[str, Array], styles: FieldStyles, limits: dict[str, 
         for column, (x_label, x_of) in enumerate(across.items()):
             axes = figure.add_subplot(grid[row, column])
             axes.set(xlabel=x_label if row else "", ylabel="" if column else y_label)
-            axes.tick_params(labelleft=not column)
+            axes.tick_params(labelbottom=bool(row), labelleft=not column)
             _scatter(axes, {name: x_of(p) for name, p in points.items()}, values, y_range, styles)
     axes = figure.add_subplot(grid[0, 3], xlabel="Phase (deg)", xlim=span([np.array(phase_range)]))
     axes.tick_params(labelleft=False)
@@ -136,10 +137,8 @@ def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
     rows: list[tuple[str, str, str, Any]]
     rows = [("χ² (geometric mean)", "log_chi2", "n_chi2", np.exp)] if has_chi2 else []
     rows.append(("Flagged (%)", "n_flagged", "n", partial(np.multiply, 100)))
-    height = 1.3 + 1.7 * len(rows)
-    figure = new_figure((11.5, height), layout=None)
-    edges = {"left": 0.07, "right": 0.985, "bottom": 0.5 / height, "top": 1 - 0.85 / height}
-    panels = figure.subplots(len(rows), 2, squeeze=False, sharex="col", gridspec_kw=edges)
+    figure = framed((11.5, 1.3 + 1.7 * len(rows)), *MARGINS)
+    panels = figure.subplots(len(rows), 2, squeeze=False, sharex="col")
     across = [("freq", 0, 1e6, "Frequency (MHz)"), ("time", zero_s, unit_s, time_label)]
     for column, (axis, zero, unit, x_label) in enumerate(across):
         for axes, (y_label, top, bottom, scale) in zip(panels[:, column], rows, strict=True):
@@ -168,9 +167,8 @@ def flux_figures(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Figures:
 
 
 def _flux_fit(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Any:
-    figure = new_figure((11.5, 3.4), layout=None)
-    edges = {"left": 0.07, "right": 0.985, "bottom": 0.15, "top": 0.75}
-    fit, misfit = figure.subplots(1, 2, gridspec_kw=edges)
+    figure = framed((11.5, 3.4), *MARGINS)
+    fit, misfit = figure.subplots(1, 2)
     misfit.axhline(0, color="#bbbbbb", linewidth=1)
     for flux in fluxes:
         (freq_hz, flux_jy), colour = np.transpose(flux["spectrum"]), styles.colour(flux["field"])

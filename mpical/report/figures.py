@@ -18,7 +18,7 @@ import numpy as np
 from mpical.arrays import Array, slices
 from mpical.errors import optional
 from mpical.gains.read import StoredWindow
-from mpical.report.panels import PanelGrid
+from mpical.report.panels import BELOW, LEFT, PanelGrid, framed, write
 from mpical.report.quantities import EVERYTHING, Quantity, Range, Series, read_quantities
 from mpical.report.survey import Survey
 from mpical.report.text import utc
@@ -65,10 +65,6 @@ def drawing() -> Iterator[None]:
     with optional("matplotlib", "Figures").rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
-
-
-def new_figure(inches: tuple[float, float], layout: str | None = "constrained") -> Any:
-    return optional("matplotlib.figure", "Figures").Figure(inches, dpi=100, layout=layout)
 
 
 def as_png(figure: Any) -> bytes:
@@ -210,16 +206,20 @@ class Painter:
         return np.tile(x, len(kept)), values, errors
 
     def _by_antenna(self, quantity: Quantity, title: str) -> Any:
-        figure, traces = new_figure(self.inches or (10, 4)), self._traces(quantity, "time")
+        figure, traces = self._by_name((10, 4), 1.4), self._traces(quantity, "time")
         axes = figure.add_subplot(title=title, ylabel=_label(quantity))
         for trace in traces:
             values, errors = trace.values[:, self.antennas], trace.errors[:, self.antennas]
             x = np.indices(values.shape)[1]
             _draw_points(axes, trace, x, values, values - errors, values + errors)
         axes.set_ylim(self.limits.get(quantity.name))
-        _label_antennas(axes.xaxis, self.names, rotation=90)
-        _add_legend(figure, axes, traces, "outside right upper")
+        _label_antennas(axes, self.names, BELOW)
+        _add_legend(figure, axes, traces)
         return figure
+
+    def _by_name(self, inches: tuple[float, float], right: float) -> Any:
+        """Return a figure with room for the antennas' names below its axes."""
+        return framed(self.inches or inches, 0.9, _name_inches(self.names), right, 0.4)
 
     def _waterfall(self, quantity: Quantity, title: str, label: str, page: list[int]) -> Any:
         names = [self.survey.antennas[antenna] for antenna in page]
@@ -241,14 +241,14 @@ class Painter:
             for panel, antenna in enumerate(page):
                 z = _in_cells(part.values[..., antenna], across, up)
                 image = axes.pcolormesh(x[:, panel], y[:, panel], z, vmin=low, vmax=high, cmap=cmap)
-        width = figure.get_figwidth()
-        bar = figure.add_axes([1 - 0.95 / width, 0.2, 0.15 / width, 0.6])
-        figure.colorbar(image, cax=bar, label=f"{_label(quantity)}; grey has no solution")
+        _add_colour_bar(figure, image, f"{_label(quantity)}; grey has no solution")
         return figure
 
     def flags(self) -> Any:
         survey, n_ant = self.survey, len(self.antennas)
-        figure = new_figure(self.inches or (11, min(10, 2 + 0.12 * n_ant)))
+        inches = self.inches or (11, min(10, 2 + 0.1 * n_ant))
+        figure = framed(inches, _name_inches(self.names), 0.55, 1.1, 0.5)
+        figure.subplots_adjust(wspace=0.05)
         figure.suptitle(f"{survey.term.name}: gains flagged", fontweight="bold")
         for axes, axis in zip(figure.subplots(1, 2, sharey=True), self.labels, strict=True):
             # Windows that share a time or a frequency are averaged.
@@ -259,20 +259,21 @@ class Painter:
             y = np.arange(n_ant)
             image = _draw_cells(axes, x, y, 100 * mean, cmap="Reds", vmin=0, vmax=100)
             axes.set(xlabel=self.labels[axis], facecolor="#bbbbbb")
-        _label_antennas(axes.yaxis, self.names)
+        _label_antennas(figure.axes[0], self.names, LEFT)
         axes.invert_yaxis()
-        figure.colorbar(image, label="Flagged (%)")
+        _add_colour_bar(figure, image, "Flagged (%)")
         return figure
 
     def chi2(self) -> Any:
-        survey, figure = self.survey, new_figure(self.inches or (11, 3))
+        survey, figure = self.survey, self._by_name((11, 3), 0.2)
         axes = figure.add_subplot(title=f"{survey.term.name}: χ² on each antenna's baselines")
         chi2 = survey.chi2[self.antennas]
-        axes.bar(range(len(chi2)), chi2, color=COLOURS["XX"])
+        edges = np.add.outer(range(len(chi2)), [-0.4, 0.4]).ravel()
+        axes.stairs(np.outer(chi2, [1, 0]).ravel()[:-1], edges, fill=True, color=COLOURS["XX"])
         if chi2.max() > 10 * np.median(chi2) > 0:
             make_logarithmic(axes)
         axes.set(ylabel="Mean of w·|residual|²", xmargin=0.01)
-        _label_antennas(axes.xaxis, self.names, rotation=90)
+        _label_antennas(axes, self.names, BELOW)
         return figure
 
 
@@ -303,9 +304,9 @@ def _draw_points(axes: Any, trace: Trace, x: Array, y: Array, low: Array, high: 
     axes.plot(x.ravel(), y.ravel(), trace.marker, **style)
 
 
-def _add_legend(figure: Any, axes: Any, traces: list[Trace], loc: str = "center right") -> None:
+def _add_legend(figure: Any, axes: Any, traces: list[Trace]) -> None:
     if marks := {t.label: (t.marker, t.colour) for t in traces[:MOST_NAMED] if t.label}:
-        add_legend(figure, axes, marks, loc=loc, fontsize=8, handletextpad=0)
+        add_legend(figure, axes, marks, loc="center right", fontsize=8, handletextpad=0)
 
 
 def add_legend(figure: Any, axes: Any, marks: dict[str, tuple[str, str]], **place: Any) -> None:
@@ -331,9 +332,22 @@ def make_logarithmic(axes: Any) -> None:
     axes.yaxis.set_minor_formatter("")
 
 
-def _label_antennas(axis: Any, names: list[str], **style: Any) -> None:
-    step = math.ceil(len(names) / 80)
-    axis.set_ticks(range(0, len(names), step), names[::step], fontsize=7, **style)
+def _label_antennas(axes: Any, names: list[str], side: tuple[int, int]) -> None:
+    step, is_below = math.ceil(len(names) / 80), side == BELOW
+    places = np.arange(0, len(names), step)
+    (axes.xaxis if is_below else axes.yaxis).set_ticks([])
+    frame = axes.get_xaxis_transform() if is_below else axes.get_yaxis_transform()
+    x, y = (places, 0 * places) if is_below else (0 * places, places)
+    write(axes, x, y, names[::step], side, 7, is_below, frame)
+
+
+def _name_inches(names: list[str]) -> float:
+    return 0.25 + 0.065 * max(map(len, names))
+
+
+def _add_colour_bar(figure: Any, image: Any, label: str) -> None:
+    width = figure.get_figwidth()
+    figure.colorbar(image, figure.add_axes([1 - 0.95 / width, 0.2, 0.15 / width, 0.6]), label=label)
 
 
 def _draw_cells(axes: Any, x: Array, y: Array, values: Array, **style: Any) -> Any:

@@ -19,7 +19,8 @@ import yaml
 from mpical.gains.read import StoredTerm, open_terms
 from mpical.parallel import Spread, alone
 from mpical.report.data_figures import FieldStyles, data_figures, field_styles, flux_figures
-from mpical.report.figures import Painter, as_png, can_draw, drawing, new_figure
+from mpical.report.figures import Painter, as_png, can_draw, drawing
+from mpical.report.panels import new_figure
 from mpical.report.record import Rank, Record, load_record, terms_table
 from mpical.report.survey import Survey, survey_term
 from mpical.report.text import count, percent, size
@@ -51,6 +52,7 @@ class ReportStep(NamedTuple):
     """Its finished gain store, if it made one. The warnings that are recorded there are shown."""
     lines: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    is_drawn: bool = True
 
 
 def is_report(path: Path) -> bool:
@@ -122,6 +124,7 @@ def _describe(
         options = yaml.safe_dump(config, sort_keys=False, allow_unicode=True)
         unknown = [UNKNOWN] if is_alone and "fluxes" not in attrs else []
         data = data_figures(record.sample if record else {}, fields)
+        surveys = surveys if step.is_drawn else []
         with drawing() if can_draw() else contextlib.nullcontext():
             parts |= {
                 "Flux scale": list(_fluxes(attrs.get("fluxes", []), fields)),
@@ -190,7 +193,7 @@ def _gains(survey: Survey, fields: FieldStyles) -> Iterator[str]:
                 yield _image(f"{term.name} {name}", draw)
     if next(drawn, None):
         yield "<p>There are more directions. <code>mpical plot</code> draws them all.</p>"
-    if survey.flagged.any():
+    if (survey.flagged % 1).any():  # Antennas that are wholly flagged have been named.
         yield _image(f"{term.name} flags", painter.flags)
 
 
@@ -199,9 +202,8 @@ def _chi2(surveys: list[Survey], record: Record | None) -> Iterator[str]:
         counts = ", ".join(f"{n:,} {kind}" for kind, n in record.result.samples.items())
         yield _table(*terms_table(record.result.terms))
         yield f"<p>χ² is near 1 for weights of 1/variance. Samples: {escape(counts)}.</p>"
-    for survey in surveys:
-        if survey.chi2.any():
-            yield _image(f"{survey.term.name} chi2", Painter(survey).chi2)
+    for survey in [survey for survey in surveys if survey.chi2.any()][-1:]:  # The last solved.
+        yield _image(f"{survey.term.name} chi2", Painter(survey).chi2)
 
 
 def _timeline(record: Record, is_drawn: bool) -> Iterator[str]:

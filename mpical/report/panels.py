@@ -1,6 +1,8 @@
-"""A panel for each antenna, all drawn in one pair of axes, which is many times as fast as many."""
+"""Lays figures out quickly. Above all, a panel for each antenna is drawn in one pair of axes."""
 
 import math
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,23 @@ from mpical.report.quantities import Range
 PANEL_INCHES = 1.7, 1.25
 WIDTH, HEIGHT = 0.9, 0.77
 """Of a panel, in a cell of 1 by 1."""
+ABOVE, BELOW, LEFT = (0, 1), (0, -1), (-1, 0)
+GAP_POINTS, CAPITAL_HEIGHT = 4, 0.73
+
+
+def new_figure(inches: tuple[float, float], layout: str | None = "constrained") -> Any:
+    return optional("matplotlib.figure", "Figures").Figure(inches, dpi=100, layout=layout)
+
+
+def framed(inches: tuple[float, float], *margins: float) -> Any:
+    """Return a figure with these inches to the left, below, to the right and above its axes.
+
+    That takes half as long to draw as one that finds its own layout.
+    """
+    figure = new_figure(inches, layout=None)
+    left, bottom, right, top = np.minimum(0.3, np.divide(margins, 2 * tuple(inches)))
+    figure.subplots_adjust(left, bottom, 1 - right, 1 - top)
+    return figure
 
 
 class PanelGrid:
@@ -43,9 +62,7 @@ class PanelGrid:
             scale * PANEL_INCHES[0] * self.n_across + 2.3,
             scale * PANEL_INCHES[1] * self.n_down + 1.1,
         )
-        figure = optional("matplotlib.figure", "Figures").Figure((width, height), dpi=100)
-        left, right = min(0.3, 0.9 / width), 1 - min(0.3, 1.4 / width)
-        figure.subplots_adjust(left, min(0.3, 0.65 / height), right, 1 - min(0.3, 0.45 / height))
+        figure = framed((width, height), 0.9, 0.65, 1.4, 0.45)
         figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
         figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
         figure.supylabel(y_label, x=0.1 / width, fontsize=10)
@@ -53,17 +70,21 @@ class PanelGrid:
 
     def draw(self, figure: Any, background: str | None = None) -> Any:
         """Return the axes, with each panel's name and frame, and ticks along the outer edges."""
-        axes = figure.add_subplot(frameon=False)
-        for panel, name in enumerate(self.names):
-            place = self.lefts[panel] + WIDTH / 2, self.bottoms[panel] + HEIGHT + 0.02
-            axes.text(*place, name, ha="center", va="bottom")
-            if background:
+        axes = figure.add_subplot(frameon=False, xticks=[], yticks=[])
+        write(axes, self.lefts + WIDTH / 2, self.bottoms + HEIGHT, self.names, ABOVE)
+        if background:
+            for panel in range(len(self.names)):
                 self._shade(axes, panel, background)
         x = self.lefts[:, None] + [0, 0, WIDTH, np.nan]
         y = self.bottoms[:, None] + [HEIGHT, 0, 0, np.nan]
         axes.plot(x.ravel(), y.ravel(), color="k", linewidth=0.8, clip_on=False)
-        axes.set_xticks(*_ticks(self.x_limits, WIDTH, self.n_across))
-        axes.set_yticks(*_ticks(self.y_limits, HEIGHT, self.n_down))
+        x, labels = _ticks(self.x_limits, WIDTH, self.n_across)
+        write(axes, x, 0 * x, labels, BELOW)
+        y, labels = _ticks(self.y_limits, HEIGHT, self.n_down)
+        write(axes, 0 * y, y, labels, LEFT)
+        style = {"color": "k", "linestyle": "", "markersize": 3, "clip_on": False}
+        axes.plot(x, 0 * x, marker=3, **style)
+        axes.plot(0 * y, y, marker=0, **style)
         axes.axis([0, self.n_across - 1 + WIDTH, 0, self.n_down])
         return axes
 
@@ -80,6 +101,38 @@ class PanelGrid:
     def _shade(self, axes: Any, panel: int, colour: str) -> None:
         x, y = self.lefts[panel] + np.array([0, WIDTH]), self.bottoms[panel] + np.array([0, HEIGHT])
         axes.fill(x[[0, 1, 1, 0]], y[[0, 0, 1, 1]], color=colour, linewidth=0, zorder=0)
+
+
+def write(
+    axes: Any,
+    x: Array,
+    y: Array,
+    texts: Sequence[str],
+    side: tuple[int, int],
+    points: int = 9,
+    is_turned: bool = False,
+    frame: Any = None,
+) -> None:
+    """Write texts beside (n,) places, as outlines: ticks and texts take 100 times as long each."""
+    outlines = [_outline(text, side, points, is_turned) for text in texts]
+    labels = optional("matplotlib.collections", "Figures").PathCollection(
+        outlines, [1], offsets=np.transpose([x, y]), offset_transform=frame or axes.transData
+    )
+    identity = optional("matplotlib.transforms", "Figures").IdentityTransform()
+    labels.set(transform=identity, facecolor="k", linewidth=0, clip_on=False, snap=False)
+    labels.texts = list(texts)
+    axes.add_collection(labels, autolim=False)
+
+
+@lru_cache(1024)
+def _outline(text: str, side: tuple[int, int], points: int, is_turned: bool) -> Any:
+    letters = optional("matplotlib.textpath", "Figures").TextPath((0, 0), text, points)
+    half = np.array([letters.vertices[:, 0].max(initial=0), CAPITAL_HEIGHT * points]) / 2
+    corners = letters.vertices - half
+    if is_turned:
+        corners, half = corners[:, ::-1] * [-1, 1], half[::-1]
+    path = optional("matplotlib.path", "Figures").Path
+    return path(corners + side * (half + GAP_POINTS), letters.codes)
 
 
 def _ticks(limits: Range, length: float, n_panels: int) -> tuple[Array, list[str]]:

@@ -11,7 +11,8 @@ import numpy as np
 from mpical.errors import ConfigError, choose
 from mpical.gains.read import StoredTerm
 from mpical.ms.metadata import GROUP_KEYS
-from mpical.report.figures import Figures, file_name, new_figure
+from mpical.report.figures import Figures, file_name
+from mpical.report.panels import new_figure
 
 TRANSFORMS: dict[str, Any]
 TRANSFORMS = {"raw": np.real, "amplitude": abs, "phase": np.angle, "real": np.real, "imag": np.imag}

@@ -85,11 +85,12 @@ def test_a_delay_is_drawn_in_nanoseconds_with_its_errors_and_without_what_is_fla
         painter = Painter(survey_term(open_term(Path("gains.qc/K"))))
         figure = dict(painter.figures(0))["delay-time"]()
     (axes,) = figure.axes
-    assert [text.get_text() for text in axes.texts[:3]] == HOSTILE[:3]
+    names, _, labels = axes.collections
+    assert names.texts[:3] == HOSTILE[:3]
     # Antenna 6 is in the third row of four, counting up. Read it off as the eye would.
-    ticks = [(t.get_position()[1], float(t.get_text())) for t in axes.get_yticklabels()]
+    ticks = list(zip(labels.get_offsets()[:, 1], map(float, labels.texts), strict=True))
     scale = np.polyfit(*np.transpose([tick for tick in ticks if 2 <= tick[0] < 3]), 1)
-    bars, points = (np.polyval(scale, line.get_ydata()) for line in axes.lines[1:3])
+    bars, points = (np.polyval(scale, line.get_ydata()) for line in axes.lines[3:5])
     bars, points = bars.reshape(-1, 14, 3)[:, 6].ravel(), points.reshape(-1, 14)
     assert np.isnan(points[:, 0]).all()
     values, errors = (

@@ -194,8 +194,8 @@ def test_plot_takes_antennas_and_limits_and_refuses_wrong_ones(steps):
         painter = Painter(survey, antennas=[1, 4], limits={"phase": (-20, 20)}, fields=styles.names)
         panels = dict(painter.figures(0))["phase-time"]().axes
         corrected = dict(data_figures(load_record(Path("gains.qc")).sample, styles))["corrected"]()
-    assert [text.get_text() for text in panels[0].texts] == ["A001", "A004"]
-    assert {-20, 20} >= {int(tick.get_text()) for tick in panels[0].get_yticklabels()} - {0}
+    names, _, ticks = panels[0].collections
+    assert names.texts == ["A001", "A004"] and {-20, 0, 20} >= set(map(int, ticks.texts))
     colours = [
         {line.get_color() for line in axes.lines} - {"k"} for axes in (panels[0], *corrected.axes)
     ]
@@ -211,7 +211,7 @@ def test_one_wild_antenna_has_its_own_scale():
     with drawing():
         painter = Painter(survey_term(open_term(Path("gains.qc/G"))))
         panels = dict(painter.figures(0))["amplitude-freq"]().axes
-    assert max(float(tick.get_text()) for tick in panels[0].get_yticklabels()) < 2
+    assert max(map(float, panels[0].collections[2].texts)) < 2
     (note,) = [text.get_text() for text in panels[0].texts if "own scale" in text.get_text()]
     with drawing():
         painter.survey.chi2[3] *= 1000
