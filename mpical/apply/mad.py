@@ -4,8 +4,9 @@ The medians are exact, although no rank need hold all the residuals: those of ba
 for a few baselines at a time, and that of the whole chunk by counting.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,44 +42,59 @@ class Outliers:
         """The median and σ: of the whole chunk, and of each baseline."""
         self.is_noisy = np.zeros(len(pairs), bool)
 
-    def measure(self, blocks: Iterable[VisBlock]) -> None:
-        """The blocks hold every fitted row, with no weight on what was not fitted."""
-        options, evaluate = self.options, self.evaluate
-        name = "fit_residual" if options.whitening == "disabled" else "whitened_residual"
-        if not options.use_model:
-            name = "corrected_data" if options.whitening == "disabled" else "whitened_data"
-        conjugate = np.array([[1], [-1]], "f4")
-        for block in blocks:
-            residuals, rows = evaluate(block, name)[:, 0, self.tested], block.rows
-            is_unused = (evaluate.fit_weights(block) == 0)[:, self.tested, None]
-            residuals = np.where(is_unused, np.nan, residuals)
-            is_swapped = rows.ant1 > rows.ant2
-            residuals[is_swapped] = residuals[is_swapped][:, self.transposed] * conjugate
-            self.residuals[rows.fit_index] = residuals
-            self.baseline[rows.fit_index] = self.unordered.ravel()[rows.baseline]
+        self.quantity = "fit_residual" if options.use_model else "corrected_data"
+        """What is tested, as `evaluate` names it."""
+        if options.whitening != "disabled":
+            self.quantity = "whitened_residual" if options.use_model else "whitened_data"
 
+    def add(self, block: VisBlock, values: Array) -> None:
+        """Take the fitted rows of a block that was just read, and its `quantity`."""
+        layout, is_fitted = self.evaluate.layout, block.rows.fit_index >= 0
+        rows, masks = block.rows.take(is_fitted), self.evaluate.without_gains(block.rows, True)
+        masks |= block.spoilt
+        residuals = values[np.flatnonzero(is_fitted)[:, None], self.tested]
+        for place, corr in enumerate(self.tested):
+            is_unused = block.planes[:, layout.weight(layout.elements[corr])] == 0
+            is_unused |= masks & (1 << corr) != 0
+            np.copyto(residuals[:, place], np.nan, where=is_unused[is_fitted, None])
+        is_swapped, conjugate = rows.ant1 > rows.ant2, np.array([[1], [-1]], "f4")
+        residuals[is_swapped] = residuals[is_swapped][:, self.transposed] * conjugate
+        self.residuals[rows.fit_index] = residuals
+        self.baseline[rows.fit_index] = self.unordered.ravel()[rows.baseline]
+
+    def measure(self) -> None:
+        """Call once every fitted row has been added. Collective over the team."""
+        options = self.options
         if options.threshold_global:
-            median = self._median(lambda values: values)
-            deviation = self._median(lambda values: abs(values - median))
-            self.overall = np.array([median, TO_SIGMA * deviation])
+            self.overall = self._measure_overall()
         if options.threshold_bl or options.max_deviation:
             has_data = self._measure_baselines()
             for corr in np.flatnonzero(has_data.any(axis=0) & (options.max_deviation > 0)).tolist():
                 sigmas = self.by_baseline[1, has_data[:, corr], corr]
-                is_far = (
-                    _distances(sigmas, _median_and_sigma(sigmas[..., 0].T)) > options.max_deviation
-                )
+                spread = _median_and_sigma(sigmas[..., 0].T.copy())
+                is_far = _is_far(sigmas, spread, options.max_deviation)
                 self.is_noisy[has_data[:, corr]] |= is_far[:, 0]
 
     def among(self, fit_index: Array) -> Array:
         """Return (n_row, n_chan): which visibilities of some fitted rows have an outlier."""
         residuals, baseline = self.residuals[fit_index], self.baseline[fit_index]
-        found = self.is_noisy[baseline, None] & ~np.isnan(residuals[:, :, 0]).all(axis=1)
+        found = np.zeros(residuals.shape[::3], bool)
+        is_noisy = self.is_noisy[baseline]
+        found[is_noisy] = ~np.isnan(residuals[is_noisy, :, 0]).all(axis=1)
         if threshold := self.options.threshold_global:
-            found |= (_distances(residuals, self.overall) > threshold).any(axis=1)
+            found |= _is_far(residuals, self.overall, threshold).any(axis=1)
         if threshold := self.options.threshold_bl:
-            found |= (_distances(residuals, self.by_baseline[:, baseline]) > threshold).any(axis=1)
+            found |= _is_far(residuals, self.by_baseline[:, baseline], threshold).any(axis=1)
         return found
+
+    def _measure_overall(self) -> Array:
+        """Return the (2, n_corr, 2, 1) median and σ. Counting takes three times as long."""
+        if self.team.size > 1 or self.residuals.file or not len(self.baseline):
+            median = self._median(lambda values: values)
+            return np.array([median, TO_SIGMA * self._median(lambda values: abs(values - median))])
+        values, shape = self.residuals.values, self.residuals.shape[1:3]
+        each = [_median_and_sigma(values[:, corr, k].flatten()) for corr, k in np.ndindex(shape)]
+        return np.nan_to_num(np.stack(each, axis=1)).reshape(2, *shape, 1)
 
     def _measure_baselines(self) -> Array:
         """Each round gives every member all the rows of a few baselines.
@@ -91,18 +107,24 @@ class Outliers:
         n_bytes = np.cumsum(n_rows) * self.residuals.row_bytes
         size = min(MAD_BYTES, n_bytes.max(initial=0) // team.size + 1)
         group, has_data = (n_bytes - 1) // size, np.zeros((n_baselines, len(self.tested)), int)
+        corrs, halves = np.indices(self.residuals.shape[1:3])[..., None]
         for first in range(0, group.max(initial=-1) + 1, team.size):
-            wanted = (np.flatnonzero(group[self.baseline] == first + n) for n in range(team.size))
-            parts = team.exchange([(self.baseline[rows], self.residuals[rows]) for rows in wanted])
-            baseline, residuals = map(np.concatenate, zip(*parts, strict=True))
-            del parts
-            order = np.argsort(baseline)
+            wanted = [np.flatnonzero(group[self.baseline] == first + n) for n in range(team.size)]
+            if team.size == 1 and not self.residuals.file:
+                (rows,), baseline, residuals = wanted, self.baseline, self.residuals.values
+            else:
+                parts = team.exchange([(self.baseline[n], self.residuals[n]) for n in wanted])
+                baseline, residuals = map(np.concatenate, zip(*parts, strict=True))
+                rows = np.arange(len(baseline))
+                del parts
+            order = rows[np.argsort(baseline[rows])]
             numbers, starts, lengths = np.unique(baseline[order], True, return_counts=True)
-            for length in np.unique(lengths):  # Baselines with as many rows are sorted together.
+            for length in np.unique(lengths):  # Baselines with as many rows go together.
                 alike = np.flatnonzero(lengths == length)
                 at_once = max(1, SPILL_SLAB_BYTES // (length * self.residuals.row_bytes))
                 for some in (alike[span] for span in slices(len(alike), at_once)):
-                    values = np.moveaxis(residuals[order[starts[some, None] + range(length)]], 1, 3)
+                    picks = order[starts[some, None] + np.arange(length)][:, None, None]
+                    values = residuals[picks, corrs, halves]
                     spread = _median_and_sigma(values.reshape(*values.shape[:3], -1))
                     has_data[numbers[some]] = ~np.isnan(spread[0, ..., 0, 0])
                     self.by_baseline[:, numbers[some]] = np.nan_to_num(spread)
@@ -152,25 +174,37 @@ def _in_order(bits: Array) -> Array:
 
 
 def _median_and_sigma(values: Array) -> Array:
-    """Return both on a new first axis, from (..., n) values. NaNs are left out, and n becomes 1."""
-    n_used = values.shape[-1] - np.isnan(values).sum(axis=-1, keepdims=True)
+    """Return both on a new first axis, from (..., n) values, which are overwritten.
 
-    def median(series: Array) -> Array:
-        """NumPy sorts with vector instructions, which its own median does not use. NaNs go last."""
-        in_order = np.sort(series)
-        low, high = (np.take_along_axis(in_order, n // 2, -1) for n in (n_used - 1, n_used))
-        return (low + high) / 2
+    NaNs are left out, and n becomes 1. NumPy partitions with vector instructions, but only at one
+    place. So each series gets as many values of −∞ as bring its middle to that place.
+    """
+    is_unused = np.packbits(np.isnan(values), axis=-1)
+    n_used = values.shape[-1] - np.bitwise_count(is_unused).sum(axis=-1, keepdims=True, dtype=int)
+    middle = n_used.max() // 2
+    n_added = np.where(n_used > 0, middle - n_used // 2, 0)
+    added = np.where(np.arange(n_added.max()) < n_added, -np.inf, np.nan)
 
-    centre = median(values)
-    return np.array([centre, TO_SIGMA * median(abs(values - centre))])
+    def median(series: Array, ordered_as: Any) -> Array:
+        padded = np.concatenate([series, added], axis=-1, dtype=values.dtype)
+        padded.view(ordered_as).partition(middle)
+        high, low = padded[..., middle, None], padded[..., : middle or 1].max(-1, keepdims=True)
+        return np.where(n_used % 2, high, (low + high) / 2)
+
+    centre = median(values, values.dtype)
+    np.abs(np.subtract(values, centre, out=values), out=values)
+    # Sizes keep their order as integers, which are quicker. −∞ stays first, and NaN last.
+    return np.array([centre, TO_SIGMA * median(values, f"i{values.itemsize}")])
 
 
-def _distances(parts: Array, spread: Array) -> Array:
-    """Return how far pairs of parts, on the last axis but one, lie from the median, in σ.
+def _is_far(parts: Array, spread: Array, n_sigma: float) -> Array:
+    """Return which pairs of parts, on the last axis but one, lie over some σ from the median.
 
     A part whose σ is 0, as when most values are equal, is left out.
     """
     median, sigma = spread.astype(parts.dtype)
     with np.errstate(over="ignore"):
-        scaled = (parts - median) / np.where(sigma > 0, sigma, np.inf)
-        return np.sqrt(scaled[..., 0, :] ** 2 + scaled[..., 1, :] ** 2)
+        scaled = parts - median
+        scaled /= np.where(sigma > 0, sigma, np.inf)
+        scaled *= scaled
+        return scaled[..., 0, :] + scaled[..., 1, :] > n_sigma**2

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +12,31 @@ from mpical.apply.baseline import BaselineCorrections, fit_baselines
 from mpical.apply.mad import Outliers
 from mpical.apply.products import DEROTATED, Evaluator
 from mpical.apply.sampling import Sampler
-from mpical.arrays import Array
+from mpical.arrays import Array, runs
 from mpical.config.check import needs_model_twice
 from mpical.data.block import Rows, VisBlock
 from mpical.data.subtask import RankData
 from mpical.kernels.planes import EMPTY, INVALID, pack
+from mpical.ms.base import is_one_run
 from mpical.ms.staging import Part
 from mpical.ms.writer import RowSink
+from mpical.plan.streaming import holds_products
 from mpical.solve.sample import DataSample
 from mpical.solve.solution import Solutions
 from mpical.split.average import Visibilities
 
 SPLIT_PRODUCTS = ["corrected_data", "split_weight"]
+
+
+class Evaluated(NamedTuple):
+    """A block that lacks only its flags."""
+
+    block: VisBlock
+    products: dict[str, Array]
+    """Each is (n_row, n_chan, n_corr)."""
+    failed: Array
+    """(n_row, n_chan) masks of the products that could not be made."""
+    sampled: tuple[Array, VisBlock] | None
 
 
 def write_products(
@@ -39,9 +53,19 @@ def write_products(
     """
     output, config = OutputPass(data, Evaluator(data.setup, solutions), writer), data.setup.config
     if (mad := config.mad_flags).enable:
-        outliers = Outliers(mad, output.evaluate, data, spill)
-        outliers.measure(output.fitted_blocks(robust=mad.whitening == "robust"))
-        output.outliers = outliers
+        output.outliers = outliers = Outliers(mad, output.evaluate, data, spill)
+        if split and holds_products(config) and not spill:
+            held = [(rows, output.hold(rows)) for rows in data.rows()]
+            outliers.measure()
+            for rows, parts in held:
+                split(rows, partial(_among, [output.for_split(part) for part in parts]))
+            return output
+        for rows in data.rows():
+            for block in data.reader.blocks(rows.fitted()):
+                if mad.whitening == "robust":
+                    data.reweight(block)
+                outliers.add(block, output.evaluate(block, outliers.quantity)[:, 0])
+        outliers.measure()
     if config.output.compute_baseline_corrections:
         output.corrections = fit_baselines(output.evaluate, output.fitted_blocks(), data)
     # Whether the solve met no visibility that was bad without being flagged.
@@ -65,6 +89,15 @@ def write_products(
     return output
 
 
+def _among(parts: list[Visibilities], which: Array) -> Iterator[Visibilities]:
+    """Yield some ascending rows of parts that lie end to end."""
+    edges = np.cumsum([0, *(len(part.data) for part in parts)])
+    for part, first, span in zip(parts, edges, runs(which.searchsorted(edges)), strict=False):
+        if len(rows := which[span] - first):
+            picks = slice(rows[0], rows[-1] + 1) if is_one_run(rows) else rows
+            yield Visibilities(*(values[picks] for values in part))
+
+
 def sample_data(data: RankData, solutions: Solutions, done: "OutputPass | None") -> DataSample:
     """Return the report's sample. Unless the pass that is `done` drew it, read just its rows."""
     if done and done.sampler:
@@ -75,7 +108,7 @@ def sample_data(data: RankData, solutions: Solutions, done: "OutputPass | None")
         picked = rows.take(sampler.picks(rows))
         for time in np.unique(picked.time):  # The gains of a block's integrations are all held.
             for block in quiet.blocks(picked.take(picked.time == time), with_model=True):
-                sampler.add(block, quiet._flags(block, np.zeros_like(block.spoilt)))
+                sampler.add(*sampler.pick(block), quiet._flags(block, np.zeros_like(block.spoilt)))
     return sampler.total()
 
 
@@ -107,13 +140,12 @@ class OutputPass:
             self.data.reweight(block)
             yield block
 
-    def fitted_blocks(self, robust: bool = True) -> Iterator[VisBlock]:
+    def fitted_blocks(self) -> Iterator[VisBlock]:
         """Yield the fitted rows. Any outliers that have been found have no weight."""
         layout = self.data.layout
         for rows in self.data.rows():
             for block in self.reader.blocks(rows.fitted()):
-                if robust:
-                    self.data.reweight(block)
+                self.data.reweight(block)
                 if self.outliers:
                     is_used = ~self.outliers.among(block.rows.fit_index)
                     for plane in map(layout.weight, layout.elements):
@@ -122,32 +154,54 @@ class OutputPass:
 
     def write(self, blocks: Iterator[VisBlock]) -> None:
         for block in blocks:
-            self._write_block(block)
+            self._write_block(self._evaluated(block))
 
     def corrected(
         self, rows: Rows, with_model: bool, is_left: Array, which: Array
     ) -> Iterator[Visibilities]:
         """Write some of the rows, strike them from (n_row,) `is_left`, and yield their split."""
-        order, is_left[which] = np.argsort(self.reader.partition.corrs), False
+        is_left[which] = False
         for block in self.blocks(rows.take(which), with_model):
-            products, flags = self._write_block(block)
-            arrays = [*(products[name] for name in SPLIT_PRODUCTS), self.data.layout.unmask(flags)]
-            is_stored_so = (np.diff(order) > 0).all()
-            yield Visibilities(*(a if is_stored_so else a.take(order, axis=2) for a in arrays))
+            yield self.for_split(self._evaluated(block))
 
-    def _write_block(self, block: VisBlock) -> tuple[dict[str, Array], Array]:
-        """Return the block's products, and the (n_row, n_chan) masks of their flags."""
-        output, partition = self.config.output, self.reader.partition
-        chans, corrs, layout = self.reader.chans, np.array(partition.corrs), self.data.layout
+    def hold(self, rows: Rows) -> list[Evaluated]:
+        """Read some rows once, both to look for outliers and for their products."""
+        return [self._evaluated(block, self.outliers) for block in self.blocks(rows, False)]
+
+    def for_split(self, evaluated: Evaluated) -> Visibilities:
+        """Write a block, and return its split."""
+        flags, order = self._write_block(evaluated), np.argsort(self.reader.partition.corrs)
+        arrays = [
+            *map(evaluated.products.__getitem__, SPLIT_PRODUCTS),
+            self.data.layout.unmask(flags),
+        ]
+        is_stored_so = (np.diff(order) > 0).all()
+        return Visibilities(*(a if is_stored_so else a.take(order, axis=2) for a in arrays))
+
+    def _evaluated(self, block: VisBlock, outliers: Outliers | None = None) -> Evaluated:
+        """Do all that needs a block's planes, which last only until the next is read."""
         if not self.is_solved:
             self.data.count(block)
-        failed, rows = np.zeros_like(block.spoilt), block.rows
-        products = self._products(block, failed) if self.names else {}
-        flags = self._flags(block, failed)
-        if self.sampler:
-            self.sampler.add(block, flags)
+        failed, products = np.zeros_like(block.spoilt), {}
+        if self.names:
+            planes = self.evaluate(block, *self.names, *([outliers.quantity] if outliers else []))
+            products = self._products(block, planes, failed)
+            if outliers:
+                outliers.add(block, planes[:, -1])
+        return Evaluated(
+            block, products, failed, self.sampler.pick(block) if self.sampler else None
+        )
+
+    def _write_block(self, evaluated: Evaluated) -> Array:
+        """Return the (n_row, n_chan) masks of the products' flags."""
+        output, partition = self.config.output, self.reader.partition
+        chans, corrs, layout = self.reader.chans, np.array(partition.corrs), self.data.layout
+        block, products, failed, sampled = evaluated
+        flags, rows = self._flags(block, failed), block.rows
+        if self.sampler and sampled:
+            self.sampler.add(*sampled, flags)
         if self.writer is None:
-            return products, flags
+            return flags
         with self.reader.clock.stage("write"):
             for column, name in zip(output.columns or [], output.products or [], strict=True):
                 self.writer.put(column, Part(rows.number, products[name], chans, corrs))
@@ -158,15 +212,14 @@ class OutputPass:
                 values = layout.unmask(flags[changed])
                 self.writer.put("FLAG", Part(rows.number[changed], values, chans, corrs))
                 self.changes_flags = True
-        return products, flags
+        return flags
 
-    def _products(self, block: VisBlock, failed: Array) -> dict[str, Array]:
+    def _products(self, block: VisBlock, planes: Array, failed: Array) -> dict[str, Array]:
         """Return each as (n_row, n_chan, n_corr). Add to the (n_row, n_chan) masks `failed`."""
         output, names, columns = self.config.output, self.names, {}
-        planes = self.evaluate(block, *names)
         n_row, _, n_corr, _, n_chan = planes.shape
-        plane_numbers = np.arange(planes[0, ..., 0].size).reshape(len(names), n_corr, 2)
-        for name, numbers in zip(names, plane_numbers, strict=True):
+        plane_numbers = np.arange(planes[0, ..., 0].size).reshape(-1, n_corr, 2)
+        for name, numbers in zip(names, plane_numbers, strict=False):
             picks = numbers[:, :1].copy() if name.endswith("weight") else numbers
             values = np.empty((n_row, n_chan, picks.size), np.float32)
             pack(planes.reshape(n_row, -1, n_chan), picks, values.reshape(n_row, -1), failed)

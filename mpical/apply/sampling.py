@@ -48,12 +48,16 @@ class Sampler:
             return near
         return near[self._hashed(rows.take(near)) < self.row_limits[rows.time[near]]]
 
-    def add(self, block: VisBlock, flags: Array) -> None:
-        """`flags` are the block's (n_row, n_chan) masks. It must have its model, if the run has."""
-        if not len(picks := self.picks(block.rows)):
+    def pick(self, block: VisBlock) -> tuple[Array, VisBlock]:
+        """Return the sampled rows' indices, and a copy. It needs the model, if the run has."""
+        picks = self.picks(block.rows)
+        return picks, VisBlock(block.rows.take(picks), block.planes[picks], block.polarised)
+
+    def add(self, picks: Array, block: VisBlock, flags: Array) -> None:
+        """Take what `pick` returned, and the (n_row, n_chan) masks of all the block's flags."""
+        if not len(picks):
             return
-        data, layout, rows = self.data, self.data.layout, block.rows.take(picks)
-        block = VisBlock(rows, block.planes[picks], block.polarised)
+        data, layout, rows = self.data, self.data.layout, block.rows
         is_flagged = layout.unmask(flags[picks]).swapaxes(1, 2)
         weights = np.where(is_flagged, 0, self.evaluate.fit_weights(block))
         is_used = weights > 0

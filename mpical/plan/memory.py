@@ -27,6 +27,7 @@ from mpical.plan.strategy import (
     choose_reduction,
     subtasks,
 )
+from mpical.plan.streaming import held_bytes
 from mpical.plan.types import Plan, Setup, Task, TermPlan
 from mpical.sky.image import Image
 from mpical.storage import s3
@@ -186,7 +187,7 @@ def _subtask_bytes(
     lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup.of(partition), task)
     lasting += sum(_solution_bytes(subtask, term, n_members) for term in partition.terms)
     if not memory.spills:
-        residual_bytes = 4 * config.solver.robust + 8 * config.mad_flags.enable
+        residual_bytes = 4 * config.solver.robust + 8 * config.mad_flags.enable + held_bytes(config)
         lasting += n_share * n_chan * n_corr * residual_bytes
 
     n_times = times.stop - times.start

@@ -14,6 +14,7 @@ from mpical.plan import intervals
 from mpical.plan.clock import Clock, read_clock
 from mpical.plan.selection import select_channels, select_corrs
 from mpical.plan.sky import model_traits
+from mpical.plan.streaming import fit_chunks
 from mpical.plan.terms import PartitionAxes, bandwidth, lay_out_term, option_length
 from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import TermContext
@@ -62,6 +63,7 @@ def lay_out_chain(setup: Setup, partition: Partition, clock: Clock) -> Partition
     config, n_corr, n_time = setup.config, len(partition.corrs), len(partition.integrations)
     chunk = option_length(config, "input_ms.time_chunk")
     time_chunks = intervals.time_chunks(clock.steps_s, chunk, clock.slack_s)
+    time_chunks = fit_chunks(config, partition.integrations, time_chunks)
     hands, scans = tuple(partition.hand_names), changes(partition.integrations["SCAN_NUMBER"])
     axes = PartitionAxes(
         clock, scans, time_chunks, partition.width_hz, partition.freq_chunks, n_corr, hands
