@@ -89,9 +89,9 @@ def _visibility_columns(
         flags = ~(np.isfinite(data) & np.isfinite(weights))  # No weight, or an overflow.
         data[flags] = weights[flags] = 0
     # WEIGHT is the mean over unflagged channels.
-    is_used, whole_band = ~flags, np.array([0, shape[1]])
-    n_used = _sum_channels(is_used.astype("f4"), whole_band)[:, 0]
-    mean = ratio(_sum_channels(weights * is_used, whole_band)[:, 0], n_used)
+    used, ones = (~flags).astype("f4"), np.ones(shape[1], "f4")
+    n_used = ones @ used
+    mean = ratio(ones @ np.multiply(used, weights, out=used), n_used)
     cells = {"DATA": data, "WEIGHT_SPECTRUM": weights, "FLAG": flags, "WEIGHT": mean}
     sigma = np.where(mean > 0, ratio(np.ones(1, "f4"), np.sqrt(mean)), np.float32(-1))
     return cells | {"SIGMA": sigma, "FLAG_ROW": n_used.max(axis=1) == 0}, row_weights

@@ -45,6 +45,8 @@ class Piece:
     table: Path = Path()
     """The staged zarr group, or casacore table."""
     is_zarr: bool = False
+    tiled: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """The file and dtype of each column of a casacore table that ranks write side by side."""
     first_row: int = 0
     """In the whole set."""
     is_part_of_averaged: bool = False

@@ -87,7 +87,9 @@ class NewSet(Output):
     def begin(self, ms: MeasurementSet, spread: Spread) -> None:
         """Stage all but the rows of the main table."""
         from mpical.convert.description import LAYOUT_VERSION
+        from mpical.ms.casa_tables import explained
         from mpical.split.subtables import make_tables
+        from mpical.split.tiles import add_rows
 
         files.remove_tree(self.partial)
         pieces = list(self.pieces.values())
@@ -95,6 +97,10 @@ class NewSet(Output):
         note(self.partial, format_version=LAYOUT_VERSION, complete=False)
         if self.is_zarr:
             self.written |= seal.merged(spread(_create_group, pieces))
+        else:
+            with explained(f"write {self.partial}"):
+                tiled = add_rows(self.partial, self.n_rows)
+            self.pieces = {n: replace(piece, tiled=tiled) for n, piece in self.pieces.items()}
 
     def finish(self, written: seal.Receipts, maker: str, spread: Spread) -> None:
         """Join the chunks that ranks have shared, check every file, and force it to disk."""
@@ -119,9 +125,13 @@ class NewSet(Output):
         )
 
 
+def set_word(field: int, name: str | None) -> str:
+    """Return what stands for {field}."""
+    return re.sub(r"[^\w.+-]+", "_", str(name or "").strip()).lstrip(".") or str(field)
+
+
 def set_path(pattern: str, field: int, name: str | None) -> Path:
-    word = re.sub(r"[^\w.+-]+", "_", str(name or "").strip()).lstrip(".")
-    return files.locate("output.split_path", pattern.replace("{field}", word or str(field)))
+    return files.locate("output.split_path", pattern.replace("{field}", set_word(field, name)))
 
 
 def plan_sets(
@@ -148,7 +158,10 @@ def put_rows(piece: Piece, first: int, cells: Cells, background: BackgroundWrite
         background.submit(partial(_put_chunk, piece, first, cells | {"ROWID": rows}), n_bytes)
         return
     from mpical.convert.to_casacore import write_rows
+    from mpical.split.tiles import put_tiles
 
+    for column, (name, dtype) in piece.tiled.items():
+        put_tiles(piece.table / name, int(rows[0]), cells.pop(column).astype(dtype, copy=False))
     write_rows(piece.table, rows, cells)
     # So the disk works meanwhile, and each host forces what it has written.
     background.submit(partial(durable.force, list(piece.table.glob("table.f*"))), 0)

@@ -27,6 +27,7 @@ from mpical.split.layout import Piece
 from mpical.storage import seal
 
 VISIBILITY_BYTES = 8 + 4 + 1 / 8
+FIXED_SHAPE = 4
 Row = dict[str, Any]
 Edit = Callable[[Row], Row]
 """Returns the table cells of a row that change."""
@@ -35,14 +36,13 @@ Edit = Callable[[Row], Row]
 def make_tables(
     ms: MeasurementSet, path: Path, is_zarr: bool, ids: dict[str, list[int]], pieces: list[Piece]
 ) -> seal.Receipts:
-    """Make the subtables, and describe the main table. `ids` are the old fields and windows."""
+    """Make the subtables, and a main table with no rows. `ids` are the old fields and windows."""
     n_vis = sum(piece.n_rows * math.prod(piece.cell_shape) for piece in pieces)
     if not is_zarr:
         require_disk_space(path.parent, n_vis * VISIBILITY_BYTES, n_vis * 8)
     with ms, tempfile.TemporaryDirectory() as scratch, explained(f"write {path}"):
         old, target = _describe(ms, Path(scratch)), Path(scratch, "new.ms") if is_zarr else path
-        n_rows = 0 if is_zarr else sum(piece.n_rows for piece in pieces)
-        with _create_main(old, target, n_rows, max(p.cell_shape for p in pieces)) as main:
+        with _create_main(old, target, {piece.cell_shape for piece in pieces}) as main:
             edits, old_ids = _plan_edits(ms, ids, pieces)
             for name, link in old.subtables.items():
                 with open_table(Path(link)) as origin:
@@ -70,7 +70,7 @@ def _describe(ms: MeasurementSet, scratch: Path) -> Description:
     return old._replace(subtables={name: str(scratch / "old.ms" / name) for name in old.subtables})
 
 
-def _create_main(old: Description, path: Path, n_rows: int, cell: tuple[int, int]) -> table:
+def _create_main(old: Description, path: Path, cells: set[tuple[int, int]]) -> table:
     """It has the required columns, DATA and WEIGHT_SPECTRUM, with the old units and frames."""
     new = Description.standard("MAIN")
     for name, kind in (("DATA", "complex"), ("WEIGHT_SPECTRUM", "float")):
@@ -79,12 +79,14 @@ def _create_main(old: Description, path: Path, n_rows: int, cell: tuple[int, int
         keywords = new.columns[name]["keywords"] | old.columns[name]["keywords"]
         new.columns[name]["keywords"] = keywords
     new.columns["FLAG_CATEGORY"]["keywords"] = {"CATEGORY": []}
-    shapes: dict[str, tuple[int, ...]] = dict.fromkeys(["DATA", "WEIGHT_SPECTRUM", "FLAG"], cell)
-    managers = [
-        tiled_manager(f"Tiled{name}", shape, new.dtype(name), False) | {"COLUMNS": [name]}
-        for name, shape in (shapes | {"WEIGHT": cell[1:], "SIGMA": cell[1:]}).items()
-    ]
-    return new._replace(keywords=new.keywords | old.keywords).create(path, n_rows, managers)
+    managers = []
+    for name in ("DATA", "WEIGHT_SPECTRUM", "FLAG", "WEIGHT", "SIGMA"):
+        shapes = {cell[-new.columns[name]["ndim"] :] for cell in cells}
+        if is_fixed := len(shapes) == 1:
+            new.columns[name] |= {"shape": np.array(max(shapes)), "option": FIXED_SHAPE}
+        manager = tiled_manager(f"Tiled{name}", max(shapes), new.dtype(name), is_fixed)
+        managers.append(manager | {"COLUMNS": [name]})
+    return new._replace(keywords=new.keywords | old.keywords).create(path, 0, managers)
 
 
 def _plan_edits(

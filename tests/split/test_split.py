@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from planting import World, stored, take_rows
 from running import in_process, launch, options, refusal, term
 
+from mpical.ms.casa import CasaSet
 from mpical.storage import files
 
 COLUMNS = ("TIME", "INTERVAL", "TIME_CENTROID", "EXPOSURE", "UVW", "ANTENNA1", "ANTENNA2")
@@ -80,6 +81,9 @@ def test_means_are_weighted_and_weights_summed_in_untidy_data(name, out, monkeyp
         assert (found["TIME"][new], found["INTERVAL"][new]) == (times.mean(), 8 * len(times))
         used = np.ma.masked_equal(weights[rows][:, np.concatenate(chans)], 0).astype(float)
         shares = used.mean((1, 2)).filled(0) + (not total.any())
+        mean = total.sum(0) / np.count_nonzero(total, axis=0).clip(1)
+        assert_allclose(found["WEIGHT"][new], mean, 1e-6)
+        assert_allclose(found["SIGMA"][new][mean > 0], mean[mean > 0] ** -0.5, 1e-6)
         assert found["EXPOSURE"][new] == 7 * np.count_nonzero(shares)
         for column in ("UVW", "TIME_CENTROID"):
             assert_allclose(
@@ -90,6 +94,45 @@ def test_means_are_weighted_and_weights_summed_in_untidy_data(name, out, monkeyp
     )
     assert_array_equal(subtable(out, "POLARIZATION", "CORR_TYPE"), [[9, 12]])
     assert not list(Path().glob("*.partial")) + list(Path().rglob(".mpical-*"))
+
+
+@pytest.mark.parametrize("n_chan", [3, 700])
+def test_casacore_reads_and_extends_tiles_that_ranks_wrote_side_by_side(n_chan):
+    world, columns = observed(n_chan=n_chan)  # Flags that end within a byte; and several tiles.
+    run = launch("split", world.write("data.ms", columns), "out.ms", ranks=2)
+    assert run.code == 0, run.err
+    assert not any(path.is_symlink() for path in Path("out.ms").iterdir())
+    with table("out.ms", readonly=False, ack=False) as new:
+        new.addrows(100)
+        for column in ("DATA", "WEIGHT_SPECTRUM", "FLAG"):
+            new.putcol(column, columns[column][:100], 140)
+    for column in ("DATA", "WEIGHT_SPECTRUM", "FLAG"):
+        assert_array_equal(stored("out.ms", column), columns[column][np.arange(240) % 140])
+
+
+@pytest.mark.parametrize("chunk", [0, 3, 6])
+def test_outliers_are_found_in_one_reading_and_chunks_cut_no_bin(chunk, monkeypatch):
+    world = World(n_ant=5, n_time=13, n_chan=32)
+    world.models[:] = np.eye(2)
+    world.observe(world.plant("diag_complex"))
+    succeed(*options(world.write("clean.ms"), {"G": term("diag_complex")}, store="first.qc"))
+    world.data[[5, 12], 3] += 50 * world.normal(2, 32, 2, 2)  # The last would be a chunk alone.
+    n_read, read = [], CasaSet.read
+
+    def counted(ms, column, rows, *chans):
+        n_read.append(len(rows) * (column == "DATA"))
+        return read(ms, column, rows, *chans)
+
+    monkeypatch.setattr(CasaSet, "read", counted)
+    more = ["mad_flags.enable=true", "mad_flags.use_model=false", "output.split_path=out.ms"]
+    more += ["output.average_time=2", f"input_ms.time_chunk={chunk}", "output.flags=true"]
+    loaded = {"G": {"load_from": "first.qc/G"}}
+    succeed(*options(world.write("data.ms"), loaded, *more, iterations=0))
+    assert sum(n_read) == 130
+    assert stored("out.ms", "INTERVAL")[::10].tolist() == [16] * 6 + [8]
+    is_new = stored("data.ms", "FLAG")[..., 0].reshape(world.shape) & ~world.flags
+    assert is_new[[5, 12], 3].mean() > 0.8 and is_new.sum() < 70
+    assert abs(stored("out.ms", "DATA")).max() < 3
 
 
 def test_no_bin_spans_a_scan_a_state_or_a_long_gap():
