@@ -7,6 +7,7 @@ leakage, cross-hand delay and phase, and the feed's rotation, which the model or
 import math
 import re
 import textwrap
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,14 +15,17 @@ import numpy as np
 from mpical.config.describe import as_yaml
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet
-from mpical.ms.metadata import Metadata
+from mpical.ms.metadata import GROUP_KEYS, Metadata, split_by
 from mpical.ms.zarr import ZarrSet
+from mpical.split.sets import set_word
 from mpical.steps.roles import Roles, on_source
 
 Sections = dict[str, Any]
 ITERATIONS, MIN_SNR, MIN_BASELINES = 50, 3, 4
 GAIN_BANDS = 4
 """The gains have at least this many intervals over all the windows, to measure a spectrum."""
+CHUNK_VIS, FEWEST_TIMES = 1 << 22, 4
+"""A target's chunk has about this many visibilities, and enough times for a burst to stand out."""
 JOINED = {"time_interval": 0, "respect_scan_boundaries": False}
 """One solution for all the scans of a field."""
 
@@ -31,7 +35,7 @@ class StandardRecipe:
         self, ms: MeasurementSet, metadata: Metadata, roles: Roles, has_aoflagger: bool
     ) -> None:
         self.ms, self.metadata, self.roles = ms, metadata, roles
-        self.used, self.unfit = on_source(metadata)
+        self.used, unfit = on_source(metadata)
         of_primary, of_targets = (
             set(self._during(fields)["DATA_DESC_ID"].tolist())
             for fields in ([roles.primary], roles.targets)
@@ -54,6 +58,12 @@ class StandardRecipe:
         n_baselines = int(np.clip(metadata.has_rows.sum() - 3, 0, MIN_BASELINES))
         self.limits = {"min_snr": MIN_SNR, "min_baselines": n_baselines}
         polarisers = [n for n in (roles.polarised, roles.unpolarised) if n is not None]
+        self.pattern = f"calibrated/{{field}}.{'zarr' if isinstance(ms, ZarrSet) else 'ms'}"
+        self.selection: Sections = {}
+        if len(self.ddids) < len(metadata.windows):
+            self.selection["select_ddids"] = self.ddids
+        if unfit:
+            self.selection["select_intents"] = [f"!{intent}" for intent in unfit]
         self.calibrators = list(dict.fromkeys([roles.primary, *polarisers, *roles.secondaries]))
 
     def text(self, path: str) -> str:
@@ -61,13 +71,9 @@ class StandardRecipe:
         steps = [self._flags(), self._interference(), self._bandpass(), self._gains()]
         steps += [self._fluxscale()] if self.roles.secondaries else []
         steps += [self._leakage(), self._crosshand()] if self.is_full else []
-        inputs: Sections = {"path": path, "weight_column": self._weight_column()}
-        if len(self.ddids) < len(self.metadata.windows):
-            inputs["select_ddids"] = self.ddids
-        if self.unfit:
-            inputs["select_intents"] = [f"!{intent}" for intent in self.unfit]
+        steps += [self._targets(), *(self._searches() if self.has_aoflagger else [])]
         common = {
-            "input_ms": inputs,
+            "input_ms": {"path": path, "weight_column": self._weight_column()} | self.selection,
             "solver": {"reference_antenna": "auto"},
             "output": {"flags": False, "report": "report.html"},
         }
@@ -78,7 +84,7 @@ class StandardRecipe:
         ]
         lines += ["", "# Every step starts from these sections.", *_sections(common, ""), ""]
         lines.append("steps:")
-        for name, meaning, sections in [*steps, self._targets()]:
+        for name, meaning, sections in steps:
             lines += [
                 *_comment(meaning, "  "),
                 f"  - name: {name}",
@@ -88,19 +94,16 @@ class StandardRecipe:
         return "\n".join(lines)
 
     def _flags(self) -> tuple[str, str, Sections]:
-        flag = {"autocorrelations": True, "shadowing": True, "interference": self.has_aoflagger}
         meaning = "The old flags are saved first. To flag the start of scans, add scan_start: 10s."
-        if not self.has_aoflagger:
-            meaning += " For faint interference, install aoflagger and set interference."
-        return "flags", meaning, {"flag": flag}
+        return "flags", meaning, {"flag": {"autocorrelations": True, "shadowing": True}}
 
     def _interference(self) -> tuple[str, str, Sections]:
         meaning = (
             "Flag what a gain for each scan and channel does not fit, and dishes with no signal. "
-            "These gains are not used."
+            "These gains are not used, so the report does not draw them."
         )
         sections = self._run("interference", self.calibrators, {"B": _term("diag_complex", 0, 1)})
-        sections["output"]["flags"] = True
+        sections["output"] |= {"flags": True, "report": None}
         sections["solver"]["convergence_fraction"] = 0.5
         return "interference", meaning, sections | {"mad_flags": _outliers()}
 
@@ -159,15 +162,25 @@ class StandardRecipe:
             terms["KX"] = self._loaded("crosshand", "KX", 0)
             terms["X"] = self._loaded("crosshand", "X", 1)
         sections = self._run("targets", self.roles.targets, terms)
-        ending = "zarr" if isinstance(self.ms, ZarrSet) else "ms"
-        sections["output"] |= {"split_path": f"calibrated/{{field}}.{ending}"}
+        sections["output"] |= {"split_path": self.pattern}
         sections["output"] |= {"average_time": 1, "average_freq": 1}
         sections["output"] |= {"apply_p_jones_inv": True} if self.is_full else {}
-        meaning = "Transfer the gains, and write each target's corrected data to a set of its own."
-        if not self.has_aoflagger:
-            sections["mad_flags"] = _outliers() | {"threshold_global": 0, "use_model": False}
-            meaning += " mad_flags would take a spectral line that is seen on single baselines."
+        sections["input_ms"] |= self._chunks()
+        sections["mad_flags"] = _outliers() | {"threshold_global": 0, "use_model": False}
+        meaning = (
+            "Transfer the gains, and write each target's corrected data to a set of its own. "
+            "mad_flags would take a spectral line that is seen on single baselines."
+        )
         return "targets", meaning, sections
+
+    def _searches(self) -> Iterator[tuple[str, str, Sections]]:
+        """AOFlagger would take a raw bandpass for interference, so it is shown corrected data."""
+        words = dict.fromkeys(set_word(n, self.metadata.fields[n]) for n in self.roles.targets)
+        for word in words:
+            inputs: Sections = {"path": self.pattern.replace("{field}", word)}
+            inputs |= {key: None for key in self.selection}
+            sections = {"input_ms": inputs, "flag": {"interference": True}}
+            yield f"aoflagger_{word}", "Fainter interference, in the new set.", sections
 
     def _run(
         self, name: str, fields: list[Any], terms: Sections, joins_scans: bool = False
@@ -201,6 +214,14 @@ class StandardRecipe:
         return (terms if self.is_full else {}) | {
             "G": self._loaded("gains", "G", self.gain_chans, times)
         }
+
+    def _chunks(self) -> Sections:
+        """A chunk waits in memory while its outliers are found, so that it is read only once."""
+        times = self._during(self.roles.targets)
+        n_chan = max(len(self.metadata.windows[ddid].freq_hz) for ddid in self.ddids)
+        n_times = max(FEWEST_TIMES, math.ceil(CHUNK_VIS / n_chan / times["n_rows"].max()))
+        is_cut = n_times < max(map(len, split_by(times, GROUP_KEYS)))
+        return {"time_chunk": n_times} if is_cut else {}
 
     def _gap(self) -> str:
         """The gains bridge one lost scan of a secondary, and no more."""

@@ -78,7 +78,7 @@ def _run(job: StepList, world: World, started: float, forget_sets: Callable[[], 
                     world.on_root(check_stop)
                 say(f"\n==== {step.label}, of {len(job.steps)} ====")
                 world.on_root(partial(StepProgress.begin, progress, step))
-                config = msgspec.structs.replace(step.config, is_sampled=bool(job.output.report))
+                config = msgspec.structs.replace(step.config, is_sampled=_is_drawn(job, step))
                 kind = KINDS[step.kind](step._replace(config=config))
                 results[step.name] = kind.run(world)
                 if config.output.split_path:
@@ -103,6 +103,11 @@ def _run(job: StepList, world: World, started: float, forget_sets: Callable[[], 
     )
 
 
+def _is_drawn(job: StepList, step: JobStep) -> bool:
+    """A step whose own output.report is empty has no figures."""
+    return bool(job.output.report and step.config.output.report)
+
+
 def _page(job: StepList) -> Path | None:
     return local_path("output.report", job.output.report) if job.output.report else None
 
@@ -116,5 +121,6 @@ def _write_report(job: StepList, progress: StepProgress, spread: Spread) -> str:
         store, note = KINDS[step.kind](step).store(), progress.noted.get(step.name, {})
         store = store if store and store.exists() else None
         if store or note:
-            sections.append(html.ReportStep(step.name, store, note.get("lines", ())))
+            lines, is_drawn = note.get("lines", ()), _is_drawn(job, step)
+            sections.append(html.ReportStep(step.name, store, lines, is_drawn=is_drawn))
     return html.write_report(page, sections, spread)

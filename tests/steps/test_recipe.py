@@ -29,12 +29,12 @@ def data_version(name):
         return [files.version(path) for path in ms.column_paths(["DATA"])]
 
 
-def check_target(path, n_stokes=4, least_unflagged=0.65):
+def check_target(path, n_stokes=4):
     score = score_target(Path(path))
     assert abs(score.stokes[0] - TARGET_STOKES[0]) < 0.01
     assert_allclose(score.stokes[1:n_stokes], TARGET_STOKES[1:n_stokes], atol=0.003)
     # One dish of ten is dead, and another is away for half the time: 72% could be left.
-    assert score.unflagged > least_unflagged
+    assert score.unflagged > 0.65
     assert n_stokes == 1 or abs(score.chi2 - 1) < 0.05
 
 
@@ -58,11 +58,12 @@ def test_circular_feeds_in_several_windows_are_calibrated_and_the_raw_data_stay(
 
 @pytest.mark.skipif(not importlib.util.find_spec("aoflagger"), reason="needs aoflagger")
 def test_the_recipe_takes_aoflagger_if_it_is_there():
-    simulate_raw(Path("obs.ms"), RawTrack(LINEAR))
+    # In fewer channels, the target's own fringes are narrower than AOFlagger's smoothing.
+    simulate_raw(Path("obs.ms"), RawTrack(replace(LINEAR, n_time=3, n_chan=128)))
     assert in_process(*CONFIG, "obs.ms", "--polarisation").code == 0
-    assert yaml.safe_load(Path("all.yaml").read_text())["steps"][0]["flag"]["interference"]
+    assert yaml.safe_load(Path("all.yaml").read_text())["steps"][-1]["flag"]["interference"]
     assert in_process("all.yaml", "output.report=").code == 0
-    check_target("calibrated/NGC0001.ms", least_unflagged=0.5)  # It takes much of so small a scan.
+    check_target("calibrated/NGC0001.ms")
 
 
 def test_a_clean_track_without_intents_is_guessed_and_gives_no_warning():
