@@ -60,12 +60,11 @@ def explain_empty_gains(solutions: list[Solution]) -> None:
         reasons, grid = solution.flag_reasons, solution.grid
         if not (is_empty := reasons == Reason.NO_DATA).any():
             continue
-        for freqs in runs(changes(solution.windows_of(grid.freq.starts))):
-            cells = grid.cells_by_freq.select(freqs).items
-            has_no_gain = is_empty[:, :, list(grid.free_directions), :, cells].all(
-                axis=(0, 1, 2, 4)
+        has_no_gain = is_empty[:, :, list(grid.free_directions)].all(axis=(0, 1, 2))
+        for cells in runs(changes(solution.windows_of(grid.freq_cells.starts))):
+            lacks_model = has_no_gain[:, cells].all(axis=1) & solution.has_data[0, :, cells].any(
+                axis=1
             )
-            lacks_model = has_no_gain & solution.n_data[..., freqs].any(axis=(0, 1, 3))
             reasons[..., lacks_model, cells] = Reason.NO_MODEL
         others_have_data = ~is_empty.all(axis=1, keepdims=True)
         for other in solutions:

@@ -46,6 +46,7 @@ class Solution:
                         unless the gain type can flag each hand by itself
     chi2              : (n_ant, 1, n_time, n_freq), for each datum on the antenna's baselines
     n_data            : likewise, their number
+    has_data          : (1, n_time, n_freq_cell), on any baseline, with or without a model
     snr_squared       : (n_signal_row, n_ant, n_dir, n_time, n_freq), on the antenna's own baselines
     reference_antenna : (n_dir, n_time, n_freq), or -1 for none
     """
@@ -68,6 +69,7 @@ class Solution:
         self.flag_reasons = np.zeros((self.gain_type.n_hands, *grid.cell_shape), np.int8)
         self.chi2 = np.zeros((grid.n_ant, 1, *grid.shape[2:]))
         self.n_data = np.zeros(self.chi2.shape, np.float32)
+        self.has_data = np.zeros((1, *grid.cell_shape[2:]), bool)
         shape = n_signal_rows(self.gain_type), grid.n_ant, *grid.shape[1:]
         self.snr_squared = np.zeros(shape, np.float32)
         self.reference_antenna = np.full(grid.shape[1:], -1, np.int32)
@@ -149,7 +151,7 @@ class Solution:
     def all_results(self, batch: Batch) -> list[Array]:
         """Likewise, with what is only kept to judge the solve."""
         more = (values[..., batch.times, batch.freqs] for values in (self.n_data, self.snr_squared))
-        return [*self.results(batch), *more]
+        return [*self.results(batch), *more, self.has_data[:, batch.times, batch.freq_cells]]
 
     def has_gains(self, times: slice = slice(None)) -> Array:
         """Return (n_param, n_ant, n_dir, n_time, n_freq): whether any cell has no flag."""

@@ -10,6 +10,7 @@ from mpical.grid import Batch
 from mpical.jones import DIAGONAL, JonesIndex
 from mpical.plan.types import Setup
 from mpical.solve import graph
+from mpical.solve.equations import COUNT
 from mpical.solve.gauge import apply_reference_antenna, hold_common_leakage
 from mpical.solve.initial import Guess, guess_unpinned, make_guess
 from mpical.solve.minimise import Outcome, minimise
@@ -231,6 +232,7 @@ class TermUpdate:
         first_direction = batch._replace(directions=(0,))
         first_direction.put(solution.chi2, ratio(np.maximum(chi2, 0), n_data)[:, None])
         first_direction.put(solution.n_data, n_data[:, None])
+        first_direction.put(solution.has_data, fine.constants[COUNT].sum(axis=0)[None] != 0, True)
         for pinned in set(range(solution.grid.n_dir)) - set(solution.grid.free_directions):
             is_empty = fine.chi2_by_antenna(end)[1][:, None] == 0
             flags = (is_empty & (reasons > 0).all(2, keepdims=True)) * Reason.NO_DATA
