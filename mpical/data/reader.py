@@ -9,6 +9,7 @@ import numpy as np
 from mpical.arrays import Array, aligned, ratio, slices
 from mpical.config.check import needs_model_twice
 from mpical.data.block import DATA, PlaneLayout, Rows, VisBlock
+from mpical.data.kept import KeptColumns
 from mpical.errors import DataError
 from mpical.jones import JonesIndex
 from mpical.kernels.jit import n_workers
@@ -33,13 +34,14 @@ class BlockReader:
         parts: list[list[Task]],
         following: Task | None,
         clock: Stopwatch,
+        kept: KeptColumns,
     ) -> None:
         """`parts` has each subtask's time ranges, and `following` is the rank's next task."""
         task = replace(parts[0][0], times=slice(parts[0][0].times.start, parts[-1][-1].times.stop))
         self.ms, self.setup, self.inputs, self.clock = ms, setup, setup.config.input_ms, clock
         self.partition, self.prefetcher = task.partition, Prefetcher(ms, setup, task, following)
         self.layout = layout = PlaneLayout.of(setup, task.partition)
-        self.predictions = None
+        self.predictions, self.kept = None, kept
         if setup.skies:
             # Imported late: its kernels are compiled only for runs that have a sky model.
             from mpical.data.model import Predictions
@@ -102,7 +104,8 @@ class BlockReader:
 
     def _read_block(self, rows: Rows, keep_weights: bool, with_model: bool) -> VisBlock:
         planes, n_corr = self.planes[: len(rows.number)], len(self.stored_corr)
-        self.prefetcher.reach(int(rows.number[0]), with_model)
+        if not self.kept.has_read(self.inputs.data_column, rows.number[0]):
+            self.prefetcher.reach(int(rows.number[0]), with_model)
         self._unpack(self._read(self.inputs.data_column, rows), planes, DATA, sign=0)
         self._fill_weights(planes, rows)
         if with_model:
@@ -138,7 +141,10 @@ class BlockReader:
 
     def _read(self, column: str, rows: Rows) -> Array:
         """Return (n_row, n_chan, n_stored_corr), or (n_row, n_stored_corr) for WEIGHT or SIGMA."""
-        values = self.ms.read(column, rows.number, self.span)
+        return self.kept.read(column, rows.number, self._fetch)
+
+    def _fetch(self, column: str, numbers: Array) -> Array:
+        values = self.ms.read(column, numbers, self.span)
         n_chan, n_corr = self.span.stop - self.span.start, self.partition.cell_shape[1]
         if values.shape[1:] not in ((n_chan, n_corr), (n_corr,)):
             raise DataError(

@@ -1,12 +1,12 @@
 """One rank's data for one subtask: kept in memory, or else read again whenever they are needed."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from mpical.arrays import Array, aligned, slices
+from mpical.arrays import Array, slices
 from mpical.data.block import Rows, VisBlock
+from mpical.data.kept import Buffer
 from mpical.data.reader import BlockReader
 from mpical.kernels.planes import EMPTY, FLAGGED, INVALID
 from mpical.ms.joined import JoinedSet
@@ -15,31 +15,18 @@ from mpical.parallel import Team
 from mpical.plan.types import Task
 
 
-class Buffer:
-    """Where a rank keeps visibilities. Fresh memory for each subtask would cost page faults."""
-
-    def __init__(self) -> None:
-        self.free()
-
-    def free(self) -> None:
-        self._values: Array = np.empty(0, np.float32)
-
-    def take(self, shape: tuple[int, ...]) -> Array:
-        size = math.prod(shape)
-        if not 0.95 * self._values.size <= size <= self._values.size:
-            self.free()
-            self._values = aligned(np.empty, (size,))
-        return self._values[:size].reshape(shape)
-
-
-def open_subtask(reader: BlockReader, subtask: Task, team: Team, buffer: Buffer) -> "RankData":
+def open_subtask(
+    reader: BlockReader, subtask: Task, team: Team, buffer: Buffer, kept_columns: list[str]
+) -> "RankData":
     """Go through the rows once, to number the baselines. Collective over the team."""
     data, n_ant = RankData(reader, subtask, team, buffer), reader.setup.n_ant
-    is_present = np.zeros(n_ant * n_ant, np.int32)
+    is_present, numbers = np.zeros(n_ant * n_ant, np.int32), [np.empty(0, int)]
     for times in data.time_ranges:
         fitted = data.list_rows(times).fitted()
+        numbers += [data.list_rows(times).number] if kept_columns else []
         is_present[fitted.baseline] = 1
         data.first_fitted.append(data.n_fitted + len(fitted.number))
+    reader.kept.begin(kept_columns, np.sort(np.concatenate(numbers)))
     team.sum(is_present)
     data.antennas = np.stack(np.divmod(np.flatnonzero(is_present), n_ant), axis=1)
     data.baseline_of_pair = (is_present > 0).cumsum() - 1

@@ -7,7 +7,7 @@ import numpy as np
 from numba import prange
 
 from mpical.arrays import Array
-from mpical.kernels.jit import c16, f4, helper, i8, kernel, reads, writes
+from mpical.kernels.jit import c16, f4, helper, i8, kernel, prefetch, reads, writes
 
 
 @helper(reorder=True)
@@ -35,12 +35,14 @@ def _sum_cells(
             p, q = pairs[baseline, 0], pairs[baseline, 1]
             if not (is_set[p] or is_set[q]):  # As most are, in the first round of a guess.
                 continue
-            real = sums[table[line, 2], baseline, first:]
+            real, ahead = sums[table[line, 2], baseline, first:], min(baseline + 2, len(pairs) - 1)
+            prefetch(sums[table[line, 2], ahead, first : first + values.shape[3]])
             if imag_plane < 0:
                 _add_real(real, values[q, v, 0], out[p, u, 0])
                 _add_real(real, values[p, u, 0], out[q, v, 0])
             else:
                 imag = sums[imag_plane, baseline, first:]
+                prefetch(sums[imag_plane, ahead, first : first + values.shape[3]])
                 _add_complex(real, imag, 1.0, values[q, v], out[p, u])
                 _add_complex(real, imag, -1.0, values[p, u], out[q, v])
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,8 @@ Node = tuple[int, tuple[int, ...], tuple[float, ...]]
 """An operation, its operands and its scales."""
 
 REAL, IMAG = 0, 1
+TILE_CHANS = 256
+"""A program runs on this many channels at once, so that its registers stay in the CPU's cache."""
 LOADS = (interpreter.LOAD, interpreter.LOAD_P, interpreter.LOAD_Q)
 
 
@@ -129,12 +132,24 @@ class Program:
         emits = code[:, 0] == interpreter.EMIT
         code[emits, 6] = np.broadcast_to(sides, len(lines))[code[emits, 1]]
         code[emits, 1] = lines[code[emits, 1]]
-        registers = aligned(np.zeros, (n_workers(), self.n_register, edges[-1] - edges[0]))
-        registers[:, ONE] = 1
-        first = int(edges[0])
-        interpreter.run_rows(
-            code, self.scales, registers, planes, factors, index, first, edges - first, out
-        )
+        for start, stop in pairwise(_tile_edges(edges)):
+            first, last = edges.searchsorted([start + 1, stop]) - (1, 0)
+            tile = np.array([start, start - edges[0], first])
+            inside = edges[first : last + 1].clip(start, stop) - start
+            registers = aligned(np.zeros, (n_workers(), self.n_register, stop - start))
+            registers[:, ONE] = 1
+            interpreter.run_rows(
+                code, self.scales, registers, planes, factors, index, tile, inside, out
+            )
+
+
+def _tile_edges(edges: Array) -> list[int]:
+    """Cut the channels between cells, and a long cell at places that depend on no other."""
+    tiles, end = [int(edges[0])], int(edges[-1])
+    while end - tiles[-1] > TILE_CHANS:
+        edge = int(edges[edges.searchsorted(tiles[-1] + TILE_CHANS, "right") - 1])
+        tiles.append(edge if edge > tiles[-1] else tiles[-1] + TILE_CHANS)
+    return [*tiles, end]
 
 
 class Formulas:
@@ -149,7 +164,7 @@ class Formulas:
         return self._load(interpreter.LOAD, planes)
 
     def factor(self, side: int, *planes: int) -> Symbol:
-        """As sample, from the factors of the row's antenna p (side 0) or q (side 1)."""
+        """As `load`, from the factors of the row's antenna p (side 0) or q (side 1)."""
         return self._load(interpreter.LOAD_P + side, planes)
 
     def symbol(self, value: Symbol | complex) -> Symbol:

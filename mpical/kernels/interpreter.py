@@ -33,6 +33,9 @@ An EMIT whose e is 1 counts from the row's second line, which is the last column
 ROW, P, Q, FACTOR_TIME, SLOT, LINE = range(6)
 """The columns of `index`: the row, its antennas, its time in the factors, and where it adds."""
 
+FIRST_CHAN, FIRST_FACTOR, FIRST_CELL = range(3)
+"""Where a *tile* of channels starts: in the planes, in the factors, and in `out`."""
+
 
 @helper(reorder=True)
 def _emit(
@@ -57,7 +60,7 @@ def _run_row(
     row: Array,
     factors_p: Array,
     factors_q: Array,
-    first_chan: int,
+    tile: Array,
     edges: Array,
     out: Array,
     second_out: Array,
@@ -65,7 +68,8 @@ def _run_row(
     next_out: Array,
 ) -> None:
     """Planes are too short for the CPU to foresee. Fetching the next row's saves up to a third."""
-    n_chan = registers.shape[1]
+    n_chan, first_chan = registers.shape[1], tile[FIRST_CHAN]
+    first_cell, stop_cell = tile[FIRST_CELL], tile[FIRST_CELL] + len(edges) - 1
     for step in range(len(code)):
         operation, target, first = code[step, 0], code[step, 1], code[step, 2]
         if operation <= LOAD_Q:
@@ -73,7 +77,8 @@ def _run_row(
                 plane = row[first, first_chan:]
                 prefetch(next_row[first, first_chan : first_chan + n_chan])
             else:
-                plane = factors_p[first] if operation == LOAD_P else factors_q[first]
+                factors = factors_p if operation == LOAD_P else factors_q
+                plane = factors[first, tile[FIRST_FACTOR] :]
             result = registers[target]
             for chan in range(n_chan):
                 result[chan] = plane[chan]
@@ -81,8 +86,9 @@ def _run_row(
         s, a, b = scales[step, 0], registers[first], registers[code[step, 3]]
         t, c, d = scales[step, 1], registers[code[step, 4]], registers[code[step, 5]]
         if operation == EMIT:
-            prefetch(next_out[target])
-            _emit(s, a, b, t, c, d, edges, second_out[target] if code[step, 6] else out[target])
+            prefetch(next_out[target, first_cell:stop_cell])
+            line = second_out[target] if code[step, 6] else out[target]
+            _emit(s, a, b, t, c, d, edges, line[first_cell:stop_cell])
             continue
         result, e = registers[target], registers[code[step, 6]]
         if operation == PRODUCT:
@@ -102,7 +108,7 @@ def _run_row(
 INPUTS = (reads(i8, 2), reads(f4, 2), writes(f4, 3), reads(f4, 3), reads(f4, 4), reads(i8, 2))
 
 
-@kernel(*[(*INPUTS, i8, reads(i8, 1), writes(precision, 2)) for precision in (f4, f8)])
+@kernel(*[(*INPUTS, reads(i8, 1), reads(i8, 1), writes(precision, 2)) for precision in (f4, f8)])
 def run_rows(
     code: Array,
     scales: Array,
@@ -110,7 +116,7 @@ def run_rows(
     planes: Array,
     factors: Array,
     index: Array,
-    first_chan: int,
+    tile: Array,
     edges: Array,
     out: Array,
 ) -> None:
@@ -118,11 +124,12 @@ def run_rows(
 
     code, scales : (n_instruction, 7) and (n_instruction, 2); see MEANINGS
     registers    : (n_worker, n_register, n_chan) overwritten, but for ZERO and ONE, which are given
-    planes       : (n_row, n_plane, channels), of which n_chan from first_chan are used
-    factors      : (n_factor_time, n_ant, n_factor_plane, n_chan) Jones elements of the antennas
+    planes       : (n_row, n_plane, channels), of which a tile of n_chan is used
+    factors      : (n_factor_time, n_ant, n_factor_plane, channels) Jones elements of the antennas
     index        : (n, 6 or 7) for the rows to run. Those that add to one line must share a SLOT.
+    tile         : (3,); see FIRST_CHAN
     edges        : (n_cell + 1,) channels, from 0 to n_chan
-    out          : (n_line, n_cell), in the formula's units
+    out          : (n_line, cells), in the formula's units
     """
     n_worker = len(registers)
     for worker in prange(n_worker):
@@ -138,7 +145,7 @@ def run_rows(
                     planes[index[current, ROW]],
                     factors_now[index[current, P]],
                     factors_now[index[current, Q]],
-                    first_chan,
+                    tile,
                     edges,
                     out[index[current, LINE] :],
                     out[index[current, -1] :],

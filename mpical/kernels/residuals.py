@@ -24,20 +24,20 @@ def _add(x: complex, a: Array, z: complex, b: Array, total: Array) -> None:
 
 
 @helper(reorder=True)
-def _weigh(weight: Array, residual: Array) -> float:
-    """Return χ², and leave the residual times its weight."""
+def _weigh(weight: Array, residual: Array, weighted: Array) -> float:
+    """Return χ², and write the residual times its weight, for which float32 is enough."""
     chi2 = 0.0
     for vis in range(len(weight)):
         re, im = residual[0, vis], residual[1, vis]
         chi2 += weight[vis] * (re * re + im * im)
-        residual[0, vis], residual[1, vis] = weight[vis] * re, weight[vis] * im
+        weighted[0, vis], weighted[1, vis] = weight[vis] * re, weight[vis] * im
     return chi2
 
 
 @helper(reorder=True)
 def _correlate(a: Array, b: Array, residual: Array) -> tuple[complex, complex]:
     """Return Σ conj(a) residual and Σ conj(b) residual, in eight sums that need not wait."""
-    a_rr = a_ii = a_ri = a_ir = b_rr = b_ii = b_ri = b_ir = 0.0
+    a_rr = a_ii = a_ri = a_ir = b_rr = b_ii = b_ri = b_ir = np.float32(0)
     for vis in range(residual.shape[1]):
         re, im = residual[0, vis], residual[1, vis]
         a_rr, a_ri = a_rr + a[0, vis] * re, a_ri + a[0, vis] * im
@@ -56,6 +56,7 @@ def _fit_correlation(
     gain_p: Array,
     gain_q: Array,
     residual: Array,
+    weighted: Array,
     slope_p: Array,
     slope_q: Array,
 ) -> float:
@@ -67,12 +68,12 @@ def _fit_correlation(
         a, b = columns[k], columns[k + 1]
         x, z = gain_p[a[1]] * gain_q[a[2]].conjugate(), gain_p[b[1]] * gain_q[b[2]].conjugate()
         _add(-x, planes[a[0] :], -z, planes[b[0] :], residual)
-    chi2 = _weigh(planes[first_plane], residual)
+    chi2 = _weigh(planes[first_plane], residual, weighted)
     for k in range(0, len(columns), 2):
         a, b = columns[k], columns[k + 1]
         prefetch(next_planes[a[0] : a[0] + 2])
         prefetch(next_planes[b[0] : b[0] + 2])
-        x, z = _correlate(planes[a[0] :], planes[b[0] :], residual)
+        x, z = _correlate(planes[a[0] :], planes[b[0] :], weighted)
         slope_p[a[1]] += x * gain_q[a[2]]
         slope_q[a[2]] += x.conjugate() * gain_p[a[1]]
         slope_p[b[1]] += z * gain_q[b[2]]
@@ -94,7 +95,7 @@ def fit_residuals(
     slopes: Array,
     chi2: Array,
 ) -> None:
-    """For each baseline pq and correlation, in float64, with sums over a cell's visibilities:
+    """For each baseline pq and correlation, with r in float64, and sums over a cell's visibilities:
 
         r = y − Σ_k A_k g_p[i_k] conj(g_q[j_k])        c_k = Σ w conj(A_k) r
 
@@ -112,6 +113,7 @@ def fit_residuals(
     for job in prange(len(cells) * n_part):
         cell, part = np.int64(job) // n_part, np.int64(job) % n_part
         residual, gain, slope = np.empty((2, planes.shape[3])), gains[cell], slopes[part, cell]
+        weighted = np.empty(residual.shape, np.float32)
         for baseline in range(part * n_baseline // n_part, (part + 1) * n_baseline // n_part):
             p, q = antennas[baseline, 0], antennas[baseline, 1]
             for line in range(len(equations)):
@@ -123,6 +125,7 @@ def fit_residuals(
                     gain[p],
                     gain[q],
                     residual,
+                    weighted,
                     slope[p],
                     slope[q],
                 )

@@ -26,6 +26,7 @@ from mpical.plan.strategy import (
     Reduction,
     choose_reduction,
     subtasks,
+    sum_itemsize,
 )
 from mpical.plan.streaming import held_bytes
 from mpical.plan.types import Plan, Setup, Task, TermPlan
@@ -69,6 +70,8 @@ class MemoryPlan(NamedTuple):
     spills: bool
     """Whether residuals wait in a temporary file."""
     n_bytes: float = 0.0
+    kept_columns: tuple[str, ...] = ()
+    """Those that stay in memory from the solve, for the products."""
 
 
 class Budget(NamedTuple):
@@ -126,11 +129,27 @@ def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> Memo
         options.append(memory := sized(MemoryPlan(strategy, size, spills)))
         if (spare := setup.task_bytes - memory.n_bytes) >= 0:
             if strategy is not Strategy.DISK:
-                return memory
+                return _keeping_columns(setup, subtask, n_members, memory)
             # Each batch is a pass over the data.
             wider = sized(MemoryPlan(strategy, size + spare, spills))
             return wider if wider.n_bytes <= setup.task_bytes else memory
     return min(options, key=lambda option: option.n_bytes)
+
+
+def _keeping_columns(setup: Setup, subtask: Task, n_members: int, memory: MemoryPlan) -> MemoryPlan:
+    """Return the plan with the columns that would be read again after a solve, if they fit."""
+    config, partition = setup.config, subtask.partition
+    is_read_again = config.output.products or config.output.split_path
+    is_solved = any(term.is_solved for term in partition.terms)
+    if not (is_read_again and is_solved) or partition.windows:
+        return memory
+    own = setup.of(partition)
+    columns = own.inputs if needs_model_twice(config) else own.observed
+    value_bytes = 8 * len(columns) - 7 - 4 * (len(own.observed) - 2)  # FLAG has 1, and weights 4.
+    row_bytes = 8 + subtask.n_chan * partition.cell_shape[1] * value_bytes
+    n_bytes = memory.n_bytes + row_bytes * max(map(len, subtask.shares(n_members)))
+    keeping = memory._replace(n_bytes=n_bytes, kept_columns=tuple(columns))
+    return keeping if n_bytes <= setup.task_bytes else memory
 
 
 def _hardest(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, int]]:
@@ -204,7 +223,7 @@ def _subtask_bytes(
     if memory.strategy is Strategy.VISIBILITIES:
         solving += reduction.vis_bytes * n_share / n_rows.sum() + ROW_BYTES * n_share / 2
     elif memory.strategy is Strategy.SUMS and solving:
-        is_long = reduction.time_cells.lengths.max() > 1
+        is_long = sum_itemsize(reduction.time_cells.lengths.max()) > 4
         sums = reduction.bytes_per_integration.sum() * (1 + is_long)
         # They are copied to serve several terms, or to grow if the model turns out polarised.
         is_plain = is_lone and reduction.n_dir == 1 and len(reduction.fitted) <= 2

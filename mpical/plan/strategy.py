@@ -67,6 +67,11 @@ def sum_planes(elements: tuple[JonesIndex, ...], n_fitted: int, n_dir: int) -> i
     return n_fitted * (2 * n + n * n) + 2
 
 
+def sum_itemsize(n_added: int) -> int:
+    """Sums are made in float64, so that their order does not show. Two numbers have no order."""
+    return 8 if n_added > 2 else 4
+
+
 def design_columns(partition: Partition, index: int) -> int:
     """Return at most how many different columns a term's design has, for each direction."""
     term, outer = partition.terms[index], partition.terms[:index]
@@ -203,7 +208,7 @@ class BatchSizer:
         in_interval = 8 * n_dir * n_params * (24 + 6 * n_params)
         sums = self.sum_bytes(n_dir)
         iterating = 1.5 * sums + self.grid.n_ant * (self.n_cells * in_cell + in_interval)
-        is_long = self.grid.time.lengths.max() > 1  # Then the sums are first made in float64.
+        is_long = sum_itemsize(self.grid.time.lengths.max()) > 4
         return int(max(iterating, 3 * sums) if is_long else iterating) + self.design_bytes(n_dir)
 
     def steps(self, n_dir: int, most_bytes: float, reads_again: bool) -> tuple[int, int]:

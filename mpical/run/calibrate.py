@@ -57,13 +57,13 @@ def _run_tasks(
     clock: Stopwatch,
 ) -> list[DoneTask]:
     # Imported only now: they need the kernels, which the cluster has made ready.
-    from mpical.data.subtask import Buffer
+    from mpical.data.kept import Buffer, KeptColumns
     from mpical.run.task import Worker, run_task
 
     clock.switch("waiting")
     teams, journal, writer = form_teams(world, assignments, clock), context.journal, context.writer
     background = BackgroundWriter(REQUESTS if context.writes_remotely else 1)
-    worker = Worker(context, background, clock, Buffer())
+    worker = Worker(context, background, clock, Buffer(), KeptColumns())
     done: list[DoneTask] = []
 
     def work(assignment: Assignment, following: Task | None) -> TaskRecord | None:

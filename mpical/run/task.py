@@ -9,8 +9,9 @@ from mpical.apply.output import sample_data, write_products
 from mpical.apply.robust import reweight
 from mpical.arrays import Array
 from mpical.data.block import Rows
+from mpical.data.kept import Buffer, KeptColumns
 from mpical.data.reader import BlockReader
-from mpical.data.subtask import Buffer, open_subtask
+from mpical.data.subtask import open_subtask
 from mpical.ms.base import RowSource
 from mpical.ms.bda import AveragingWriter, UpsampledSet
 from mpical.ms.joined import JoinedSet, JoinedWriter
@@ -40,13 +41,14 @@ class Worker(NamedTuple):
     background: BackgroundWriter
     clock: Stopwatch
     buffer: Buffer
+    columns: KeptColumns
 
 
 def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> TaskRecord | None:
     """Read, reduce, solve and write. Only the leader, a team's first member, returns the record."""
     own = worker.context.setup.of(task.partition)
     worker = worker._replace(context=worker.context._replace(setup=own))
-    context, background, clock, buffer = worker
+    context, background, clock, buffer, _ = worker
     setup, partition, output = context.setup, task.partition, context.setup.config.output
     ours, sharers = _deal_subtasks(setup, task, team)
     reader, writer = _open_reader_and_writer(worker, task, ours, sharers, following)
@@ -58,7 +60,7 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
         if memory.strategy is not Strategy.VISIBILITIES:
             buffer.free()
         with clock.stage("read"):
-            data = open_subtask(reader, subtask, sharers, buffer)
+            data = open_subtask(reader, subtask, sharers, buffer, list(memory.kept_columns))
             solutions = start_solutions(setup, subtask, data)
             centroids = Centroids(data, solutions.terms)
 
@@ -135,7 +137,7 @@ def _open_reader_and_writer(
         if share := subtask.shares(sharers.size)[sharers.rank]:
             parts.append(list(map(subtask.during, subtask.time_ranges(share))))
             n_rows += len(share)
-    reader = BlockReader(ms, setup, parts or [[task]], following, worker.clock)
+    reader = BlockReader(ms, setup, parts or [[task]], following, worker.clock, worker.columns)
     if writer is None:
         return reader, None
     exclusive = _exclusive_rows([part for some in parts for part in some], n_rows)

@@ -11,7 +11,7 @@ from mpical.arrays import Array, aligned
 from mpical.grid import Axis
 from mpical.kernels.expression import Program
 from mpical.parallel import Team
-from mpical.plan.strategy import GAIN_SLAB_CELLS
+from mpical.plan.strategy import GAIN_SLAB_CELLS, sum_itemsize
 from mpical.solve.equations import EquationSpec, Key, from_sums, n_planes
 from mpical.solve.fixed import FactorPacker
 
@@ -37,22 +37,40 @@ class NormalSums:
     An iteration streams through one plane at a time: twice as fast as with baselines outermost.
     """
 
-    def __init__(self, antennas: Array, time: Axis, freq: Axis) -> None:
+    def __init__(
+        self,
+        antennas: Array,
+        time: Axis,
+        freq: Axis,
+        source: Axis | None = None,
+        by_row: bool = False,
+    ) -> None:
+        """source : the runs of integrations that will be added, if those are not single ones
+        by_row : whether to keep the planes of each baseline and time together, for `as_input`
+        """
+        self.by_row = by_row
         self.antennas, self.time, self.freq = antennas, time, freq
         self.first_plane: dict[Key, int] = {}
         self.polarised = False
         """Whether any model that this rank has added has cross-hands."""
-        dtype = np.float64 if time.lengths.max() > 1 else np.float32
-        self.planes: Array = np.zeros((0, len(antennas), len(time), len(freq)), dtype)
+        n_added = np.diff(source.n_before(time.edges)) if source else time.lengths
+        shape = 0, len(antennas), len(time), len(freq)
+        self.planes: Array = np.zeros(shape, f"f{sum_itemsize(n_added.max())}")
+
+    @property
+    def _stored(self) -> Array:
+        """The planes, in the order in which they lie in memory."""
+        return np.moveaxis(self.planes, 0, 2) if self.by_row else self.planes
 
     def add(self, new: SumInput, spec: EquationSpec, packer: FactorPacker) -> None:
         """Add the rows that lie in these cells, a few integrations at a time."""
         program = new.program(spec)
         if any(key not in self.first_plane for key, _ in program.outputs):
             self._arrange([*self.first_plane, *(key for key, _ in program.outputs)])
-        _, n_baseline, n_time, n_freq = self.planes.shape
+        depth, n_baseline, n_time, n_freq = self.planes.shape
         planes = np.array([self.first_plane[key] + part for key, part in program.outputs], int)
-        out, first_lines = self.planes.reshape(-1, n_freq), planes * n_baseline * n_time
+        plane_step, row_step = (1, depth) if self.by_row else (n_baseline * n_time, 1)
+        out, first_lines = self._stored.reshape(-1, n_freq), planes * plane_step
         edges, times, items = new.freq.n_before(self.freq.edges), new.rows[2], self.time.items
         chans = new.freq.starts[edges[0] : edges[-1]]
         first, stop = new.time.n_before([items.start, items.stop])
@@ -63,7 +81,7 @@ class NormalSums:
             ant1, ant2, time, baseline = (column[which] for column in new.rows)
             integration = new.time.starts[time]
             factors, factor_time = packer.pack(integration, chans)
-            line = baseline * n_time + self.time.index[integration - items.start]
+            line = (baseline * n_time + self.time.index[integration - items.start]) * row_step
             index = np.stack([which, ant1, ant2, factor_time, baseline, line], axis=1)
             program.run(new.planes, factors, index, edges, out, first_lines)
 
@@ -71,7 +89,7 @@ class NormalSums:
         """Add the sums of the other members, who may have met a polarised model sooner or never."""
         if team.size > 1:
             self._arrange(key for keys in team.gather(list(self.first_plane)) for key in keys)
-            team.sum(self.planes)
+            team.sum(self._stored)
 
     def _arrange(self, keys: Iterable[Key]) -> None:
         """Lay the planes out for these keys, in their order."""
@@ -80,7 +98,8 @@ class NormalSums:
             first_plane[key], total = total, total + n_planes(key)
         if first_plane != self.first_plane:
             before = self.planes
-            self.planes = aligned(np.zeros, (total, *before.shape[1:]), before.dtype)
+            shape = np.insert(before.shape[1:], axis := 2 * self.by_row, total)
+            self.planes = np.moveaxis(aligned(np.zeros, tuple(shape), before.dtype), axis, 0)
             for key, old in self.first_plane.items():
                 self.planes[first_plane[key] :][: n_planes(key)] = before[old:][: n_planes(key)]
             self.first_plane = first_plane

@@ -47,10 +47,11 @@ class ReducedChain:
         first, *others = self.solutions[span]
         fitted, equations = reduction.fitted, first.gain_type.equations
         spec = EquationSpec(reduction.elements, directions, fitted, packer.shapes, equations)
-        sums = NormalSums(self.data.antennas, reduction.time_cells, reduction.freq_cells)
+        is_lone = not others and len(first.grid.free_directions) == first.grid.n_dir
+        cells = reduction.time_cells, reduction.freq_cells
+        sums = NormalSums(self.data.antennas, *cells, by_row=not is_lone)
         self._add_visibilities(sums, spec, packer)
         sums.add_team(self.team)
-        is_lone = not others and len(first.grid.free_directions) == first.grid.n_dir
         self.sums = sums if is_lone else sums.as_input()
 
     def absorb_fixed_terms(
@@ -86,7 +87,8 @@ class ReducedChain:
             return sums
         times = solution.grid.time.select(batch.times)
         freq_cells = solution.grid.freq_cells.select(batch.freq_cells)
-        sums = NormalSums(self.data.antennas, times, freq_cells)
+        source = self.sums.time if self.sums else None
+        sums = NormalSums(self.data.antennas, times, freq_cells, source)
         if self.sums:
             sums.add(self.sums, spec, packer)
         else:

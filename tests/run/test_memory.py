@@ -1,5 +1,6 @@
 import re
 import threading
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -148,3 +149,20 @@ def test_writing_goes_on_behind_the_caller_but_only_so_far():
         background.settle()
     background.abandon()
     assert order == ["went on", {"a": 1}], "a task whose write failed is not marked as done"
+
+
+@pytest.mark.parametrize("shuffles", [False, True])
+def test_data_that_fit_are_read_once_for_the_solve_and_the_products(name, shuffles, monkeypatch):
+    from mpical.data.reader import BlockReader
+
+    fetched, fetch = defaultdict(list), BlockReader._fetch
+
+    def counting(self, column, numbers):
+        fetched[column] += numbers.tolist()
+        return fetch(self, column, numbers)
+
+    monkeypatch.setattr(BlockReader, "_fetch", counting)
+    monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 60_000)
+    solve(spoilt(name, shuffles), BANDPASS, *WRITING)
+    assert len(fetched) == 4
+    assert all(sorted(rows) == list(range(len(rows))) for rows in fetched.values())
