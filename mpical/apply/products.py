@@ -191,22 +191,29 @@ class Evaluator:
         self.packer = NetPacker(factors, terms, setup.n_ant)
 
     def __call__(
-        self, block: VisBlock, *names: str, slots: Array | None = None, out: Array | None = None
+        self,
+        block: VisBlock,
+        *names: str,
+        slots: Array | None = None,
+        out: Array | None = None,
+        n_parts: int = 2,
     ) -> Array:
-        """Return (n_row, n_name, n_corr, 2, n_chan) real and imaginary parts.
+        """Return (n_row, n_name, n_corr, n_parts, n_chan) real and imaginary parts.
 
         With (n_row,) `slots` and `out`, each row is added to that slot of `out` instead.
         """
         rows, elements, n_chan = block.rows, self.layout.elements, len(self.chans)
         row, shapes = np.arange(len(rows.time)), self.packer.shapes
         if out is None:
-            out = np.zeros((len(row), len(names), len(elements), 2, n_chan), np.float32)
+            out = np.zeros((len(row), len(names), len(elements), n_parts, n_chan), np.float32)
         program = program_for(names, self.layout, block.polarised, shapes, self.subtracted)
         factors, factor_time = self.packer.pack(rows.time, self.chans.starts)
         slots = row if slots is None else slots
-        line = slots * len(names) * len(elements) * 2
+        line = slots * len(names) * len(elements) * n_parts
         index = np.stack([row, rows.ant1, rows.ant2, factor_time, slots, line], axis=1)
-        planes = [(i * len(elements) + elements.index(e)) * 2 + k for (i, e), k in program.outputs]
+        planes = [
+            (i * len(elements) + elements.index(e)) * n_parts + k for (i, e), k in program.outputs
+        ]
         flat = out.reshape(-1, n_chan)
         program.run(block.planes, factors, index, self.chans.edges, flat, np.array(planes, int))
         return out

@@ -10,11 +10,12 @@ from mpical.apply.spill import SpillArray
 from mpical.arrays import Array, ratio
 from mpical.data.block import PlaneLayout, VisBlock
 from mpical.data.subtask import RankData
+from mpical.kernels.student import expectation, mark_unused, replace_weights
 from mpical.parallel import Team
 from mpical.solve.solution import Solutions
 
 FREEDOM = (1.0, 30.0)
-UNUSED = -1
+TINY = np.finfo(np.float32).tiny
 
 
 def reweight(data: RankData, solutions: Solutions, spill: Path | None) -> None:
@@ -39,22 +40,20 @@ class Reweighter:
         """`powers` is for |r|², or UNUSED, as (n_fitted_row, n_corr, n_chan)."""
         self.layout, self.powers, self.team = layout, powers, team
         self.freedom, self.precision = 5.0, np.empty(0)
-        self.has_weights = False
+        self.has_weights, self.weights = False, np.array(list(map(layout.weight, layout.elements)))
 
     def update(self, evaluate: Evaluator, blocks: Iterable[VisBlock]) -> None:
         n_corr = len(self.layout.elements)
-        totals = np.zeros((2, n_corr))
+        totals = np.zeros((n_corr, 2))
         for block in blocks:
-            power, weight = (
-                evaluate(block, "residual_power")[:, 0, :, 0],
-                evaluate.fit_weights(block),
-            )
-            is_used = weight > 0
-            self.powers[block.rows.fit_index] = np.where(is_used, power, UNUSED)
-            totals[0] += weight.sum(axis=(0, 2), dtype=float)
-            totals[1] += [np.count_nonzero(is_used[:, corr]) for corr in range(n_corr)]
+            powers = evaluate(block, "residual_power", n_parts=1)[:, 0, :, 0]
+            lost = evaluate.without_gains(block.rows, or_model=True)
+            by_row = np.empty((len(powers), n_corr, 2))
+            mark_unused(block.planes, self.weights, lost, powers, by_row)
+            self.powers[block.rows.fit_index] = powers
+            totals += by_row.sum(axis=0)
         self.team.sum(totals)
-        weight_sum, n_used = totals
+        weight_sum, n_used = totals.T
         if not n_used.any():
             return
         if not self.precision.size:
@@ -62,10 +61,11 @@ class Reweighter:
 
         sums = np.zeros(2 * n_corr + 1)
         for powers in self.powers.slabs():
-            eta, power, n = self._eta(powers)
-            sums[:n_corr] += np.einsum("rcf,rf->c", power, eta)
-            sums[n_corr:-1] += [np.count_nonzero(n == some + 1) for some in range(n_corr)]
-            sums[-1] += (np.log(eta) - eta + 1).sum()  # Where n is 0, η is 1 and adds nothing.
+            eta, by_row = self._eta(powers)
+            sums[:-1] += by_row.sum(axis=0).T.ravel()
+            # Where n is 0, η is 1 and adds nothing.
+            logs = np.log(np.maximum(eta, TINY, dtype=np.float32))
+            sums[-1] += logs.sum(dtype=float) - eta.sum() + eta.size
         self.team.sum(sums)
         variance, n_vis = ratio(sums[:n_corr], n_used), sums[n_corr:-1]
         if not variance.any():  # A perfect fit says nothing about the noise.
@@ -82,19 +82,14 @@ class Reweighter:
             return
         powers = self.powers[block.rows.fit_index[rows]]
         eta = self._eta(powers)[0]
-        for corr, plane in enumerate(map(self.layout.weight, self.layout.elements)):
-            weights = block.planes[rows, plane]
-            is_replaced = (powers[:, corr] != UNUSED) & (weights > 0)
-            block.planes[rows, plane] = np.where(is_replaced, eta * self.precision[corr], weights)
+        replace_weights(powers, eta, self.precision, rows, self.weights, block.planes)
 
-    def _eta(self, powers: Array) -> tuple[Array, Array, Array]:
-        """Given some rows of `powers`, return η, |r|² with 0 for UNUSED, and n.
-
-        η and n are (n_row, n_chan).
-        """
-        n = (powers != UNUSED).view(np.uint8).sum(axis=1, dtype=np.uint8)
-        power = np.maximum(powers, 0).astype(float)
-        return (self.freedom + n.astype(float)) / (self.freedom + self.precision @ power), power, n
+    def _eta(self, powers: Array) -> tuple[Array, Array]:
+        """Given some rows of `powers`, return (n_row, n_chan) η, and the sums of `expectation`."""
+        n, eta = np.empty(powers.shape[::2], np.float32), np.empty(powers.shape[::2])
+        sums = np.empty((*powers.shape[:2], 2))
+        expectation(powers, self.precision, self.freedom, n, eta, sums)
+        return eta, sums
 
     def _next_freedom(self, mean_log: float, shares: Array) -> float:
         """Return the k of greatest likelihood, given the mean of 1 + log η − η.

@@ -21,15 +21,16 @@ class SpillArray:
 
     def __setitem__(self, rows: Array, values: Array) -> None:
         if not self.file:
-            self.values[rows] = values
+            self.values[_as_slice(rows)] = values
             return
         for span in consecutive_runs(rows):
             self.file.seek(int(rows[span.start]) * self.row_bytes)
             self.file.write(np.ascontiguousarray(values[span], np.float32).data)
 
     def __getitem__(self, rows: Array) -> Array:
+        """The result may be a view."""
         if not self.file:
-            return self.values[rows]
+            return self.values[_as_slice(rows)]
         values = np.empty((len(rows), *self.shape[1:]), np.float32)
         if len(rows):
             for span in consecutive_runs(rows):
@@ -45,3 +46,7 @@ class SpillArray:
     def __del__(self) -> None:
         if getattr(self, "file", None):
             self.file.close()  # type: ignore[union-attr]
+
+
+def _as_slice(rows: Array) -> Array | slice:
+    return slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows

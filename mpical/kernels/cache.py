@@ -13,7 +13,7 @@ from pathlib import Path
 from mpical.errors import MpicalError
 
 MODULES = ("planes", "interpreter", "baselines", "residuals", "phasors")
-SKY_MODULES, BEAM_MODULES = ("dft",), ("beam",)
+SKY_MODULES, BEAM_MODULES, ROBUST_MODULES = ("dft",), ("beam",), ("student",)
 """Compiled only once a run needs them."""
 
 

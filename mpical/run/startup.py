@@ -27,11 +27,15 @@ class RankInfo(NamedTuple):
 
 
 def kernel_modules(setup: Setup) -> tuple[str, ...]:
-    skies, beams = (
-        cache.SKY_MODULES if setup.skies else (),
-        cache.BEAM_MODULES if setup.beam else (),
-    )
-    return cache.MODULES + skies + beams
+    modules: tuple[str, ...] = cache.MODULES
+    for is_needed, more in (
+        (setup.skies, cache.SKY_MODULES),
+        (setup.beam, cache.BEAM_MODULES),
+        (setup.config.solver.robust, cache.ROBUST_MODULES),
+    ):
+        if is_needed:
+            modules += more
+    return modules
 
 
 def survey_cluster(world: World, config: Config) -> "Cluster":

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 from mpical.apply.output import sample_data, write_products
-from mpical.apply.robust import reweight
 from mpical.arrays import Array
 from mpical.data.block import Rows
 from mpical.data.kept import Buffer, KeptColumns
 from mpical.data.reader import BlockReader
-from mpical.data.subtask import open_subtask
+from mpical.data.subtask import RankData, open_subtask
 from mpical.ms.base import RowSource
 from mpical.ms.bda import AveragingWriter, UpsampledSet
 from mpical.ms.joined import JoinedSet, JoinedWriter
@@ -27,6 +27,7 @@ from mpical.run.region import StoreRegion
 from mpical.solve.centroids import Centroids
 from mpical.solve.chain import solve_chain
 from mpical.solve.reduction import reduce_chain
+from mpical.solve.solution import Solutions
 from mpical.solve.stored import start_solutions
 from mpical.split.average import Visibilities, new_rows
 from mpical.split.sets import put_rows
@@ -69,7 +70,7 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
                 chain = reduce_chain(data, solutions.chain, memory)
             with clock.stage("solve"):
                 record.has_converged &= solve_chain(
-                    chain, partial(reweight, data, solutions, spill)
+                    chain, partial(_reweight, data, solutions, spill)
                 )
             del chain  # Its sums.
             data.forget()
@@ -105,6 +106,12 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
         _report_to_leader(team, record, region, background)
         region.close()
     return None if team.rank else record
+
+
+def _reweight(data: RankData, solutions: Solutions, spill: Path | None) -> None:
+    from mpical.apply.robust import reweight  # Its kernels are compiled only for runs that need it.
+
+    reweight(data, solutions, spill)
 
 
 def _write_split(
