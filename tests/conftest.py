@@ -15,7 +15,9 @@ CACHE = cache.choose_cache()
 
 def pytest_configure(config):
     # Before any worker starts, so that no two compile into one cache.
-    cache.load_kernels(CACHE, cache.MODULES + cache.SKY_MODULES + cache.BEAM_MODULES + cache.ROBUST_MODULES)
+    cache.load_kernels(
+        CACHE, cache.MODULES + cache.SKY_MODULES + cache.BEAM_MODULES + cache.ROBUST_MODULES
+    )
 
 
 @pytest.fixture(autouse=True)

@@ -48,10 +48,11 @@ class Outliers:
             self.quantity = "whitened_residual" if options.use_model else "whitened_data"
 
     def add(self, block: VisBlock, values: Array) -> None:
-        """Take the fitted rows of a block that was just read, and its `quantity`."""
+        """Take the fitted rows of a block, and its `quantity`."""
         layout, is_fitted = self.evaluate.layout, block.rows.fit_index >= 0
         rows, masks = block.rows.take(is_fitted), self.evaluate.without_gains(block.rows, True)
-        masks |= block.spoilt
+        if block.spoilt.size:
+            masks |= block.spoilt
         residuals = values[np.flatnonzero(is_fitted)[:, None], self.tested]
         for place, corr in enumerate(self.tested):
             is_unused = block.planes[:, layout.weight(layout.elements[corr])] == 0

@@ -60,11 +60,11 @@ def write_products(
             for rows, parts in held:
                 split(rows, partial(_among, [output.for_split(part) for part in parts]))
             return output
-        for rows in data.rows():
-            for block in data.reader.blocks(rows.fitted()):
-                if mad.whitening == "robust":
-                    data.reweight(block)
-                outliers.add(block, output.evaluate(block, outliers.quantity)[:, 0])
+        read = (block for rows in data.rows() for block in data.reader.blocks(rows.fitted()))
+        for block in data.small_blocks() if data.is_kept else read:
+            if mad.whitening == "robust" and not data.is_kept:
+                data.reweight(block)
+            outliers.add(block, output.evaluate(block, outliers.quantity)[:, 0])
         outliers.measure()
     if config.output.compute_baseline_corrections:
         output.corrections = fit_baselines(output.evaluate, output.fitted_blocks(), data)

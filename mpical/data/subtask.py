@@ -103,6 +103,10 @@ class RankData:
             kept.append(VisBlock(rows, planes[first:n_filled], polarised))
         self._kept = kept
 
+    @property
+    def is_kept(self) -> bool:
+        return self._kept is not None
+
     def forget(self) -> None:
         self._kept = None
 

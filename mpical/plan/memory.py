@@ -72,6 +72,8 @@ class MemoryPlan(NamedTuple):
     n_bytes: float = 0.0
     kept_columns: tuple[str, ...] = ()
     """Those that stay in memory from the solve, for the products."""
+    keeps_to_end: bool = False
+    """Whether the solve's visibilities stay, and serve to find outliers."""
 
 
 class Budget(NamedTuple):
@@ -129,11 +131,23 @@ def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> Memo
         options.append(memory := sized(MemoryPlan(strategy, size, spills)))
         if (spare := setup.task_bytes - memory.n_bytes) >= 0:
             if strategy is not Strategy.DISK:
+                if _serves_outliers(setup, subtask, reduction):
+                    longer = sized(memory._replace(keeps_to_end=True))
+                    memory = longer if longer.n_bytes <= setup.task_bytes else memory
                 return _keeping_columns(setup, subtask, n_members, memory)
             # Each batch is a pass over the data.
             wider = sized(MemoryPlan(strategy, size + spare, spills))
             return wider if wider.n_bytes <= setup.task_bytes else memory
     return min(options, key=lambda option: option.n_bytes)
+
+
+def _serves_outliers(setup: Setup, subtask: Task, reduction: Reduction) -> bool:
+    """Whether the solve keeps every correlation, with the weights that `mad_flags` would use."""
+    mad, partition = setup.config.mad_flags, subtask.partition
+    is_whole = reduction.keeps_vis and reduction.needed == partition.elements
+    has_other_weights = setup.config.solver.robust and mad.whitening == "native"
+    is_solved = any(term.is_solved for term in partition.terms)
+    return mad.enable and is_solved and is_whole and not has_other_weights
 
 
 def _keeping_columns(setup: Setup, subtask: Task, n_members: int, memory: MemoryPlan) -> MemoryPlan:
@@ -221,7 +235,10 @@ def _subtask_bytes(
     solving = max(_batch_bytes(subtask, index, memory) for index in range(len(partition.terms)))
     solving = max(solving, joint_bytes(subtask, config.solver))
     if memory.strategy is Strategy.VISIBILITIES:
-        solving += reduction.vis_bytes * n_share / n_rows.sum() + ROW_BYTES * n_share / 2
+        kept = reduction.vis_bytes * n_share / n_rows.sum() + ROW_BYTES * n_share / 2
+        lasting, solving = (
+            (lasting + kept, solving) if memory.keeps_to_end else (lasting, solving + kept)
+        )
     elif memory.strategy is Strategy.SUMS and solving:
         is_long = sum_itemsize(reduction.time_cells.lengths.max()) > 4
         sums = reduction.bytes_per_integration.sum() * (1 + is_long)

@@ -73,11 +73,12 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
                     chain, partial(_reweight, data, solutions, spill)
                 )
             del chain  # Its sums.
-            data.forget()
         offsets = centroids.offsets()
         del centroids
-        if partition.needs_residuals:  # Their statistics need the memory.
-            buffer.free()
+        if not memory.keeps_to_end:
+            data.forget()
+            if setup.config.mad_flags.enable or output.compute_baseline_corrections:
+                buffer.free()  # Their statistics need the memory.
 
         if sharers.rank == 0:
             with clock.stage("write"):
