@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 import charts
+import cloud
 import clusters
 import facets
 import formats
@@ -23,6 +24,9 @@ from mpical.report.text import table
 EXPERIMENTS = {
     experiment.__name__: experiment
     for experiment in (
+        jobs.jobs,
+        jobs.cold,
+        cloud.cloud,
         shapes.tiny,
         shapes.windows,
         shapes.samples,
