@@ -12,6 +12,9 @@ from mpical.plan.types import Partition, Setup, Task, TermPlan
 CACHE_BYTES = 12 << 20
 """Work is cut to about this size where intervals allow, so that it stays in the CPU's cache."""
 
+LEAST_CELLS = 64
+"""In a batch. With fewer, starting on each baseline costs more than the cache saves."""
+
 FEW_DIRECTIONS, MANY_DIRECTIONS = 4, 16
 GAIN_SLAB_CELLS = 1 << 16
 """Gains are worked out for about this many antennas, times and channels at once."""
@@ -220,7 +223,8 @@ class BatchSizer:
         if any(self.smoothing):  # Its batches stop as one, so memory must not change them.
             most_bytes, reads_again = 4 * CACHE_BYTES, False
         n_bytes = max(1, self.sum_bytes(n_dir) + self.design_bytes(n_dir))
-        n = max(CACHE_BYTES // n_bytes, n_freq * reads_again)
+        least = 0 if self.keeps_design or any(self.smoothing) else LEAST_CELLS // self.n_cells
+        n = max(CACHE_BYTES // n_bytes, least, n_freq * reads_again)
         n = max(1, int(min(n, most_bytes / self.all_bytes(n_dir))))
         time_step = n_time if self.smoothing[0] else min(n_time, max(1, n // n_freq))
         time_step = max(time_step, int(self.grid.periods.lengths.max()))
