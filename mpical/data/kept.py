@@ -2,12 +2,15 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mpical.arrays import Array, aligned, slices
+from mpical.ms.base import RowSource, is_one_run
+from mpical.ms.rows import find_rows
+from mpical.plan.types import Task
 
 AS_KEPT = {"c": np.complex64, "f": np.float32}
 
@@ -30,27 +33,35 @@ class Buffer:
 
 
 class KeptColumns:
-    """Holds some columns as the solve reads them, so that the products need not read them again."""
+    """Holds columns as they are first read, for the products or for the next chunk in frequency."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, Buffer] = defaultdict(Buffer)
-        self.begin([], np.empty(0, int))
+        self.columns: Sequence[str] = ()
+        self.task: Task | None = None
 
-    def begin(self, columns: list[str], numbers: Array) -> None:
-        """Start on a subtask, whose (n_row,) rows have these ascending numbers."""
-        self.columns, self.numbers, self._n_read = columns, numbers, dict.fromkeys(columns, 0)
+    def begin(self, ms: RowSource, columns: Sequence[str], task: Task) -> None:
+        """Hold some columns of a task's rows and channels, unless they are held already."""
+        held = self.task
+        if held and held.has_rows_of(task) and (self.columns, held.chans) == (columns, task.chans):
+            return
+        self.columns, self.task = columns, task if columns else None
+        self._n_read = dict.fromkeys(columns, 0)
         self._values: dict[str, Array] = {}
         for unused in self._buffers.keys() - columns:
             del self._buffers[unused]
+        if columns:
+            self.numbers = find_rows(ms, task.partition.keys, task.integrations)[0]
+            self.span = slice(*(task.partition.chans[task.chans][[0, -1]] + (0, 1)).tolist())
 
-    def read(self, column: str, numbers: Array, fetch: Callable[[str, Array], Array]) -> Array:
-        """Return some rows of a column. Rows before them are fetched too, for a later pass."""
+    def read(self, ms: RowSource, column: str, numbers: Array, chans: slice) -> Array:
+        """As `RowSource.read`. Any rows before these are read too, for a later pass."""
         if column not in self.columns:
-            return fetch(column, numbers)
+            return ms.read(column, numbers, chans)
         index, n_read = self.numbers.searchsorted(numbers), self._n_read[column]
-        for span in slices(max(0, index[-1] + 1 - n_read), 2 * len(numbers) + 64):
-            places = slice(n_read + span.start, n_read + span.stop)
-            values = fetch(column, self.numbers[places])
+        for part in slices(max(0, index[-1] + 1 - n_read), 2 * len(numbers) + 64):
+            places = slice(n_read + part.start, n_read + part.stop)
+            values = ms.read(column, self.numbers[places], self.span)
             if column not in self._values:
                 shape = len(self.numbers), *values.shape[1:]
                 dtype = AS_KEPT.get(values.dtype.kind, values.dtype)
@@ -58,8 +69,12 @@ class KeptColumns:
             with np.errstate(over="ignore"):
                 self._values[column][places] = values
             self._n_read[column] = places.stop
-        is_one_run = index[-1] - index[0] + 1 == len(index)
-        return self._values[column][slice(index[0], index[-1] + 1) if is_one_run else index]
+        values, first = self._values[column], self.span.start
+        if values.ndim == 3:
+            values = values[:, chans.start - first : chans.stop - first]
+        return values[index[0] : index[-1] + 1] if is_one_run(index) else values[index]
 
     def has_read(self, column: str, number: int) -> bool:
-        return bool(self.numbers.searchsorted(number) < self._n_read.get(column, 0))
+        return (
+            column in self.columns and int(self.numbers.searchsorted(number)) < self._n_read[column]
+        )

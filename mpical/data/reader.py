@@ -141,10 +141,7 @@ class BlockReader:
 
     def _read(self, column: str, rows: Rows) -> Array:
         """Return (n_row, n_chan, n_stored_corr), or (n_row, n_stored_corr) for WEIGHT or SIGMA."""
-        return self.kept.read(column, rows.number, self._fetch)
-
-    def _fetch(self, column: str, numbers: Array) -> Array:
-        values = self.ms.read(column, numbers, self.span)
+        values = self.kept.read(self.ms, column, rows.number, self.span)
         n_chan, n_corr = self.span.stop - self.span.start, self.partition.cell_shape[1]
         if values.shape[1:] not in ((n_chan, n_corr), (n_corr,)):
             raise DataError(

@@ -15,18 +15,14 @@ from mpical.parallel import Team
 from mpical.plan.types import Task
 
 
-def open_subtask(
-    reader: BlockReader, subtask: Task, team: Team, buffer: Buffer, kept_columns: list[str]
-) -> "RankData":
+def open_subtask(reader: BlockReader, subtask: Task, team: Team, buffer: Buffer) -> "RankData":
     """Go through the rows once, to number the baselines. Collective over the team."""
     data, n_ant = RankData(reader, subtask, team, buffer), reader.setup.n_ant
-    is_present, numbers = np.zeros(n_ant * n_ant, np.int32), [np.empty(0, int)]
+    is_present = np.zeros(n_ant * n_ant, np.int32)
     for times in data.time_ranges:
         fitted = data.list_rows(times).fitted()
-        numbers += [data.list_rows(times).number] if kept_columns else []
         is_present[fitted.baseline] = 1
         data.first_fitted.append(data.n_fitted + len(fitted.number))
-    reader.kept.begin(kept_columns, np.sort(np.concatenate(numbers)))
     team.sum(is_present)
     data.antennas = np.stack(np.divmod(np.flatnonzero(is_present), n_ant), axis=1)
     data.baseline_of_pair = (is_present > 0).cumsum() - 1

@@ -53,7 +53,7 @@ def foreign_item(store: Path) -> Path | None:
         return store
     unfinished = not our_attrs(store).get("complete", True)
     for table in (child for child in contents(store) if child.name not in HOUSEKEEPING):
-        groups = group_paths(table)
+        groups = set(group_paths(table))
         if not table.is_dir() or not (groups or unfinished):
             return table
         for child in table.iterdir():

@@ -35,7 +35,7 @@ from mpical.storage import s3
 from mpical.storage.background import QUEUED_BYTES
 
 MB = 1 << 20
-BASE_BYTES = 160 * MB
+BASE_BYTES = 170 * MB
 """Python, MPI and the compiled kernels, unless more is measured."""
 BLOCK_BYTES = 8 * MB
 """The visibilities that are read at once, for each thread."""
@@ -71,7 +71,8 @@ class MemoryPlan(NamedTuple):
     """Whether residuals wait in a temporary file."""
     n_bytes: float = 0.0
     kept_columns: tuple[str, ...] = ()
-    """Those that stay in memory from the solve, for the products."""
+    kept_part: Task | None = None
+    """Columns that would be read again, and the rows and channels of them that stay in memory."""
     keeps_to_end: bool = False
     """Whether the solve's visibilities stay, and serve to find outliers."""
 
@@ -117,8 +118,13 @@ def fit_budget(
     )
 
 
-def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> MemoryPlan:
-    """Return the quickest way that fits, or else the smallest."""
+def plan_memory(
+    setup: Setup, task: Task, subtask: Task, n_members: int, shares_rows: bool = True
+) -> MemoryPlan:
+    """Return the quickest way that fits, or else the smallest.
+
+    shares_rows : whether the rank also has another chunk in frequency of the same rows
+    """
     reduction, options = choose_reduction(setup, subtask), []
     strategies = [Strategy.VISIBILITIES if reduction.keeps_vis else Strategy.SUMS, Strategy.DISK]
     spilling = (False, True) if subtask.partition.needs_residuals else (False,)
@@ -134,7 +140,11 @@ def plan_memory(setup: Setup, task: Task, subtask: Task, n_members: int) -> Memo
                 if _serves_outliers(setup, subtask, reduction):
                     longer = sized(memory._replace(keeps_to_end=True))
                     memory = longer if longer.n_bytes <= setup.task_bytes else memory
-                return _keeping_columns(setup, subtask, n_members, memory)
+                return (
+                    memory
+                    if n_members > 1
+                    else _keeping_columns(setup, task, subtask, shares_rows, memory)
+                )
             # Each batch is a pass over the data.
             wider = sized(MemoryPlan(strategy, size + spare, spills))
             return wider if wider.n_bytes <= setup.task_bytes else memory
@@ -150,20 +160,25 @@ def _serves_outliers(setup: Setup, subtask: Task, reduction: Reduction) -> bool:
     return mad.enable and is_solved and is_whole and not has_other_weights
 
 
-def _keeping_columns(setup: Setup, subtask: Task, n_members: int, memory: MemoryPlan) -> MemoryPlan:
-    """Return the plan with the columns that would be read again after a solve, if they fit."""
-    config, partition = setup.config, subtask.partition
-    is_read_again = config.output.products or config.output.split_path
-    is_solved = any(term.is_solved for term in partition.terms)
-    if not (is_read_again and is_solved) or partition.windows:
-        return memory
-    own = setup.of(partition)
-    columns = own.inputs if needs_model_twice(config) else own.observed
-    value_bytes = 8 * len(columns) - 7 - 4 * (len(own.observed) - 2)  # FLAG has 1, and weights 4.
-    row_bytes = 8 + subtask.n_chan * partition.cell_shape[1] * value_bytes
-    n_bytes = memory.n_bytes + row_bytes * max(map(len, subtask.shares(n_members)))
-    keeping = memory._replace(n_bytes=n_bytes, kept_columns=tuple(columns))
-    return keeping if n_bytes <= setup.task_bytes else memory
+def _keeping_columns(
+    setup: Setup, task: Task, subtask: Task, shares_rows: bool, memory: MemoryPlan
+) -> MemoryPlan:
+    """Return the plan with what the next chunk in frequency or the products need, if that fits."""
+    config, partition, own = setup.config, task.partition, setup.of(task.partition)
+    wishes = []
+    if shares_rows and len(partition.freq_chunks) > 2:
+        wishes.append((own.inputs, replace(task, chans=slice(0, len(partition.chans)))))
+    is_written = config.output.products or config.output.split_path
+    if is_written and any(term.is_solved for term in partition.terms):
+        wishes.append((own.inputs if needs_model_twice(config) else own.observed, subtask))
+    for columns, part in [] if partition.windows else wishes:
+        n_chan = np.ptp(partition.chans[part.chans]) + 1
+        value_bytes = 8 * len(columns) - 7 - 4 * (len(own.observed) - 2)  # Flags 1, and weights 4.
+        row_bytes = 16 + n_chan * partition.cell_shape[1] * value_bytes
+        n_bytes = memory.n_bytes + row_bytes * part.integrations["n_rows"].sum()
+        if n_bytes <= setup.task_bytes:
+            return memory._replace(n_bytes=n_bytes, kept_columns=tuple(columns), kept_part=part)
+    return memory
 
 
 def _hardest(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, int]]:

@@ -218,6 +218,11 @@ class Task:
         """The task's rows before each integration, and in all. A share counts rows in this way."""
         return np.append(0, np.cumsum(self.integrations["n_rows"]))
 
+    def has_rows_of(self, other: "Task | None") -> bool:
+        """Whether another differs from this one only in its channels."""
+        ours = self.partition.number, self.times
+        return other is not None and (other.partition.number, other.times) == ours
+
     def shares(self, n_members: int) -> list[range]:
         """Return the rows that each member of a team reads. Some may have none.
 

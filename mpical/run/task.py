@@ -54,14 +54,16 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
     ours, sharers = _deal_subtasks(setup, task, team)
     reader, writer = _open_reader_and_writer(worker, task, ours, sharers, following)
     region, record = StoreRegion(context, task, background, team.rank == 0), TaskRecord(task.number)
+    shares_rows = team.size == 1 and any(map(task.has_rows_of, (following, worker.columns.task)))
 
     for subtask in ours:
-        memory = plan_memory(setup, task, subtask, sharers.size)
+        memory = plan_memory(setup, task, subtask, sharers.size, shares_rows)
         spill = context.scratch if memory.spills else None
         if memory.strategy is not Strategy.VISIBILITIES:
             buffer.free()
         with clock.stage("read"):
-            data = open_subtask(reader, subtask, sharers, buffer, list(memory.kept_columns))
+            reader.kept.begin(reader.ms, memory.kept_columns, memory.kept_part or subtask)
+            data = open_subtask(reader, subtask, sharers, buffer)
             solutions = start_solutions(setup, subtask, data)
             centroids = Centroids(data, solutions.terms)
 

@@ -6,9 +6,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from outcomes import BANDPASS, CHAINS, WRITING, assert_alike, outcome, spoilt
-from running import in_process, launch, options, refusal, solve, term
+from planting import stored
+from running import CORRECTED, in_process, launch, options, refusal, solve, term
 
 from mpical.config.values import parse_size
+from mpical.ms.forms import open_ms
 from mpical.plan.memory import MemoryPlan, Strategy
 from mpical.run.limits import Resident, memory_limits, share_out
 from mpical.storage import files
@@ -152,17 +154,19 @@ def test_writing_goes_on_behind_the_caller_but_only_so_far():
 
 
 @pytest.mark.parametrize("shuffles", [False, True])
-def test_data_that_fit_are_read_once_for_the_solve_and_the_products(name, shuffles, monkeypatch):
-    from mpical.data.reader import BlockReader
+@pytest.mark.parametrize("freq_chunk", [0, 4])
+def test_data_that_fit_are_read_once_for_all_chunks_and_products(
+    name, shuffles, freq_chunk, monkeypatch
+):
+    path, rows_read = spoilt(name, shuffles), defaultdict(list)
+    form = type(open_ms(Path(path)))
+    read = form.read
 
-    fetched, fetch = defaultdict(list), BlockReader._fetch
+    def counting(self, column, rows, chans=None):
+        rows_read[column] += rows.tolist()
+        return read(self, column, rows, chans)
 
-    def counting(self, column, numbers):
-        fetched[column] += numbers.tolist()
-        return fetch(self, column, numbers)
-
-    monkeypatch.setattr(BlockReader, "_fetch", counting)
+    monkeypatch.setattr(form, "read", counting)
     monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 60_000)
-    solve(spoilt(name, shuffles), BANDPASS, *WRITING)
-    assert len(fetched) == 4
-    assert all(sorted(rows) == list(range(len(rows))) for rows in fetched.values())
+    solve(path, BANDPASS, *CORRECTED, f"input_ms.freq_chunk={freq_chunk}")
+    assert sorted(rows_read["DATA"]) == list(range(len(stored(path, "TIME"))))
