@@ -35,7 +35,7 @@ SIMULATED = {
     "channels": ("n_chan", 1, 1 << 20, "channels in each window"),
     "windows": ("n_window", 1, 1 << 12, "spectral windows, which share 0.9 to 1.6 GHz"),
     "noise": ("noise", 0, 1e6, "Jy in each real and imaginary part"),
-    "flagged": ("flagged", 0, 1, "the share of samples that is flagged"),
+    "flagged": ("flagged", 0, 1, "the share of visibilities that is flagged"),
     "seed": ("seed", 0, 1 << 62, "of the random numbers"),
 }
 """For each number that `simulate` takes: its field of Observation, its limits, and its help."""

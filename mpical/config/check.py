@@ -114,5 +114,5 @@ def _check_averaged(inputs: InputMs) -> None:
     for key in ("time_chunk", "freq_chunk", "select_channels", "select_times"):
         if getattr(inputs, key) not in ("0", []):
             raise ConfigError(
-                f"input_ms.{key} would cut through averaged samples. Unset it, or is_bda."
+                f"input_ms.{key} would cut through averaged visibilities. Unset it, or is_bda."
             )

@@ -113,6 +113,6 @@ def _feed_angle(ms: MeasurementSet, antenna: str, angles: Array) -> float:
     if not (abs(phasor - 1) < 1e-4 or abs(phasor - 1j) < 1e-4):
         raise DataError(
             f"In the FEED table of {ms.path}, antenna {antenna} has RECEPTOR_ANGLEs {angles} that "
-            "describe no single turn of the feed. Correct them, or do without parallactic angles."
+            "describe no one feed rotation. Correct them, or do without parallactic angles."
         )
     return float(angles[0])

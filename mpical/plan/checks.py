@@ -143,7 +143,7 @@ def check_terms(setup: Setup, partitions: list[Partition]) -> None:
     lacks_cross_hands = (len(p.corrs) < 4 and p.corr_names[0][0] not in "RL" for p in partitions)
     if setup.config.output.apply_p_jones_inv and any(lacks_cross_hands):
         raise ConfigError(
-            "output.apply_p_jones_inv cannot turn linear feeds without the cross-hands. "
+            "output.apply_p_jones_inv cannot derotate linear feeds without the cross-hands. "
             "Use all four correlations, or unset it."
         )
     for index, term in enumerate(partitions[0].terms):

@@ -110,14 +110,14 @@ def _mount_advice(
     for mount in sorted({feeds.mounts[n] for n in antennas} - set(MOUNTS)):
         names = [name or str(n) for n, name in antennas.items() if feeds.mounts[n] == mount]
         yield (
-            f"The MOUNT of {_some(names)} is {mount}, for which there is no rule, so it is turned "
+            f"The MOUNT of {_some(names)} is {mount}, for which there is no rule, so it is rotated "
             f"as ALT-AZ. Correct the ANTENNA table, or {way}."
         )
     if any(feeds.mounts[n] == "X-Y" for n in antennas):
         telescopes = {str(name).upper() for name in ms.subtable("OBSERVATION", "TELESCOPE_NAME")}
         for name in sorted(name for name in telescopes if name.startswith(PHASED_ARRAYS)):
             yield (
-                f"{name}'s stations are turned as X-Y dishes, as their MOUNT says, but their "
+                f"{name}'s stations are rotated as X-Y dishes, as their MOUNT says, but their "
                 f"dipoles are fixed. Apply the station beam beforehand, and {way}."
             )
 

@@ -92,7 +92,7 @@ def _range_advice(sky: StandardSky, subject: str, freq_hz: Array) -> Iterator[st
     ranges = [("flux", sky.scale, sky.standard.spectra[sky.scale].range_hz, "extrapolated")]
     if scale := sky.polarisation_scale:
         known = sky.standard.polarisations[scale]
-        ranges.append(("polarisation", scale, known.range_hz, "held at its last value"))
+        ranges.append(("polarisation", scale, known.range_hz, "kept at its last value"))
     for what, scale, (low, high), fate in ranges:
         if freq_hz.min() < low / RANGE_SLACK or freq_hz.max() > high * RANGE_SLACK:
             yield (

@@ -113,7 +113,7 @@ def _feed_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     rotated = [part for part in partitions if part.applies_p_jones or has_term]
     if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in rotated):
         yield (
-            "Linear feeds cannot be turned without the cross-hands. Only the diagonal of the "
+            "Linear feeds cannot be rotated without the cross-hands. Only the diagonal of the "
             "rotation, cos χ, is applied, and that scales the amplitudes. Use four correlations."
         )
 

@@ -242,15 +242,26 @@ class TermFindings:
         return flagged, ratio(self.of_antennas("chi2"), n_solutions), amplitude
 
 
-def loss_warnings(n_unflagged: Counter[str], lost: dict[str, Counter[str]]) -> Iterator[str]:
-    """Both are by field: the visibilities that came unflagged, and those of them lost by cause."""
+def loss_warnings(
+    n_unflagged: Counter[str], lost: dict[str, Counter[str]], flagged: Counter[str]
+) -> Iterator[str]:
+    """By field: the visibilities that came unflagged, and those of them lost, by cause.
+
+    flagged : the causes for which this run wrote flags
+    """
     for field, causes in lost.items():
         if causes.total() > LARGE_LOSS * n_unflagged[field] > 0:
             whole = max(n_unflagged[field], causes.total())
             shares = ", ".join(f"{percent(n, whole)} {cause}" for cause, n in causes.most_common())
+            state = (
+                "newly flagged"
+                if (+causes).keys() <= flagged.keys()
+                else "bad, and not all flagged"
+            )
+            undo = ", and `mpical restore` undoes the flags" if +flagged else ""
             yield (
-                f"{percent(causes.total(), whole)} of the data of {field} are newly flagged, or "
-                f"should be: {shares}. `mpical report` shows where, and `mpical restore` undoes it."
+                f"{percent(causes.total(), whole)} of the data of {field} are {state}: {shares}. "
+                f"`mpical report` shows where{undo}."
             )
 
 

@@ -168,7 +168,7 @@ def _attention(surveys: list[Survey], record: Record | None, config: Any) -> Ite
     if record and record.result.lost:
         n_all, flags = sum(record.result.samples.values()), config["output"]["flags"]
         rows = [(k, f"{n:,}", percent(min(n, n_all), n_all)) for k, n in record.result.lost.items()]
-        yield "<h4>Data lost</h4>" + _table(["Cause", "Samples", "Share of the data"], rows)
+        yield "<h4>Data lost</h4>" + _table(["Cause", "Visibilities", "Share of the data"], rows)
         yield "" if flags else "<p>These were not flagged, because output.flags is false.</p>"
 
 
@@ -201,7 +201,7 @@ def _chi2(surveys: list[Survey], record: Record | None) -> Iterator[str]:
     if record:
         counts = ", ".join(f"{n:,} {kind}" for kind, n in record.result.samples.items())
         yield _table(*terms_table(record.result.terms))
-        yield f"<p>χ² is near 1 for weights of 1/variance. Samples: {escape(counts)}.</p>"
+        yield f"<p>χ² is near 1 for weights of 1/variance. Visibilities: {escape(counts)}.</p>"
     for survey in [survey for survey in surveys if survey.chi2.any()][-1:]:  # The last solved.
         yield _image(f"{survey.term.name} chi2", Painter(survey).chi2)
 

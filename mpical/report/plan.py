@@ -15,7 +15,7 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
     n_vis = sum(task.n_vis for task in plan.tasks)
     teams = {task.number: len(team) for queue in placement for task, team, *_ in queue if team[1:]}
     lines = [
-        f"{count(n_vis, 'sample')} in {count(len(plan.partitions), 'partition')}, "
+        f"{count(n_vis, 'visibility')} in {count(len(plan.partitions), 'partition')}, "
         f"{count(n_chunks, 'chunk')} and {count(len(plan.tasks), 'task')}.",
         f"Imbalance: the busiest of {count(len(placement), 'rank')} has "
         f"{imbalance(placement):.1%} more than a working rank's mean.",
@@ -28,7 +28,7 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
         f"Memory estimate: {size(budget.estimate)} a rank, of a limit of {size(budget.limit)}."
     )
     if any(memory.strategy is Strategy.DISK for memory in budget.plans):
-        lines.append("To fit that, the data will be read again for each turn of a term.")
+        lines.append("To fit that, the data will be read again for each update of a term.")
     if any(memory.spills for memory in budget.plans):
         lines.append("To fit that, residuals will wait in temporary files.")
     return "\n".join(lines)
@@ -101,7 +101,9 @@ def in_full(plan: Plan, placement: Placement, hosts: list[str], budget: Budget) 
             table(["Term", "Type", "Directions", "Intervals"], terms),
             *([directions_table(plan)] if plan.setup.directions else []),
             *interval_tables(plan),
-            table(["Rank", "Host", "Task", "Team", "Partition", "Samples", "Rows", "Data"], tasks),
+            table(
+                ["Rank", "Host", "Task", "Team", "Partition", "Visibilities", "Rows", "Data"], tasks
+            ),
             overview(plan, placement, budget)
             + f"\nOf {size(once)} in the input columns, about {size(twice)} will be read twice.",
             *(f"WARNING: {warning}" for warning in plan.warnings),

@@ -120,13 +120,13 @@ class RunReport:
         usable, flagged, empty, invalid = (int(n) for n in self.counts)
         log.say(f"\n{self._headlines(findings)}\n\n{table(*terms_table(terms))}\n")
         log.say(
-            f"Cross-correlation samples: {usable:,} used, {flagged:,} flagged, {empty:,} with no "
+            f"Cross-correlations: {usable:,} used, {flagged:,} flagged, {empty:,} with no "
             f"weight or a value of 0, {invalid:,} invalid."
         )
         self._report_flags()
         if invalid:
             log.warn(
-                f"{count(invalid, 'unflagged sample')} had a NaN, an infinity or a negative "
+                f"{count(invalid, 'unflagged visibility')} had a NaN, an infinity or a negative "
                 "weight, and took no part in the solve."
             )
         for term in findings:
@@ -135,7 +135,7 @@ class RunReport:
                 log.say(line)
             for warning in [*warnings, *term.warnings()]:
                 log.warn(warning)
-        for warning in loss_warnings(self.unflagged_in, self.lost_in):
+        for warning in loss_warnings(self.unflagged_in, self.lost_in, self._newly_flagged()):
             log.warn(warning)
         if self.n_moving:
             repeats = config.solver.until_converged
@@ -228,19 +228,19 @@ class RunReport:
             return ", ".join(f"{n:,} {cause}" for cause, n in (+counts).items())
 
         if output.flags:
-            self.log.say(f"Samples newly flagged: {by_cause(lost - left) or 'none'}.")
+            self.log.say(f"Visibilities newly flagged: {by_cause(lost - left) or 'none'}.")
         elif lost["outliers"]:
             self.log.say(f"Outliers found: {lost['outliers']:,}.")
         if output.split_path and lost["flagged gains"] and not self.config.solver.propagate_flags:
             self.log.warn(
-                f"In {output.split_path}, {lost['flagged gains']:,} samples under flagged gains "
-                "are not right, and are not flagged because solver.propagate_flags is false."
+                f"In {output.split_path}, {lost['flagged gains']:,} visibilities under flagged "
+                "gains are not right, and are not flagged because solver.propagate_flags is false."
             )
         if output.products and +left:
             option = "solver.propagate_flags" if output.flags else "output.flags"
             self.log.warn(
-                f"Some samples of {', '.join(output.columns or [])} are not right, and are not "
-                f"flagged because {option} is false: {by_cause(left)}."
+                f"Some visibilities of {', '.join(output.columns or [])} are not right, and are "
+                f"not flagged because {option} is false: {by_cause(left)}."
             )
 
 

@@ -15,7 +15,8 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 
 def count(n: int, noun: str) -> str:
-    return f"{n:,} {noun}{'' if n == 1 else 's'}"
+    plural = f"{noun[:-1]}ies" if noun.endswith("ity") else f"{noun}s"
+    return f"{n:,} {noun if n == 1 else plural}"
 
 
 def listed(words: Sequence[str], most: int = 12) -> str:

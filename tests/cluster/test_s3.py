@@ -209,7 +209,7 @@ def test_a_chunk_that_was_left_out_reads_as_its_fill_value(bucket):
     (flags / ".zarray").write_text(json.dumps(read_json(flags / ".zarray") | {"fill_value": True}))
     bucket.put("a.zarr")
     runs = [launch(*options("a.zarr", BANDPASS), *more) for more in ([], bucket.options)]
-    counts = [re.search("samples: .*", run.out + run.err)[0] for run in runs]
+    counts = [re.search("Cross-correlations: .*", run.out + run.err)[0] for run in runs]
     assert counts[0] == counts[1]
 
 

@@ -139,7 +139,7 @@ def test_invalid_samples_are_left_out_and_counted(world, name, terms):
     assert_same(gains(world.write(name, columns), terms=terms), expected)
     log = solve(name, terms)[1]
     assert "2 with no weight or a value of 0, 14 invalid" in log
-    assert "WARNING: 14 unflagged samples" in log
+    assert "WARNING: 14 unflagged visibilities" in log
 
 
 @pytest.mark.parametrize("column", ["WEIGHT", "SIGMA", "SIGMA_SPECTRUM", None])

@@ -163,7 +163,9 @@ def test_cuts_through_averaged_samples_are_refused():
     world = Averaged()
     arguments = options(world.observe(world.plant("phase")).save("data.zarr"), {"G": {}}, BDA)
     for option in ("time_chunk=2", "freq_chunk=4", "select_channels=[1]"):
-        assert "would cut through averaged samples" in refusal(*arguments, f"input_ms.{option}")
+        assert "would cut through averaged visibilities" in refusal(
+            *arguments, f"input_ms.{option}"
+        )
 
 
 def test_real_lofar_windows_are_fitted_together_as_well_as_stefcal_fits_them(real_ms):

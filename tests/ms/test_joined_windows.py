@@ -42,7 +42,7 @@ def assert_same(found, expected):
 
 
 def counts(log):
-    return re.findall("Cross-correlation samples.*|Samples newly flagged.*", log)
+    return re.findall("Cross-correlations.*|Visibilities newly flagged.*", log)
 
 
 @pytest.mark.parametrize(

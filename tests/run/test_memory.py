@@ -42,7 +42,7 @@ def test_holding_next_to_nothing_changes_no_result(chain, shuffles, name, monkey
     spoilt(name, shuffles)
     tight = in_process(*arguments)
     assert_alike(outcome(name), expected)
-    for line in ("Cross-correlation samples.*", "Samples newly flagged.*"):
+    for line in ("Cross-correlations.*", "Visibilities newly flagged.*"):
         assert re.search(line, tight.out)[0] == re.search(line, roomy.out)[0]
 
 

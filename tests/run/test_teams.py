@@ -33,7 +33,7 @@ def test_a_team_writes_what_one_rank_does(chain, ranks, name, shuffles, cuts_int
     run = launch(*arguments, ranks=ranks, program=script(fine))
     assert run.code == 0 and f"Teams of up to {ranks} share 1 task" in run.out, run.err
     assert_alike(outcome(name), expected)
-    for line in ("Cross-correlation samples.*", "Samples newly flagged.*"):
+    for line in ("Cross-correlations.*", "Visibilities newly flagged.*"):
         assert re.search(line, run.out)[0] == re.search(line, alone.out)[0]
 
 
