@@ -206,7 +206,7 @@ class OutputPass:
             for column, name in zip(output.columns or [], output.products or [], strict=True):
                 self.writer.put(column, Part(rows.number, products[name], chans, corrs))
             changed = (flags != block.flags).any(axis=1)
-            if len(corrs) == partition.cell_shape[1]:
+            if len(corrs) == partition.cell_shape[1] and self.reader.ms.has_flag_row:
                 changed |= (flags.min(axis=1) == layout.every) & ~rows.flag_row
             if output.flags and changed.any():
                 values = layout.unmask(flags[changed])

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mpical.cli.selections import parse_with_selections
 from mpical.config.schema import Config
-from mpical.convert import to_casacore, to_zarr
+from mpical.convert import from_msv4, to_casacore, to_zarr
 from mpical.errors import ConfigError, DataError
 from mpical.ms.backup import Backup, require_column
 from mpical.ms.backup import restore as restore_column
@@ -16,6 +16,7 @@ from mpical.ms.base import is_ms
 from mpical.ms.casa import CasaSet
 from mpical.ms.forms import open_ms
 from mpical.ms.metadata import read_metadata
+from mpical.ms.msv4 import ProcessingSet
 from mpical.ms.staging import find_unfinished, reading, way_out
 from mpical.ms.zarr import ZarrSet
 from mpical.report.summary import describe_gains, describe_set
@@ -42,7 +43,7 @@ SIMULATED = {
 
 
 def convert(parser: ArgumentParser, arguments: list[str]) -> None:
-    """Copy a Measurement Set from casacore to zarr, or back. Runs under mpirun too."""
+    """Copy a set from casacore to zarr, or from zarr or MSv4 to casacore. Runs under mpirun too."""
     add = parser.add_argument
     add("path", type=partial(locate, "IN"), metavar="IN")
     add("out", type=partial(locate, "OUT"), metavar="OUT")
@@ -65,7 +66,7 @@ def _convert(world: World, path: Path, out: Path, overwrite: bool, exclude: list
             require_column(ms, column)
             if column in NEEDED:
                 raise ConfigError(f"A Measurement Set needs {column}. Take it out of --exclude.")
-        columns = [column for column in ms.columns() if column not in exclude]
+        columns, n_rows = [column for column in ms.columns() if column not in exclude], ms.n_rows
         with (
             Claims([out]) as claims,
             making(out, overwrite, is_ms, [path, *ms.tables()], world.map, claims) as output,
@@ -77,10 +78,12 @@ def _convert(world: World, path: Path, out: Path, overwrite: bool, exclude: list
                 output.written = to_zarr.convert(ms, output.partial, exclude, world.map)
                 if foreign_files := ms.foreign_files():
                     print(f"No part of the set, and so not copied: {', '.join(foreign_files)}")
+            elif isinstance(ms, ProcessingSet):
+                n_rows = from_msv4.convert(ms, output.partial, exclude, world.map)
             else:
                 assert isinstance(ms, ZarrSet)
                 to_casacore.convert(ms, output.partial, exclude, world.map)
-    print(f"Wrote {ms.n_rows:,} rows to {out}, as {form}.")
+    print(f"Wrote {n_rows:,} rows to {out}, as {form}.")
 
 
 def summary(parser: ArgumentParser, arguments: list[str]) -> None:
@@ -96,7 +99,7 @@ def _summarise(world: World, parsed: Namespace, config: Config) -> None:
     inputs.select_fields += parsed.fields
     if not any(known.exists() for known in (path, partial_path(path), path.parent / ".zgroup")):
         raise DataError(f"There is no Measurement Set or gain store at {path}. Check the path.")
-    if is_ms(path):
+    if is_ms(path) or (path / "zarr.json").is_file():
         with open_ms(path) as ms:
             tables = describe_set(ms, inputs, world.map)
             for staged, record in itertools.islice(find_unfinished(ms), 1):

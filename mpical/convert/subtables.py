@@ -10,8 +10,10 @@ from casacore.tables import table
 from mpical.arrays import Array, slices
 from mpical.convert.description import Description, as_array, cell_shapes, put_cells, slab_rows
 from mpical.errors import DataError
+from mpical.ms.base import MeasurementSet
 from mpical.ms.casa_tables import explained, open_table, read_cell, require_disk_space
 from mpical.ms.metadata import name_dims
+from mpical.ms.msv4 import ProcessingSet
 from mpical.storage import zarr_groups
 from mpical.storage.seal import Receipts
 from mpical.storage.zarr_array import Appender
@@ -25,6 +27,7 @@ REQUIRED = (
     *("OBSERVATION", "POINTING", "PROCESSOR", "STATE"),
 )
 SUBTABLE_CHUNK_ROWS, MOST_DEPTH = 10_000, 8
+INTEGER_COLUMN = {"valueType": "int", "option": 0, "maxlen": 0, "comment": "", "keywords": {}}
 
 GroupToWrite = tuple[str, Path, slice]
 """A casacore table, the group to make, and the rows that go into it."""
@@ -85,7 +88,11 @@ def write_group(item: GroupToWrite) -> Receipts:
     return written
 
 
-def to_casacore(store: Path, name: str, path: Path) -> None:
+def to_casacore(ms: MeasurementSet, name: str, path: Path) -> None:
+    """Write a subtable of a zarr set."""
+    if isinstance(ms, ProcessingSet):
+        return _write_gathered(ms, name, path)
+    store = ms.path
     groups = list(map(Group, zarr_groups.group_paths(store / name)))
     described = Description.load(store / name) or Description.standard(name)
     description = described.with_columns_of(name, groups)
@@ -100,7 +107,22 @@ def to_casacore(store: Path, name: str, path: Path) -> None:
                     require_disk_space(path)
                     put = _put_json if column in group.attrs.get(AS_JSON, []) else put_cells
                     put(target, column, array.read(slab), start + slab.start)
-        link_subtables(target, store, description.subtables)
+        link_subtables(target, ms, description.subtables)
+
+
+def _write_gathered(ms: ProcessingSet, name: str, path: Path) -> None:
+    """Required columns that a processing set has nothing for keep casacore's defaults."""
+    description, rows = Description.standard(name), ms.subtables.get(name, [])
+    for column in rows[0] if rows else ():
+        spec = description.columns.setdefault(column, INTEGER_COLUMN)  # The frames of FIELD.
+        description.columns[column] = spec | {
+            "keywords": spec["keywords"] | ms.keywords(name, column)
+        }
+    require_disk_space(path.parent)
+    with explained(f"write {path}"), description.create(path, len(rows), []) as target:
+        for number, row in enumerate(rows):
+            for column, value in row.items():
+                put_cell(target, column, number, value)
 
 
 def _put_json(target: table, column: str, texts: Array, start: int) -> None:
@@ -115,10 +137,12 @@ def put_cell(target: table, column: str, row: int, value: object) -> None:
     target.putcell(column, row, {"shape": [0], "array": []} if is_empty else value)
 
 
-def link_subtables(parent: table, store: Path, names: dict[str, str]) -> None:
+def link_subtables(parent: table, ms: MeasurementSet, names: dict[str, str]) -> None:
     for keyword, name in names.items():
         path = Path(parent.name(), keyword)
         if path.name != keyword or keyword == "..":
-            raise DataError(f"{store} names a subtable {keyword!r}, which no folder can be called.")
-        to_casacore(store, name, path)
+            raise DataError(
+                f"{ms.path} names a subtable {keyword!r}, which no folder can be called."
+            )
+        to_casacore(ms, name, path)
         parent.putkeyword(keyword, f"Table: {path}")

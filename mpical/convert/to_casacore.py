@@ -15,6 +15,7 @@ from mpical.convert.subtables import REQUIRED, link_subtables
 from mpical.ms.casa_tables import explained, require_disk_space, write_lock
 from mpical.ms.create import tiled_manager
 from mpical.ms.metadata import INDEX_SLAB_ROWS
+from mpical.ms.msv4 import ProcessingSet
 from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread
 from mpical.storage.zarr_groups import group_paths
@@ -25,6 +26,11 @@ LOCKED_WRITE_BYTES = 32 << 20
 
 def describe_main(ms: ZarrSet) -> Description:
     """Its subtables are all that the store has, and those that casacore requires."""
+    if isinstance(ms, ProcessingSet):
+        standard = Description.standard("MAIN")
+        standard.columns["UVW"]["keywords"] |= ms.keywords("MAIN", "UVW")
+        standard.columns["FLAG_CATEGORY"]["keywords"] = {"CATEGORY": []}
+        return standard._replace(subtables={name: name for name in REQUIRED})
     described = Description.load(ms.path / "MAIN")
     description = described or Description.standard("MAIN")
     found = [sub.name for sub in ms.path.iterdir() if "." not in sub.name and group_paths(sub)]
@@ -44,7 +50,7 @@ def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) ->
             managers.append(manager | {"COLUMNS": [column]})
     require_disk_space(path.parent, sum(sizes), max(sizes))
     with explained(f"write {path}"), description.create(path, ms.n_rows, managers) as main:
-        link_subtables(main, ms.path, description.subtables)
+        link_subtables(main, ms, description.subtables)
     filled = [column for column in ms.columns() if column in description.columns]
     chunks = runs(ms.storage_edges("TIME"))
     spread(partial(_copy_chunk, ms, path, filled, _ids_name_each_row(ms)), chunks)

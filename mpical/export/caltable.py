@@ -175,7 +175,7 @@ def _copy_subtable(ms: MeasurementSet, name: str, path: Path) -> None:
                 str(path), deep=True, valuecopy=True, copynorows=name == "HISTORY"
             ).close()
     else:
-        to_casacore(ms.path, name, path)
+        to_casacore(ms, name, path)
 
 
 def _set_channels(path: Path, kind: str, solved: dict[int, StoredWindow]) -> None:

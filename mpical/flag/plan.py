@@ -22,6 +22,7 @@ from mpical.ms.integrations import join_overlapping
 from mpical.ms.metadata import GROUP_KEYS, SpectralWindow, read_metadata, split_by
 from mpical.ms.rows import time_range_edges
 from mpical.parallel import Spread, alone
+from mpical.plan.chunks import chunk_bytes, require_room_for_chunks
 from mpical.plan.memory import BASE_BYTES
 from mpical.plan.selection import RowFilter, describe, select
 from mpical.run.destinations import backup_folder, ms_path
@@ -113,6 +114,8 @@ def plan_flagging(
         for name, kind in read.items():
             if name not in future_columns:
                 _check_cells(ms, name, kind, selection.integrations, shapes)
+        needed = BASE_BYTES + BUFFER_BYTES + chunk_bytes(ms, read, ["FLAG"])
+        require_room_for_chunks(ms, read, ["FLAG"], memory_share, needed)
         fields = np.unique(selection.integrations["FIELD_ID"])
         dishes = read_dishes(ms, metadata, fields) if options.shadowing else None
         is_used = np.triu(np.outer(metadata.has_rows, metadata.has_rows))

@@ -94,7 +94,7 @@ def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> se
         raise DataError(f"{column} is empty for {keys}. Pick a field with --field-id.")
     dims, sizes = name_dims({column: cell.shape})
     variables = {column: Variable(dims[column], cell.dtype)}
-    if column == "FLAG":
+    if column == "FLAG" and ms.has_flag_row:
         # Putting FLAG back would not bring a row back while its FLAG_ROW stayed set. It is
         # stored as a coordinate because QuartiCal expects just one variable.
         variables["FLAG_ROW"] = Variable(("row",), bool, is_coordinate=True)
@@ -125,9 +125,9 @@ def restore(backup: Path, ms_path: Path, column: str, claims: Claims) -> list[st
     names = [name for name in groups[0].names() if name != "ROWID"]
     saved = column if column in names else names[0]
     saved_as = {column: saved}
-    if column == "FLAG" and len(names) > 1:
-        saved_as["FLAG_ROW"] = "FLAG_ROW"
     with open_ms(ms_path) as ms:
+        if column == "FLAG" and len(names) > 1 and ms.has_flag_row:
+            saved_as["FLAG_ROW"] = "FLAG_ROW"
         require_column(ms, column)
         integrations = read_metadata(ms).integrations
         for group in groups:  # Every group is checked before any is written.

@@ -1,6 +1,7 @@
-"""The interface that both forms of Measurement Set offer."""
+"""The interface that every form of Measurement Set offers."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ class RowSource(ABC):
     """What a task reads its rows from."""
 
     path: Path
+    has_flag_row = True
+    """If not, FLAG_ROW reads as false, and is never written."""
 
     @abstractmethod
     def read(self, column: str, rows: Array, chans: slice | None = None) -> Array:
@@ -40,7 +43,7 @@ class RowSource(ABC):
         """Start to fetch some rows, and return at once."""
 
     def rows_in(self, span: slice) -> Array:
-        """Return the numbers that rows have within a span. Only an upsampled set leaves gaps."""
+        """Return the numbers that rows have within a span. Upsampling and padding leave gaps."""
         return np.arange(span.start, span.stop)
 
 
@@ -48,6 +51,7 @@ class MeasurementSet(RowSource):
     """Rows are numbered in the order in which they are stored. A set can be sent to other ranks."""
 
     n_rows: int
+    """With any gaps."""
 
     @abstractmethod
     def columns(self) -> list[str]:
@@ -85,6 +89,14 @@ class MeasurementSet(RowSource):
         """Whether a column that casacore requires is there. A selection or zarr set may lack it."""
         return True
 
+    def stored_name(self, column: str) -> str:
+        """Return what a column is stored as. In a processing set, an array has several names."""
+        return column
+
+    def rewriting_bytes(self, columns: Collection[str]) -> int:
+        """Return what writing some columns holds beyond `buffer_bytes`, for their own chunks."""
+        return 0
+
     def tables(self) -> list[Path]:
         """Return the tables that a write changes: the set, or those that lie behind it."""
         return [self.path]
@@ -113,11 +125,16 @@ def is_ms(path: Path) -> bool:
         info = path / "table.info"
         says_so = info.is_file() and b"= Measurement Set" in info.read_bytes()
         return says_so or (path / "ANTENNA").is_dir()
-    return (path / "MAIN").is_dir()
+    return (path / "MAIN").is_dir() or is_processing_set(path)
+
+
+def is_processing_set(path: Path) -> bool:
+    is_group = (path / "zarr.json").is_file() or (path / ".zgroup").is_file()
+    return is_group and any((child / "antenna_xds").is_dir() for child in path.iterdir())
 
 
 def require_ms(path: Path) -> None:
-    """Raise DataError unless a path has the files of either form. None of them is opened."""
+    """Raise DataError unless a path has the files of some form. None of them is opened."""
     if path.name.endswith(".partial") or not our_attrs(path).get("complete", True):
         raise DataError(f"{path} was left by a conversion that did not finish. Convert again.")
     if (path / "table.dat").is_file():
@@ -125,8 +142,10 @@ def require_ms(path: Path) -> None:
             raise DataError(f"casacore cannot read {path} from S3. Copy it to a disk, or use zarr.")
     elif not path.exists():
         raise DataError(f"There is no Measurement Set at {path}. Check the path.")
-    elif not (path / "MAIN").is_dir():
+    elif (path / "antenna_xds").is_dir():
+        raise DataError(f"{path} is one partition of a processing set. Give the folder above it.")
+    elif not is_ms(path):
         raise DataError(
-            f"{path} is not a Measurement Set: it has neither casacore's table.dat nor dask-ms's "
-            "MAIN. Check the path."
+            f"{path} is not a Measurement Set: it has neither casacore's table.dat, dask-ms's "
+            "MAIN, nor the partitions of a processing set. Check the path."
         )

@@ -83,7 +83,9 @@ def _kinds_of_row(ms: MeasurementSet, fields: list[int], ddids: list[int]) -> tu
     found = []
     for slab in slices(ms.n_rows, INDEX_SLAB_ROWS):
         names = ("FIELD_ID", "DATA_DESC_ID", "TIME", "INTERVAL")
-        rows = np.stack([ms.read(name, ms.rows_in(slab)) for name in names], axis=1)
+        if not len(numbers := ms.rows_in(slab)):
+            continue
+        rows = np.stack([ms.read(name, numbers) for name in names], axis=1)
         rows = rows[np.isin(rows[:, 0], fields) & np.isin(rows[:, 1], ddids)]
         found.append(np.unique(rows, axis=0, return_counts=True))
     kinds, counts = map(np.concatenate, zip(*found, strict=True))
@@ -132,16 +134,18 @@ def _channels(path: Path, window: SpectralWindow, finest: SpectralWindow, ddid: 
 class UpsampledSet(MeasurementSet):
     def __init__(self, stored: MeasurementSet, averaging: Averaging, inputs: InputMs) -> None:
         self.stored, self.averaging, self.path = stored, averaging, stored.path
-        self.n_rows = stored.n_rows * averaging.max_copies
+        self.n_rows, self.has_flag_row = stored.n_rows * averaging.max_copies, stored.has_flag_row
         self.powers = {inputs.weight_column: -1.0, inputs.sigma_column: 0.5}
         """With n copies of a visibility, each has its weight / n, and so its sigma × √n."""
 
     def rows_in(self, span: slice) -> Array:
         rows = super().rows_in(span)
         stored, nth = np.divmod(rows, self.averaging.max_copies)
-        spanned = np.arange(stored[0], stored[-1] + 1)
-        ddids = self.stored.read("DATA_DESC_ID", spanned)
-        n_copies = np.where(np.isin(ddids, list(self.averaging.finest)), self.n_copies(spanned), 0)
+        n_copies = np.zeros(stored[-1] - stored[0] + 1)
+        if len(spanned := self.stored.rows_in(slice(stored[0], stored[-1] + 1))):
+            ddids = self.stored.read("DATA_DESC_ID", spanned)
+            is_selected = np.isin(ddids, list(self.averaging.finest))
+            n_copies[spanned - stored[0]] = np.where(is_selected, self.n_copies(spanned), 0)
         return rows[nth < n_copies[stored - stored[0]]]
 
     def n_copies(self, stored: Array) -> Array:

@@ -110,7 +110,7 @@ class JoinedSet(RowSource):
         self, stored: MeasurementSet, windows: list[WindowData], integrations: Array, times: slice
     ) -> None:
         self.stored, self.windows, self.path = stored, windows, stored.path
-        self.integrations = integrations
+        self.integrations, self.has_flag_row = integrations, stored.has_flag_row
         sizes = integrations["n_rows"][times] * len(windows)
         edges = times.start + coarsen(np.arange(len(sizes) + 1), sizes, MATCHED_ROWS)
         self._starts = integrations["first_row"][edges[:-1]]

@@ -12,7 +12,7 @@ Each table behind a multi-MS or a reference table has such a folder too, which p
 import contextlib
 import io
 import shlex
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from enum import IntEnum
 from pathlib import Path
 from types import SimpleNamespace
@@ -44,6 +44,8 @@ class Job(NamedTuple):
     """Whether rows that become wholly flagged get FLAG_ROW."""
     cell_shape: tuple[int, ...] = ()
     """The largest (n_chan, n_corr), for the tiles of a new column."""
+    products: Mapping[str, str] = {}
+    """What each column will hold, for the data groups of a processing set."""
 
 
 class Part(NamedTuple):
@@ -175,7 +177,8 @@ def require_settled(ms: MeasurementSet, columns: Collection[str]) -> None:
     for path, record in find_unfinished(ms):
         job = Job(**record["job"])
         begun = record.get("begun", job.columns if "sealed" in record else ())
-        if mixed := [column for column in begun if column in columns]:
+        read = set(map(ms.stored_name, columns))
+        if mixed := [column for column in begun if ms.stored_name(column) in read]:
             raise DataError(
                 f"{' and '.join(mixed)} of {ms.path} may be part old and part new, since a run "
                 f"({job.owner}) has not finished writing. {way_out(path, record)}"

@@ -76,9 +76,7 @@ class ZarrSet(MeasurementSet):
     def _read_close(self, column: str, rows: Array, chans: slice | None) -> Array:
         """Return (n_row, ...) values of rows that lie close together in one group."""
         group, offset = self.locate(rows[0])
-        if group is not self._current:
-            self.close()
-            self._current = group
+        self._enter(group)
         if column not in group:
             if column in group.attrs:  # A key that the table is partitioned by.
                 return np.full(len(rows), group.attrs[column])
@@ -88,9 +86,18 @@ class ZarrSet(MeasurementSet):
         values = array.borrow(span, chans) if chans and array.ndim == 3 else array.borrow(span)
         return values if is_one_run(rows) else values[rows - rows[0]]
 
+    def _enter(self, group: Group) -> None:
+        """Only one group's buffers are kept."""
+        if group is not self._current:
+            self.close()
+            self._current = group
+
+    def _index(self, row: int) -> int:
+        return int(self.edges.searchsorted(row, side="right")) - 1
+
     def locate(self, row: int) -> tuple[Group, int]:
         """Return the group that holds a row, and the group's first row."""
-        index = int(self.edges.searchsorted(row, side="right")) - 1
+        index = self._index(row)
         return self.group(index), int(self.edges[index])
 
     def subtable(self, name: str, column: str) -> list[Any]:
@@ -132,7 +139,8 @@ class ZarrSet(MeasurementSet):
 
     def expect(self, column: str, rows: range) -> None:
         group, offset = self.locate(rows.start)
-        group[column].expect(slice(rows.start - offset, rows.stop - offset))
+        if column in group:  # Rows may be asked for beyond those that will be read.
+            group[column].expect(slice(rows.start - offset, rows.stop - offset))
 
     def buffer_bytes(self, column: str, row: int, writes: bool = False) -> int:
         return self.locate(row)[0][column].buffer_bytes(writes)

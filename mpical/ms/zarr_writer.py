@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,7 +40,7 @@ class StagedChunk:
         self.chunk, self.target = chunk, writer.target(group, chunk.column)
         # An array of its own, since another thread may be reading the group's.
         is_new = chunk.column not in group
-        self.old = None if is_new else ZarrArray(group.path / chunk.column, self.target.metadata)
+        self.old = None if is_new else group[chunk.column].reopened()
         self.appender = Appender(self.target, chunk.rows.start - self.offset)
         self.job: background.Pending | None = None
 
@@ -67,6 +67,7 @@ class ZarrWriter(Writer):
 
     def __init__(self, ms: ZarrSet, job: Job) -> None:
         super().__init__(ms, job)
+        self.root = ms.path / "MAIN"
         self._open: dict[RowChunk, StagedChunk] = {}
 
     def check(self, run: str = "") -> None:
@@ -147,18 +148,21 @@ class ZarrWriter(Writer):
                 if column in group or self.job.like not in group:
                     continue
                 lacking[number].append(column)
-                like = group[self.job.like]
-                for row in range(first, first + like.shape[0], like.chunks[0]):
+                like, step = group[self.job.like], self._chunk_rows(group, column)
+                for row in range(first, first + like.shape[0], step):
                     if self._chunk(column, row) not in written:
-                        blanks.append(((column, row), like.chunks[0] * like.row_bytes))
+                        blanks.append(((column, row), step * like.row_bytes))
         columns = sorted({column for some in lacking.values() for column in some})
         changed = [n for n in groups if n in lacking or self.ms.paths[n].name in begun]
         steps = []
         for some_blanks in seal.in_shares(blanks, STEP_CHUNKS):
             steps.append(Step(CommitPhase.PRODUCTS, columns, blanks=some_blanks))
-        for some_groups in seal.in_shares(((number, 0) for number in changed), STEP_CHUNKS // 4):
-            steps.append(Step(CommitPhase.NEW_COLUMNS, columns, groups=some_groups))
-        return steps
+        return steps + self._description_steps(changed, columns)
+
+    def _description_steps(self, groups: list[int], columns: list[str]) -> list[Step]:
+        """`groups` have changed, and `columns` are new in some of them."""
+        shares = seal.in_shares(((number, 0) for number in groups), STEP_CHUNKS // 4)
+        return [Step(CommitPhase.NEW_COLUMNS, columns, groups=share) for share in shares]
 
     def _apply(self, step: Step) -> None:
         parts: dict[RowChunk, list[PartName]] = {self._chunk(*blank): [] for blank in step.blanks}
@@ -179,8 +183,8 @@ class ZarrWriter(Writer):
     def _move(self, names: list[str], earlier: list[str]) -> None:
         """Force staged files and put them in place. Force their names, and any moved earlier."""
         if files.is_remote(self.path):
-            below = [name.removeprefix("arrays/") for name in names]
-            files.copy_files(self.staging / "arrays", self.path / "MAIN", below)
+            pairs = [(self.staging / name, self._final(name)) for name in names]
+            files.map_files(self.path, lambda pair: files.copy_object(*pair), pairs)
             return
         durable.force([self.staging / name for name in names])
         folders = {self._final(name).parent for name in (*names, *earlier)}
@@ -188,8 +192,10 @@ class ZarrWriter(Writer):
             folder.mkdir(parents=True, exist_ok=True)
         for name in names:
             (self.staging / name).replace(self._final(name))
-        are_new = {folder.parent for folder in folders if not (folder / ".zarray").exists()}
-        durable.force([*folders, *are_new])
+        # Such a folder may be new, and so may those that lead to it.
+        nested = [folder for folder in folders if not (folder / ".zarray").exists()]
+        above = {up for folder in nested for up in folder.parents if self.root in up.parents}
+        durable.force([*folders, *(above - folders)])
 
     def _merge(self, chunk: RowChunk, names: list[PartName], step: Step) -> seal.Receipts:
         """Stage a whole chunk from its parts, and FLAG_ROW's with FLAG's."""
@@ -207,7 +213,7 @@ class ZarrWriter(Writer):
                 parts.append(inside)
                 if name.last_row >= rows.stop and not kept:
                     kept[name] = part
-            values = new.values(rows, parts)
+            values = self._complete(new, rows, new.values(rows, parts))
             written |= new.appender.append(values)
             if sets_flag_row:
                 for part in parts:
@@ -217,6 +223,10 @@ class ZarrWriter(Writer):
             new = StagedChunk(self, chunk._replace(column="FLAG_ROW"))
             written |= new.appender.append(new.values(chunk.rows, []) | is_flagged)
         return written
+
+    def _complete(self, new: StagedChunk, rows: range, values: Array) -> Array:
+        """Return the (n_row, ...) values of some rows of a merged chunk, as they are stored."""
+        return values
 
     def _describe(self, step: Step) -> None:
         """Give new columns their metadata. `.zarray`, by which a column exists, comes last."""
@@ -231,6 +241,10 @@ class ZarrWriter(Writer):
             current = consolidated(Group(path, known), step.columns)
             if not group.has(".zmetadata") or group.file(".zmetadata") != current:
                 rounds[0][f"{path.name}/.zmetadata"] = current
+        self._publish(rounds)
+
+    def _publish(self, rounds: list[dict[str, Any]]) -> None:
+        """Put JSON files in place. Each round is on disk before the next begins."""
         for contents in filter(None, rounds):
             names = [f"arrays/{name}" for name in contents]
             for name, value in zip(names, contents.values(), strict=True):
@@ -238,7 +252,7 @@ class ZarrWriter(Writer):
             self._move(names, [])
 
     def _final(self, name: str) -> Path:
-        return self.path / "MAIN" / name.removeprefix("arrays/")
+        return self.root / name.removeprefix("arrays/")
 
     def _files_to_change(self) -> Iterator[Path]:
         for group in self.ms.groups:
@@ -247,7 +261,10 @@ class ZarrWriter(Writer):
 
     def _chunk(self, column: str, row: int) -> RowChunk:
         group, first = self.ms.locate(row)
-        array = group[column if column in group else self.job.like]
-        start = int(row - first) // array.chunks[0] * array.chunks[0]
-        stop = min(start + array.chunks[0], array.shape[0])
+        step = self._chunk_rows(group, column)
+        start = int(row - first) // step * step
+        stop = min(start + step, group[column if column in group else self.job.like].shape[0])
         return RowChunk(column, range(first + start, first + stop))
+
+    def _chunk_rows(self, group: Group, column: str) -> int:
+        return group[column if column in group else self.job.like].chunks[0]

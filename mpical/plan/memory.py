@@ -17,6 +17,7 @@ from mpical.errors import ConfigError
 from mpical.jones import FULL
 from mpical.ms.rows import is_in_order
 from mpical.ms.writer import WRITE_SLAB_BYTES
+from mpical.plan.chunks import outputs_of, require_room_for_chunks
 from mpical.plan.joint import joint_bytes
 from mpical.plan.placement import Placement
 from mpical.plan.strategy import (
@@ -110,6 +111,8 @@ def fit_budget(
         least = within_limit(-(-least.estimate // 10**7) * 10**7)
     if least is budget:
         return budget
+    written = outputs_of(plan.setup)
+    require_room_for_chunks(plan.ms, plan.setup.inputs, written, limit, least.limit)
     given = f"{option} is" if config.mpi.memory_limit else "Each rank's share of the memory is"
     raise ConfigError(
         f"{given} {limit / 1e6:.0f} MB, and the least that would do is {least.limit // 10**6} MB. "
@@ -209,6 +212,7 @@ def _buffer_bytes(plan: Plan) -> int:
         n_written * (writing + WRITE_SLAB_BYTES)
         + bool(n_written) * (QUEUED_BYTES + WRITE_SLAB_BYTES)
     )
+    n_bytes += plan.ms.rewriting_bytes(outputs_of(setup))
     n_bytes += SPLIT_BYTES if config.output.split_path else 0
     paths = [config.input_ms.path, config.output.gain_directory, config.output.split_path]
     paths += [term.load_from for term in config.terms.values()]

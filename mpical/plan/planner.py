@@ -12,6 +12,7 @@ from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread, alone
 from mpical.plan import checks
 from mpical.plan.bins import with_bins
+from mpical.plan.chunks import processing_set_advice
 from mpical.plan.fluxes import with_fluxes
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.orientation import orient
@@ -75,6 +76,7 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         *advice(setup, partitions),
         *sky_advice(setup, apart),
         *output_advice(setup),
+        *processing_set_advice(setup, ms),
         *loading_advice(setup, windows),
     ]
     return Plan(setup, ms, partitions, tasks, warnings, selected, selection.whole_scans)

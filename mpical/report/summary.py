@@ -145,7 +145,10 @@ def _antennas(ms: MeasurementSet, counts: Array) -> Table:
 
 def _columns(ms: MeasurementSet, parts: list[Array]) -> Table:
     rows: list[Sequence[object]] = []
-    for name in ms.columns():
+    for name in (names := ms.columns()):
+        if (array := ms.stored_name(name)) != name and array in names:
+            rows.append((name, "-", "-", f"is {array}"))
+            continue
         cells = [(ms.cell(name, part["first_row"][0]), part["n_rows"].sum()) for part in parts]
         filled = [(cell, n_rows) for cell, n_rows in cells if cell]
         shapes = dict.fromkeys(" x ".join(map(str, cell.shape)) or "1" for cell, _ in filled)

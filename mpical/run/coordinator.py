@@ -22,6 +22,7 @@ from mpical.ms.commit import Commit
 from mpical.ms.staging import require_settled
 from mpical.ms.writer import Writer
 from mpical.parallel import check_stop
+from mpical.plan.chunks import shared_chunk_advice
 from mpical.plan.memory import Budget, fit_budget
 from mpical.plan.placement import Placement, assign_tasks
 from mpical.plan.store import create_tables, stored_chunks
@@ -107,6 +108,7 @@ class Coordinator:
         share = cluster.memory_share(list(map(bool, self.placement)))
         base = max(rank.total for rank in cluster.resident)
         budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)
+        plan.warnings.extend(shared_chunk_advice(plan, self.placement))
         self.observer.planned(plan, self.placement, cluster, budget)
         if found.journal and "committed" in found.journal.notes and not left:
             finisher = found.journal.notes.get("finished_by", "it")

@@ -88,7 +88,8 @@ def claim_destinations(
     if store and columns:
         shape = max(partition.cell_shape for partition in plan.by_window)
         like, inputs = config.input_ms.data_column, tuple(plan.setup.inputs)
-        job = Job(str(store.path), columns, like, inputs, config.output.flags, shape)
+        products = dict(zip(config.output.columns or [], config.output.products or [], strict=True))
+        job = Job(str(store.path), columns, like, inputs, config.output.flags, shape, products)
         with plan.ms:
             outputs.writer = open_writer(plan.ms, job)
             if not is_committed:

@@ -17,6 +17,7 @@ from mpical.ms.rows import find_rows, time_range_edges
 from mpical.ms.staging import reading
 from mpical.parallel import Spread, alone, check_stop, if_many
 from mpical.plan.bins import averaging_lengths, channel_bins, time_bins
+from mpical.plan.chunks import require_room_for_chunks
 from mpical.plan.memory import BASE_BYTES, BLOCK_BYTES, SPLIT_BYTES
 from mpical.plan.planner import open_input
 from mpical.plan.selection import select
@@ -102,7 +103,8 @@ def _plan(config: Config, ms: MeasurementSet, spread: Spread) -> tuple[list[NewS
         columns |= _check_columns(inputs, ms, integrations, cell)
     buffers = sum(ms.buffer_bytes(*item) for item in columns.items())
     least, option = BASE_BYTES + SPLIT_BYTES + 4 * BLOCK_BYTES + buffers, "mpi.memory_limit"
-    if config.mpi.memory_limit and parse_size(option, config.mpi.memory_limit) < least:
+    if config.mpi.memory_limit and (limit := parse_size(option, config.mpi.memory_limit)) < least:
+        require_room_for_chunks(ms, columns, [], limit, least)
         raise ConfigError(f"A split needs {least // 10**6 + 1} MB on each rank. Raise {option}.")
     return plan_sets(config, ms, pieces, spread), list(columns)
 

@@ -66,7 +66,7 @@ def _describe(ms: MeasurementSet, scratch: Path) -> Description:
     assert isinstance(ms, ZarrSet)
     old = describe_main(ms)
     with Description.standard("MAIN").create(scratch / "old.ms", 0, []) as main:
-        subtables.link_subtables(main, ms.path, old.subtables)
+        subtables.link_subtables(main, ms, old.subtables)
     return old._replace(subtables={name: str(scratch / "old.ms" / name) for name in old.subtables})
 
 

@@ -18,6 +18,7 @@ from mpical.ms.base import is_ms
 from mpical.ms.metadata import read_metadata
 from mpical.ms.staging import read_record
 from mpical.parallel import Spread
+from mpical.plan.chunks import shared_chunk_advice
 from mpical.plan.memory import fit_budget
 from mpical.plan.placement import assign_tasks
 from mpical.plan.planner import make_plan, open_input
@@ -69,6 +70,7 @@ def plan_calibration(config: Config, how: Rehearsal) -> tuple[str, dict[int, str
     placement = assign_tasks(plan.setup, plan.tasks, how.hosts, pinned)
     # The job's hosts are unknown, so a rank is allowed all that this one has.
     budget = fit_budget(plan, placement, min(memory_limits().values()), base=0)
+    plan.warnings.extend(shared_chunk_advice(plan, placement))
     fields = {part.keys["FIELD_ID"]: part.field_name for part in plan.partitions}
     if how.in_full:
         return in_full(plan, placement, how.hosts, budget), fields

@@ -132,8 +132,12 @@ def map_files(root: Path, function: Callable[[Any], Any], items: Iterable[Any]) 
 
 def copy_files(origin: Path, target: Path, names: list[str]) -> None:
     """Copy objects within S3."""
+    map_files(origin, lambda name: copy_object(origin / name, target / name), names)
+
+
+def copy_object(origin: Path, target: Path) -> None:
     assert isinstance(origin, ObjectPath) and isinstance(target, ObjectPath)
-    map_files(origin, lambda name: (origin / name).copy(target / name), names)
+    origin.copy(target)
 
 
 def remove_tree(folder: Path) -> None:

@@ -6,6 +6,7 @@ import http.server
 import json
 import os
 import re
+import shutil
 import socket
 import subprocess
 import sys
@@ -15,8 +16,10 @@ import uuid
 from pathlib import Path
 
 import pytest
+import xarray
 from machines import end, until
-from outcomes import BANDPASS, assert_alike, outcome, spoilt
+from outcomes import BANDPASS, MORE, TERMS, assert_alike, outcome, spoilt
+from processing_sets import partitions, write_processing_set
 from running import CORRECTED, in_process, launch, options, paused, script
 
 from mpical.storage.zarr_groups import read_json
@@ -117,6 +120,29 @@ def test_a_killed_run_in_s3_is_resumed(bucket, job, name, method, count):
     run = launch(*arguments, *bucket.options, "output.resume=true", ranks=2)
     assert run.code == 0, run.err
     assert_alike(bucket.outcome(), expected)
+
+
+@pytest.mark.parametrize("shards", [None, (6, 32, 16, 4)])
+def test_a_processing_set_in_s3_is_written_as_on_a_disk_even_across_a_kill(bucket, shards):
+    encoding = {"chunks": (3, 16, 8, 4), "shards": shards}
+    path = write_processing_set(spoilt("a.ms", n_time=8), "a.zarr", encoding=encoding)
+    bucket.put(path)
+    arguments = options(path, TERMS, *MORE)
+    assert in_process(*arguments).code == 0
+    shutil.rmtree("backups.qc")
+    arguments += bucket.options
+    assert launch(*arguments, program=script(DYING.format("cp_file", 5))).code == 9
+    run = launch(*arguments, "output.resume=true", ranks=2)
+    assert run.code == 0, run.err
+    bucket.client.get(f"{bucket.name}/my data.zarr/", "fetched/", recursive=True)
+    (found,), (expected,) = partitions("fetched"), partitions(path)
+    xarray.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-4)
+    assert found.data_groups.keys() == expected.data_groups.keys()
+    (backup,), url = Path("backups.qc").glob("*.qc"), f"s3://{bucket.name}/my data.zarr"
+    commands = [["restore", backup, url, "FLAG"], ["flag", url, "--autocorrelations"]]
+    for command in (*commands, ["summary", url], ["split", url, "b.ms"], ["convert", url, "c.ms"]):
+        run = launch(*command)
+        assert run.code == 0, run.err
 
 
 def test_gains_are_loaded_from_s3(bucket):

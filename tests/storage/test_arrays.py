@@ -1,5 +1,7 @@
 """Our zarr reader and writer, against the zarr package."""
 
+import json
+import re
 from pathlib import Path
 
 import numcodecs
@@ -7,9 +9,10 @@ import numpy as np
 import pytest
 import zarr
 from numpy.testing import assert_array_equal
+from running import refusal
 
 from mpical.errors import DataError
-from mpical.storage.zarr_array import Appender, ZarrArray, describe_array
+from mpical.storage.zarr_array import Appender, RowArray, ZarrArray, describe_array
 from mpical.storage.zarr_groups import Variable, create_group, read_json
 
 
@@ -53,11 +56,12 @@ def test_any_rows_read_back_from_any_blosc_blocks(seed, monkeypatch):
         {"compressor": numcodecs.Zlib(), "filters": [numcodecs.Delta("i8")]},
     ],
 )
-def test_other_codecs_and_layouts_are_read(keywords):
+def test_other_codecs_and_layouts_are_read_and_written(keywords):
     values = np.arange(70).reshape(10, 7)
-    assert_array_equal(
-        written_by_zarr(values, chunks=(4, 3), **keywords).read(slice(1, 9)), values[1:9]
-    )
+    array = written_by_zarr(values, chunks=(4, 3), **keywords)
+    assert_array_equal(array.read(slice(1, 9)), values[1:9])
+    array.write(values[4:] // 60, 4)
+    assert_array_equal(zarr.open("a", mode="r")[4:], values[4:] // 60)
 
 
 def test_an_absent_chunk_is_the_declared_fill_value_or_an_error():
@@ -69,6 +73,48 @@ def test_an_absent_chunk_is_the_declared_fill_value_or_an_error():
         ZarrArray(array.path, array.metadata | {"fill_value": None}).read(slice(2, 4))
     with pytest.raises(DataError, match="could run code"):
         ZarrArray(array.path, array.metadata | {"filters": [{"id": "pickle"}]})
+
+
+@pytest.mark.skipif(zarr.__version__ < "3", reason="zarr 2 writes every chunk")
+@pytest.mark.parametrize("dtype", ["?", "c8", "i4"])
+def test_the_advice_for_zeros_that_zarr_3_leaves_out_works(dtype):
+    values = np.array([0, 0, 1, 1], dtype)
+    array = written_by_zarr(values, chunks=(2,), fill_value=None, compressor=numcodecs.Blosc())
+    with pytest.raises(DataError, match=r"a/0 is missing\. zarr 3 leaves out") as raised:
+        array.read()
+    fill = json.loads(re.search("fill_value to (.*) in a/.zarray", str(raised.value))[1])
+    assert_array_equal(ZarrArray(array.path, array.metadata | {"fill_value": fill}).read(), values)
+
+
+@pytest.mark.skipif(zarr.__version__ < "3", reason="format 3")
+@pytest.mark.parametrize("seed", range(12))
+def test_times_and_baselines_are_read_and_written_as_rows(seed):
+    rng = np.random.default_rng(seed)
+    values = rng.integers(3, size=(7, 6, 5, 2)).astype(["c8", "f2", "u1"][seed % 3])
+    values[:4] = 0  # So that chunks are left out.
+    chunks = tuple(int(rng.choice([2, n])) for n in values.shape)
+    keywords = [
+        {"compressors": zarr.codecs.BloscCodec()},
+        {"compressors": zarr.codecs.BloscCodec(), "chunk_key_encoding": {"name": "v2"}},
+        {"shards": tuple(2 * n for n in chunks)},
+        {"filters": zarr.codecs.TransposeCodec(order=(3, 2, 1, 0))},
+    ][seed % 4]
+    theirs = zarr.create_array("a", data=values, chunks=chunks, **keywords)
+    ours, rows = RowArray(Path("a"), read_json(Path("a/zarr.json"))), values.reshape(42, 5, 2)
+    for _ in range(12):
+        span, chans = slice(*np.sort(rng.choice(43, 2, False))), slice(rng.integers(5), None)
+        assert_array_equal(ours.borrow(span, chans), rows[span, chans])
+    appender = Appender(ours)
+    for part in np.split(rows[::-1], [5, 20]):
+        appender.append(part)
+    assert_array_equal(theirs[:], values[::-1, ::-1])
+
+
+@pytest.mark.skipif(zarr.__version__ >= "3", reason="beside zarr 2")
+def test_format_3_beside_zarr_2_says_what_to_install():
+    Path("a.zarr/a_0/antenna_xds").mkdir(parents=True)
+    Path("a.zarr/zarr.json").write_text('{"zarr_format": 3, "node_type": "group"}')
+    assert "pip install 'zarr>=3.1'" in refusal("summary", "a.zarr")
 
 
 def test_zarr_reads_what_we_write_and_a_shared_chunk_is_never_written():

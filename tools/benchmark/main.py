@@ -12,6 +12,7 @@ import clusters
 import facets
 import formats
 import jobs
+import msv4
 import recipes
 import scaling
 import shapes
@@ -39,6 +40,7 @@ EXPERIMENTS = {
         clusters.stealing,
         clusters.planning,
         formats.convert,
+        msv4.msv4,
         jobs.serial,
         recipes.recipe,
         recipes.stokes,
