@@ -88,19 +88,8 @@ def plan_flagging(
     memory_share   : the bytes that a rank may take, unless mpi.memory_limit is set
     future_columns : those that an earlier step will have written
     """
-    start = parse_length("scan_start", options.scan_start, SECONDS)
-    asked = {
-        "selection": options.selected,
-        "autocorrelations": options.autocorrelations,
-        "start of scans": start.amount,
-        "shadowing": options.shadowing,
-        "interference": options.interference,
-    }
-    _check_options(config, options, causes := [cause for cause in asked if asked[cause]])
+    causes, start, strategy = check_options(config, options)
     column = options.column or config.input_ms.data_column
-    strategy = local_path("strategy", options.strategy) if options.strategy else None
-    if options.interference:  # A faulty script may load, and fail only when it is run.
-        Searcher(strategy).search(np.ones((8, 8, 4), "c8"), np.zeros((8, 8, 4), bool))
     if text := config.mpi.memory_limit:
         memory_share = parse_size("mpi.memory_limit", text)
     with open_ms(ms_path(config)) as ms:
@@ -144,7 +133,17 @@ def plan_flagging(
     return FlagPlan(setup, batches, causes, selection.whole_scans, n_values)
 
 
-def _check_options(config: Config, options: FlagOptions, causes: list[str]) -> None:
+def check_options(config: Config, options: FlagOptions) -> tuple[list[str], Length, Path | None]:
+    """Check all that needs no data. Return the causes, the start of scans, and any strategy."""
+    start = parse_length("scan_start", options.scan_start, SECONDS)
+    asked = {
+        "selection": options.selected,
+        "autocorrelations": options.autocorrelations,
+        "start of scans": start.amount,
+        "shadowing": options.shadowing,
+        "interference": options.interference,
+    }
+    causes = [cause for cause in asked if asked[cause]]
     if not config.input_ms.path:
         raise ConfigError("input_ms.path is not set. Give it the Measurement Set to flag.")
     if (options.column or options.strategy) and not options.interference:
@@ -169,6 +168,10 @@ def _check_options(config: Config, options: FlagOptions, causes: list[str]) -> N
             raise ConfigError(
                 f"Cannot write in {folder}. Choose another output.{option}_directory."
             )
+    strategy = local_path("strategy", options.strategy) if options.strategy else None
+    if options.interference:  # A faulty script may load, and fail only when it is run.
+        Searcher(strategy).search(np.ones((8, 8, 4), "c8"), np.zeros((8, 8, 4), bool))
+    return causes, start, strategy
 
 
 def _check_cells(

@@ -80,8 +80,8 @@ def _create_main(old: Description, path: Path, cells: set[tuple[int, int]]) -> t
         new.columns[name]["keywords"] = keywords
     new.columns["FLAG_CATEGORY"]["keywords"] = {"CATEGORY": []}
     managers = []
-    for name in ("DATA", "WEIGHT_SPECTRUM", "FLAG", "WEIGHT", "SIGMA"):
-        shapes = {cell[-new.columns[name]["ndim"] :] for cell in cells}
+    for name in ("DATA", "WEIGHT_SPECTRUM", "FLAG", "WEIGHT", "SIGMA", "UVW"):
+        shapes = {(3,) if name == "UVW" else cell[-new.columns[name]["ndim"] :] for cell in cells}
         if is_fixed := len(shapes) == 1:
             new.columns[name] |= {"shape": np.array(max(shapes)), "option": FIXED_SHAPE}
         manager = tiled_manager(f"Tiled{name}", max(shapes), new.dtype(name), is_fixed)

@@ -3,13 +3,16 @@
 import contextlib
 import time
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mpical.config.check import check_config, product_columns
 from mpical.config.schema import Config
 from mpical.config.steps import CALIBRATE, JobStep
 from mpical.config.values import local_path
 from mpical.errors import ConfigError, DataError
+from mpical.flag.plan import check_options
 from mpical.flag.run import JOB, check_flagging, flag_data
 from mpical.gains import fluxscale
 from mpical.gains.format import foreign_item
@@ -18,10 +21,12 @@ from mpical.ms.base import is_ms
 from mpical.ms.metadata import read_metadata
 from mpical.ms.staging import read_record
 from mpical.parallel import Spread
+from mpical.plan.bins import averaging_lengths
 from mpical.plan.chunks import shared_chunk_advice
 from mpical.plan.memory import fit_budget
 from mpical.plan.placement import assign_tasks
 from mpical.plan.planner import make_plan, open_input
+from mpical.plan.recipes import read_models
 from mpical.plan.selection import describe, select
 from mpical.report.log import Log
 from mpical.report.plan import in_full, overview
@@ -41,7 +46,7 @@ from mpical.storage.claim import Claims
 from mpical.storage.files import can_make, locate
 from mpical.storage.publish import partial_path
 
-AWAITED = "An earlier step makes its Measurement Set, so it is checked against that as it starts."
+AWAITED = "An earlier step makes its Measurement Set, so its tasks are planned as it starts."
 
 
 class Rehearsal(NamedTuple):
@@ -132,6 +137,18 @@ class StepKind:
         """Collective. Rank 0's log is open. Return what the report is to say of the step."""
         raise NotImplementedError
 
+    def _foresee(self, preview: Any, *columns: str | None) -> tuple[str, dict[int, str]]:
+        """As `plan_calibration`, for a set that is to come: its columns, selections and models."""
+        inputs, metadata = self.config.input_ms, preview.metadata
+        with contextlib.closing(preview):
+            selected = preview.select(inputs).integrations
+            first, by_field = read_models(self.config, preview, metadata, selected, [])
+        models = [name for d in sum(by_field.values(), first) for _, name in d.columns]
+        named = inputs.data_column, inputs.weight_column, inputs.sigma_column
+        preview.require(*(columns or named), *models)
+        averaging_lengths(self.config)
+        return AWAITED, {n: metadata.fields[n] for n in np.unique(selected["FIELD_ID"]).tolist()}
+
     def _require_room(self) -> None:
         for path in self.outputs():
             if not can_make(path.parent):
@@ -154,10 +171,10 @@ class CalibrationStep(StepKind):
 
     def check(self, promises: Promises, how: Rehearsal) -> str:
         check_config(self.config)
-        is_awaited, config = promises.awaits_set(self.step), promises.trial(self.step)
-        if is_awaited or how.is_unsettled:
+        preview, config = promises.awaited_set(self.step), promises.trial(self.step)
+        if preview or how.is_unsettled:
             self._require_room()
-        text, fields = (AWAITED, {}) if is_awaited else plan_calibration(config, how)
+        text, fields = self._foresee(preview) if preview else plan_calibration(config, how)
         terms = {name: PromisedTerm(term.type, fields) for name, term in config.terms.items()}
         promises.stores[self.store().resolve()] = terms
         promises.columns.setdefault(ms_path(config).resolve(), {}).update(
@@ -168,7 +185,7 @@ class CalibrationStep(StepKind):
             f"{name} ({term.type}{f', from {term.load_from}' if term.load_from else ''})"
             for name, term in config.terms.items()
         ]
-        return f"Terms: {', '.join(chain)}.\nFields: {', '.join(fields.values()) or '?'}.\n{text}"
+        return f"Terms: {', '.join(chain)}.\nFields: {', '.join(fields.values())}.\n{text}"
 
     def run(self, world: World) -> Result:
         return run_calibration(self.config, world, time.monotonic())
@@ -192,7 +209,7 @@ class FluxScaleStep(StepKind):
         found = [unknown.find(n, "fluxscale.secondary_fields") for n in options.secondary_fields]
         others = set(unknown.fields) - (primary if len(set(texts.values())) == 1 else set())
         fields = {n: unknown.fields[n] for n in sorted(set().union(*found) or others)}
-        if unknown.fields and not fields:
+        if not fields:
             raise ConfigError(f"{options.primary} has only the primary. Solve on both calibrators.")
         self._require_room()
         if (out := self.store()).exists() and (foreign := foreign_item(out)):
@@ -201,7 +218,7 @@ class FluxScaleStep(StepKind):
             )
         term = locate("fluxscale.secondary", texts["secondary"]).resolve().name
         promises.stores[out.resolve()] = {term: PromisedTerm(unknown.type, fields)}
-        return f"Scales {texts['secondary']} for {', '.join(fields.values()) or 'the secondaries'}."
+        return f"Scales {texts['secondary']} for {', '.join(fields.values())}."
 
     def work(self, world: World, log: Log) -> list[str]:
         world.on_root(lambda: self._scale(log))
@@ -229,8 +246,10 @@ class FluxScaleStep(StepKind):
 
 class FlagStep(StepKind):
     def check(self, promises: Promises, how: Rehearsal) -> str:
-        if promises.awaits_set(self.step):
-            return AWAITED
+        if preview := promises.awaited_set(self.step):
+            check_options(self.config, self.options)
+            searched = self.options.column or self.config.input_ms.data_column
+            return self._foresee(preview, searched if self.options.interference else "FLAG")[0]
         coming = promises.columns.get(ms_path(self.config).resolve(), {})
         plan = check_flagging(self.config, self.options, how.spread, coming)
         selection = describe(self.config.input_ms) or "all the data"
@@ -255,9 +274,9 @@ class SplitStep(StepKind):
     def check(self, promises: Promises, how: Rehearsal) -> str:
         if not self.options.out:
             raise ConfigError("split needs out, the new Measurement Set. Set it.")
-        if promises.awaits_set(self.step):
+        if preview := promises.awaited_set(self.step):
             self._require_room()
-            return AWAITED
+            return self._foresee(preview)[0]
         return "\n".join(check_split(promises.trial(self.step), how.spread))
 
     def work(self, world: World, log: Log) -> list[str]:

@@ -10,20 +10,23 @@ from mpical.config.schema import STORED_TYPE, Config
 from mpical.config.steps import JobStep
 from mpical.errors import ConfigError, suggest
 from mpical.gains.h5parm import H5parmAddress
+from mpical.ms.metadata import read_metadata
 from mpical.plan.loading import NotYetMade
+from mpical.plan.planner import open_input
 from mpical.run.destinations import ms_path
+from mpical.steps.preview import SetPreview
 from mpical.storage.files import locate
 
 
 class PromisedTerm(NamedTuple):
     type: str
     fields: dict[int, str]
-    """Their names, by id. Empty if they cannot be known yet."""
+    """Their names, by id."""
 
     def find(self, word: str, option: str) -> set[int]:
         """Return the ids of the fields that a name or an id stands for."""
         found = {n for n, name in self.fields.items() if word in (name.strip(), str(n))}
-        if self.fields and not found:
+        if not found:
             hint = suggest(word, self.fields.values())
             raise ConfigError(f"{option} has {word}, which will have no solutions. {hint}")
         return found
@@ -34,7 +37,7 @@ class Promises:
     makers: dict[Path, JobStep]
     """Of every store and set that the list makes."""
     stores: dict[Path, dict[str, PromisedTerm]] = field(default_factory=dict)
-    sets: list[Path] = field(default_factory=list)
+    sets: dict[Path, JobStep] = field(default_factory=dict)
     columns: dict[Path, dict[str, str | None]] = field(default_factory=dict)
     """For each set, the columns that it will gain, each with one that can stand in for it."""
 
@@ -54,16 +57,23 @@ class Promises:
         self._require(step, f"{option} is {text}", path, self.makers.get(path.parent))
         return None
 
-    def awaits_set(self, step: JobStep) -> bool:
-        """Whether an earlier step will make the Measurement Set that this one reads."""
+    def awaited_set(self, step: JobStep) -> SetPreview | None:
+        """Return the Measurement Set that a step reads, if an earlier step will make it."""
         if step.config.input_ms.path is None:
             raise ConfigError("input_ms.path is not set. Give it the Measurement Set.")
         path = ms_path(step.config).resolve()
-        if path in self.sets:
-            return True
-        maker = self.makers.get(path)
-        self._require(step, f"input_ms.path is {step.config.input_ms.path}", path, maker)
-        return False
+        if path not in self.sets or self.sets[path].number >= step.number:
+            described = f"input_ms.path is {step.config.input_ms.path}"
+            self._require(step, described, path, self.makers.get(path))
+            return None
+        maker = self.sets[path]
+        if earlier := self.awaited_set(maker):
+            preview = SetPreview(path, maker.config, earlier, earlier.metadata)
+        else:
+            with open_input(maker.config) as ms:
+                preview = SetPreview(path, maker.config, ms, read_metadata(ms))
+        preview.added += self.columns.get(path, {})
+        return preview
 
     def trial(self, step: JobStep) -> Config:
         """Return a step's configuration, changed to read nothing that is still to come."""

@@ -47,7 +47,7 @@ def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple
         kind = KINDS[step.kind](step)
         with naming(step.label):
             described.append((step, kind.check(promises, how)))
-        promises.sets += outputs[step.number]
+        promises.sets |= dict.fromkeys(outputs[step.number], step)
         how = how._replace(is_unsettled=how.is_unsettled or progress.was_cut(step))
     return progress, described
 

@@ -116,10 +116,10 @@ def test_a_stopped_list_goes_on_from_the_unfinished_step(place, call, number, n_
 
 def test_a_step_that_fails_stops_the_rest_and_can_be_mended():
     Path("bad.yaml").write_text(
-        STEPS.replace("{path: secondary.ms}", "{path: secondary.ms, select_scans: 9}")
+        STEPS.replace("{path: secondary.ms}", "{path: secondary.ms, select_times: '~1990/01/01'}")
     )
     run = in_process("bad.yaml")
-    assert run.code == 1 and "Step 7 (again): input_ms.select_scans" in run.err
+    assert run.code == 1 and "Step 7 (again): input_ms.select_times" in run.err
     run = in_process("all.yaml", "output.resume=true")
     assert run.code == 0 and run.out.count("finished already") == 6, run.err
 
@@ -137,6 +137,13 @@ def test_a_step_that_fails_stops_the_rest_and_can_be_mended():
         ("columns: CORRECTED_DATA", "columns: OTHER", "Step 6 (small): track.ms has no column"),
         ("[primary, secondary]", "[primary, second]", "Step 3 (gains): input_ms.select_fields"),
         ("path: secondary.ms", "path: target.ms", "and no earlier step makes it"),
+        ("secondary.ms}", "secondary.ms, select_fields: 1}", "secondary.ms has no such field"),
+        ("secondary.ms}", "secondary.ms, select_scans: 1}", "secondary.ms has no such scan"),
+        ("secondary.ms}", "secondary.ms, select_channels: 0~3}", "has channels 0 to 0"),
+        ("secondary.ms}", "secondary.ms, data_column: CORRECTED_DATA}", "will have no column"),
+        ("{recipe: }", "{recipe: MODEL_DATA}", "secondary.ms will have no column MODEL_DATA"),
+        ("{recipe: }", "{recipe: standard}", "Step 7 (again): input_model.recipe"),
+        ("again.qc}", "again.qc}\n  - {input_ms: {path: secondary.ms}, flag: }", "nothing to flag"),
         ("again.qc", "band.qc", "which step 1 (band) makes"),
         ("name: again", "name: band", "share a name"),
         ("scan_start", "scan_stat", "Step 2 (flag2): Unknown option flag.scan_stat"),
