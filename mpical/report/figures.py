@@ -68,8 +68,11 @@ def drawing() -> Iterator[None]:
 
 
 def as_png(figure: Any) -> bytes:
-    file = io.BytesIO()
-    figure.savefig(file, format="png", pil_kwargs={"compress_level": 3})
+    """Without the alpha channel that `savefig` writes, it takes half as long to compress."""
+    canvas = optional("matplotlib.backends.backend_agg", "Figures").FigureCanvasAgg(figure)
+    canvas.draw()
+    image = optional("PIL.Image", "Figures").fromarray(np.asarray(canvas.buffer_rgba()))
+    image.convert("RGB").save(file := io.BytesIO(), "png", compress_level=3)
     return file.getvalue()
 
 

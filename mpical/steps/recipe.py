@@ -104,7 +104,7 @@ class StandardRecipe:
         )
         sections = self._run("interference", self.calibrators, {"B": _term("diag_complex", 0, 1)})
         sections["output"] |= {"flags": True, "report": None}
-        sections["solver"] |= {"convergence_fraction": 0.5, "convergence_criteria": 1e-4}
+        sections["solver"]["convergence_fraction"] = 0.5
         return "interference", meaning, sections | {"mad_flags": _outliers()}
 
     def _bandpass(self) -> tuple[str, str, Sections]:
