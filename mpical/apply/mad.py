@@ -24,7 +24,11 @@ N_BINS = 1 << 16
 
 
 class Outliers:
-    """Residuals are (n_row, n_corr, 2, n_chan) real and imaginary parts, and NaN where not used."""
+    """Residuals are (n_row, n_corr, 2, n_chan) real and imaginary parts, and NaN where not used.
+
+    Corrected data do not centre on 0. So they are whitened only once their median is off, by a
+    third part that is the root of their weight. Else a bright source would take the weights' shape.
+    """
 
     def __init__(
         self, options: MadFlags, evaluate: Evaluator, data: RankData, spill: Path | None
@@ -35,31 +39,37 @@ class Outliers:
         self.tested = list(map(elements.index, tested))
         self.transposed = [tested.index((b, a)) for a, b in tested]
         pairs, self.unordered = np.unique(np.sort(data.antennas), axis=0, return_inverse=True)
-        self.residuals = SpillArray(spill, data.n_fitted, (len(tested), 2, data.subtask.n_chan))
+        is_white = options.whitening != "disabled"
+        self.quantities = ["corrected_data", "split_weight"][: 1 + is_white]
+        """As `evaluate` names them."""
+        if options.use_model:
+            self.quantities = ["whitened_residual" if is_white else "fit_residual"]
+        shape = len(tested), 1 + len(self.quantities), data.subtask.n_chan
+        self.residuals = SpillArray(spill, data.n_fitted, shape)
         self.baseline = np.empty(data.n_fitted, np.int32)
         self.overall = np.empty(0)
         self.by_baseline = np.zeros((2, len(pairs), len(tested), 2, 1))
         """The median and σ: of the whole chunk, and of each baseline."""
         self.is_noisy = np.zeros(len(pairs), bool)
 
-        self.quantity = "fit_residual" if options.use_model else "corrected_data"
-        """What is tested, as `evaluate` names it."""
-        if options.whitening != "disabled":
-            self.quantity = "whitened_residual" if options.use_model else "whitened_data"
-
-    def add(self, block: VisBlock, values: Array) -> None:
-        """Take the fitted rows of a block, and its `quantity`."""
+    def add(self, block: VisBlock, values: Array, names: list[str]) -> None:
+        """Take the fitted rows of a block, and what `evaluate` gave for some names."""
         layout, is_fitted = self.evaluate.layout, block.rows.fit_index >= 0
         rows, masks = block.rows.take(is_fitted), self.evaluate.without_gains(block.rows, True)
         if block.spoilt.size:
             masks |= block.spoilt
-        residuals = values[np.flatnonzero(is_fitted)[:, None], self.tested]
+        fitted, (first, *more) = np.flatnonzero(is_fitted), map(names.index, self.quantities)
+        residuals = np.empty((len(fitted), *self.residuals.shape[1:]), np.float32)
         for place, corr in enumerate(self.tested):
             is_unused = block.planes[:, layout.weight(layout.elements[corr])] == 0
             is_unused |= masks & (1 << corr) != 0
-            np.copyto(residuals[:, place], np.nan, where=is_unused[is_fitted, None])
-        is_swapped, conjugate = rows.ant1 > rows.ant2, np.array([[1], [-1]], "f4")
-        residuals[is_swapped] = residuals[is_swapped][:, self.transposed] * conjugate
+            residuals[:, place, :2] = values[fitted, first, corr]
+            np.copyto(residuals[:, place, :2], np.nan, where=is_unused[fitted, None])
+            if more:
+                np.sqrt(values[fitted, more[0], corr, 0], out=residuals[:, place, 2])
+        is_swapped = rows.ant1 > rows.ant2
+        residuals[is_swapped] = residuals[is_swapped][:, self.transposed]
+        residuals[is_swapped, :, 1] *= -1
         self.residuals[rows.fit_index] = residuals
         self.baseline[rows.fit_index] = self.unordered.ravel()[rows.baseline]
 
@@ -72,7 +82,7 @@ class Outliers:
             has_data = self._measure_baselines()
             for corr in np.flatnonzero(has_data.any(axis=0) & (options.max_deviation > 0)).tolist():
                 sigmas = self.by_baseline[1, has_data[:, corr], corr]
-                spread = _median_and_sigma(sigmas[..., 0].T.copy())
+                spread = _median_and_sigma(sigmas[..., 0].T)
                 is_far = _is_far(sigmas, spread, options.max_deviation)
                 self.is_noisy[has_data[:, corr]] |= is_far[:, 0]
 
@@ -91,11 +101,12 @@ class Outliers:
     def _measure_overall(self) -> Array:
         """Return the (2, n_corr, 2, 1) median and σ. Counting takes three times as long."""
         if self.team.size > 1 or self.residuals.file or not len(self.baseline):
-            median = self._median(lambda values: values)
-            return np.array([median, TO_SIGMA * self._median(lambda values: abs(values - median))])
-        values, shape = self.residuals.values, self.residuals.shape[1:3]
-        each = [_median_and_sigma(values[:, corr, k].flatten()) for corr, k in np.ndindex(shape)]
-        return np.nan_to_num(np.stack(each, axis=1)).reshape(2, *shape, 1)
+            median = self._median(lambda parts: parts[..., :2, :])
+            deviation = self._median(lambda parts: abs(_deviations(parts, median)))
+            return np.array([median, TO_SIGMA * deviation])
+        every = np.moveaxis(self.residuals.values, 0, 2)
+        spreads = [_median_and_sigma(parts.reshape(len(parts), -1)) for parts in every]
+        return np.nan_to_num(np.stack(spreads, axis=1))
 
     def _measure_baselines(self) -> Array:
         """Each round gives every member all the rows of a few baselines.
@@ -138,7 +149,7 @@ class Outliers:
 
         One pass counts the high half of each value's bits, and another the middle values' low half.
         """
-        shape = self.residuals.shape[1:3]
+        shape = len(self.tested), 2
         n_series = int(np.prod(shape))
         prefix, n_below = np.zeros((2, 2, n_series), np.int64)
         for is_low in (False, True):
@@ -174,38 +185,47 @@ def _in_order(bits: Array) -> Array:
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)
 
 
-def _median_and_sigma(values: Array) -> Array:
-    """Return both on a new first axis, from (..., n) values, which are overwritten.
+def _deviations(parts: Array, median: Array) -> Array:
+    """Return (..., 2, n): how far (..., n_part, n) parts lie from the median, once whitened."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        deviations = parts[..., :2, :] - median
+        if parts.shape[-2] > 2:
+            deviations *= parts[..., 2:, :]
+    return deviations
+
+
+def _median_and_sigma(parts: Array) -> Array:
+    """Return (2, ..., 2, 1) of (..., n_part, n) parts.
 
     NaNs are left out, and n becomes 1. NumPy partitions with vector instructions, but only at one
     place. So each series gets as many values of −∞ as bring its middle to that place.
     """
-    is_unused = np.packbits(np.isnan(values), axis=-1)
-    n_used = values.shape[-1] - np.bitwise_count(is_unused).sum(axis=-1, keepdims=True, dtype=int)
+    is_unused = np.packbits(np.isnan(parts[..., :2, :]), axis=-1)
+    n_used = parts.shape[-1] - np.bitwise_count(is_unused).sum(axis=-1, keepdims=True, dtype=int)
     middle = n_used.max() // 2
     n_added = np.where(n_used > 0, middle - n_used // 2, 0)
     added = np.where(np.arange(n_added.max()) < n_added, -np.inf, np.nan)
 
     def median(series: Array, ordered_as: Any) -> Array:
-        padded = np.concatenate([series, added], axis=-1, dtype=values.dtype)
+        padded = np.concatenate([series, added], axis=-1, dtype=parts.dtype)
         padded.view(ordered_as).partition(middle)
         high, low = padded[..., middle, None], padded[..., : middle or 1].max(-1, keepdims=True)
         return np.where(n_used % 2, high, (low + high) / 2)
 
-    centre = median(values, values.dtype)
-    np.abs(np.subtract(values, centre, out=values), out=values)
+    deviations = _deviations(parts, centre := median(parts[..., :2, :], parts.dtype))
     # Sizes keep their order as integers, which are quicker. −∞ stays first, and NaN last.
-    return np.array([centre, TO_SIGMA * median(values, f"i{values.itemsize}")])
+    size = median(np.abs(deviations, out=deviations), f"i{parts.itemsize}")
+    return np.array([centre, TO_SIGMA * size])
 
 
 def _is_far(parts: Array, spread: Array, n_sigma: float) -> Array:
-    """Return which pairs of parts, on the last axis but one, lie over some σ from the median.
+    """Return (..., n): which of (..., n_part, n) parts lie over some σ from the median.
 
     A part whose σ is 0, as when most values are equal, is left out.
     """
     median, sigma = spread.astype(parts.dtype)
     with np.errstate(over="ignore"):
-        scaled = parts - median
+        scaled = _deviations(parts, median)
         scaled /= np.where(sigma > 0, sigma, np.inf)
         scaled *= scaled
         return scaled[..., 0, :] + scaled[..., 1, :] > n_sigma**2

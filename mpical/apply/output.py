@@ -64,7 +64,7 @@ def write_products(
         for block in data.small_blocks() if data.is_kept else read:
             if mad.whitening == "robust" and not data.is_kept:
                 data.reweight(block)
-            outliers.add(block, output.evaluate(block, outliers.quantity)[:, 0])
+            outliers.add(block, output.evaluate(block, *outliers.quantities), outliers.quantities)
         outliers.measure()
     if config.output.compute_baseline_corrections:
         output.corrections = fit_baselines(output.evaluate, output.fitted_blocks(), data)
@@ -184,10 +184,10 @@ class OutputPass:
             self.data.count(block)
         failed, products = np.zeros_like(block.spoilt), {}
         if self.names:
-            planes = self.evaluate(block, *self.names, *([outliers.quantity] if outliers else []))
+            planes = self.evaluate(block, *self.names)
             products = self._products(block, planes, failed)
             if outliers:
-                outliers.add(block, planes[:, -1])
+                outliers.add(block, planes, self.names)
         return Evaluated(
             block, products, failed, self.sampler.pick(block) if self.sampler else None
         )
@@ -218,8 +218,8 @@ class OutputPass:
         """Return each as (n_row, n_chan, n_corr). Add to the (n_row, n_chan) masks `failed`."""
         output, names, columns = self.config.output, self.names, {}
         n_row, _, n_corr, _, n_chan = planes.shape
-        plane_numbers = np.arange(planes[0, ..., 0].size).reshape(-1, n_corr, 2)
-        for name, numbers in zip(names, plane_numbers, strict=False):
+        plane_numbers = np.arange(planes[0, ..., 0].size).reshape(len(names), n_corr, 2)
+        for name, numbers in zip(names, plane_numbers, strict=True):
             picks = numbers[:, :1].copy() if name.endswith("weight") else numbers
             values = np.empty((n_row, n_chan, picks.size), np.float32)
             pack(planes.reshape(n_row, -1, n_chan), picks, values.reshape(n_row, -1), failed)

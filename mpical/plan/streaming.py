@@ -19,9 +19,10 @@ def holds_products(config: Config) -> bool:
 
 
 def held_bytes(config: Config) -> int:
-    """Return what is held for each correlation of a visibility."""
+    """Return what is held for each correlation of a visibility, besides its residual."""
     written = sum(np.dtype(kind).itemsize for kind in product_columns(config).values())
-    return holds_products(config) * (SPLIT_VALUE_BYTES + written)
+    roots = 4 * (config.mad_flags.enable and not config.mad_flags.use_model)
+    return roots + holds_products(config) * (SPLIT_VALUE_BYTES + written)
 
 
 def fit_chunks(config: Config, integrations: Array, edges: Array) -> Array:

@@ -135,6 +135,24 @@ def test_outliers_are_found_in_one_reading_and_chunks_cut_no_bin(chunk, monkeypa
     assert abs(stored("out.ms", "DATA")).max() < 3
 
 
+@pytest.mark.parametrize("more", ["mad_flags.threshold_global=5", "output.split_path=out.ms"])
+def test_a_bright_source_is_no_outlier_where_the_bandpass_falls(more):
+    world = World(n_chan=32)
+    world.models[:] = np.eye(2)
+    world.observe(
+        world.plant("diag_complex") * np.r_[0.3, [1] * 31].reshape(32, 1, 1, 1, 1), snr=100
+    )
+    world.weights[:] = 1
+    world.data[2, 3, 9] *= 1.5
+    terms = {"B": term("diag_complex", 0, 1)}
+    succeed(*options(world.write(), terms, store="first.qc"))
+    mad = [f"mad_flags.{text}" for text in ("enable=true", "use_model=false", "whitening=native")]
+    terms["B"]["load_from"] = "first.qc/B"
+    succeed(*options("data.zarr", terms, *mad, more, "output.flags=true", iterations=0))
+    is_new = stored("data.zarr", "FLAG")[..., 0].reshape(world.shape) & ~world.flags
+    assert is_new[2, 3, 9] and is_new.mean() < 0.002
+
+
 def test_no_bin_spans_a_scan_a_state_or_a_long_gap():
     world, columns = observed(n_time=20)
     time = np.arange(400) // 10
