@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from mpical.config.describe import as_yaml
-from mpical.errors import ConfigError
+from mpical.errors import ConfigError, DataError
+from mpical.flag.shadows import read_dishes
 from mpical.ms.base import MeasurementSet
 from mpical.ms.metadata import GROUP_KEYS, Metadata, split_by
 from mpical.ms.zarr import ZarrSet
@@ -95,7 +96,13 @@ class StandardRecipe:
 
     def _flags(self) -> tuple[str, str, Sections]:
         meaning = "The old flags are saved first. To flag the start of scans, add scan_start: 10s."
-        return "flags", meaning, {"flag": {"autocorrelations": True, "shadowing": True}}
+        flag = {"autocorrelations": True, "shadowing": True}
+        try:
+            read_dishes(self.ms, self.metadata, np.unique(self.used["FIELD_ID"]))
+        except DataError as error:
+            flag["shadowing"] = False
+            self.roles.notes.append(f"Shadowing is not flagged. {error}")
+        return "flags", meaning, {"flag": flag}
 
     def _interference(self) -> tuple[str, str, Sections]:
         meaning = (
@@ -108,8 +115,10 @@ class StandardRecipe:
         return "interference", meaning, sections | {"mad_flags": _outliers()}
 
     def _bandpass(self) -> tuple[str, str, Sections]:
+        scans = split_by(self._during([self.roles.primary]), GROUP_KEYS)
+        is_long = max(scan["INTERVAL"].sum() for scan in scans) > 60
         terms = {
-            "G": _term("phase", "60s", 0),
+            "G": _term("phase", "60s" if is_long else 0, 0),
             "K": _term("delay", 0, 0),
             "B": _term("diag_complex", 0, 1) | JOINED | self.limits,
         }

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mpical.arrays import Array
+from mpical.arrays import Array, changes, runs
 from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet
 from mpical.ms.fields import read_field_directions
-from mpical.ms.metadata import Metadata, split_by
+from mpical.ms.metadata import Metadata
 from mpical.plan.selection import find_ids
 from mpical.report.text import listed
 from mpical.sky.standards import STANDARDS, Standard, find_standard
@@ -147,18 +147,30 @@ class _Chooser:
         free = [n for n in self.names if n not in (roles.primary, *given["target"])]
         by_intent = [n for n in self._with_intent("CALIBRATE_PHASE") if n in free]
         unknown = [n for n in free if n not in roles.standards]
-        scans = {n: split_by(self.times[n], ("SCAN_NUMBER",)) for n in unknown + given["target"]}
-        scan_s = {n: np.median([s["INTERVAL"].sum() for s in each]) for n, each in scans.items()}
-        short = [n for n in unknown if scans[n][1:] and scan_s[n] < max(scan_s.values()) / 2]
+        for_amplitude = [n for n in self._with_intent("CALIBRATE_AMPLI") if n in unknown]
+        visits = {n: self._visits_s(n) for n in unknown + given["target"]}
+        longest_s = max(map(np.median, visits.values()), default=0)
+        short = [n for n in unknown if visits[n][1:] and np.median(visits[n]) < longest_s / 2]
         has_intents = self._with_intent("CALIBRATE_")
         roles.secondaries = self._first(
             "Secondary (gains)",
             ("as --secondary says", [n for n in given["secondary"] if n != roles.primary]),
-            ("by intent", [] if given["secondary"] else by_intent),
+            ("by intent", [] if given["secondary"] else by_intent or for_amplitude),
             ("GUESSED, from short scans", [] if given["secondary"] or has_intents else short),
         )
         if not roles.secondaries:
-            roles.notes.append("There is no secondary, so the targets take the primary's gains.")
+            roles.notes.append(
+                "There is no secondary, so the targets take the primary's gains. Name any with "
+                "--secondary."
+            )
+
+    def _visits_s(self, field: int) -> list[float]:
+        """Return the lengths of a field's scans. Some sets have one scan number throughout."""
+        every = self.metadata.integrations
+        every = every[np.unique(every["TIME"], return_index=True)[1]]
+        scans = runs(np.union1d(changes(every["FIELD_ID"]), changes(every["SCAN_NUMBER"])))
+        ours = [every["INTERVAL"][s].sum() for s in scans if every["FIELD_ID"][s.start] == field]
+        return ours or [0.0]
 
     def _first(self, role: str, *ways: tuple[str, list[int]]) -> list[int]:
         """Return the fields of the first way that finds any, and note which that was."""

@@ -75,6 +75,23 @@ def test_a_clean_track_without_intents_is_guessed_and_gives_no_warning():
     check_target("calibrated/NGC0001.ms", n_stokes=1)
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        "update obs.ms set SCAN_NUMBER=0, STATE_ID=-1",
+        "update obs.ms/ANTENNA set DISH_DIAMETER=0",
+        "update obs.ms/STATE set OBS_MODE='CALIBRATE_AMPLI' where rownumber()==2",
+        "update obs.ms/FIELD set NAME=['PKS 1934-638', 'no', '1600', 'M 31/a: #2'][rownumber()]",
+    ],
+)
+def test_other_observatories_labels_give_a_secondary_and_a_plan_with_no_warning(change):
+    simulate_raw(Path("obs.ms"), RawTrack(TINY))
+    tables.taql(change)
+    assert re.search(r"Secondary \(gains\): J?1600", in_process(*CONFIG, "obs.ms").out)
+    run = in_process("plan", "all.yaml")
+    assert run.code == 0 and "WARNING" not in run.out, run.out + run.err
+
+
 def test_named_fields_override_the_intents():
     simulate_raw(Path("obs.ms"), RawTrack(TINY))
     named = ["--primary", "3C286", "--secondary", "J1939*", "--target", "2,NGC0001"]
