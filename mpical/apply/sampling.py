@@ -11,6 +11,7 @@ from mpical.arrays import Array, changes, ratio
 from mpical.config.check import needs_model
 from mpical.data.block import Rows, VisBlock
 from mpical.data.subtask import RankData
+from mpical.plan.strategy import fitted_correlations
 from mpical.solve.sample import BIN, POINT, DataSample, as_table, merged
 
 STEP_S, FEWEST_TIMES, MOST_BINS = 60.0, 6, 256
@@ -22,6 +23,10 @@ FEWEST_ROWS, SAMPLED_VIS, SAMPLED_POINTS = 48, 1 << 15, 1000
 class Sampler:
     def __init__(self, data: RankData, evaluate: Evaluator) -> None:
         self.data, self.evaluate, partition = data, evaluate, data.subtask.partition
+        solved = [index for index, term in enumerate(partition.terms) if term.is_solved]
+        fitted = {element for index in solved for element in fitted_correlations(partition, index)}
+        self.is_fitted = np.array([[not solved or e in fitted] for e in data.layout.elements])
+        """(n_corr, 1): those that count for χ², as they do in the log."""
         self.parts: list[dict[str, Array]] = []
         time_s, n_rows = partition.integrations["TIME"], partition.integrations["n_rows"]
         n_time = min(len(time_s), int(np.clip(np.ptp(time_s) / STEP_S, FEWEST_TIMES, MOST_BINS)))
@@ -70,7 +75,12 @@ class Sampler:
         if needs_model(data.setup.config):
             powers = self.evaluate(block, "residual_power")[:, 0, :, 0]
             np.multiply(weights, powers, out=chi2, where=is_used & np.isfinite(powers))
-        summands = np.ones_like(is_used), is_flagged, chi2, is_used
+        summands = (
+            np.ones_like(is_used),
+            is_flagged,
+            chi2 * self.is_fitted,
+            is_used & self.is_fitted,
+        )
         sums = binned(np.array([values.sum(axis=1) for values in summands]))
         time_s = data.subtask.integrations["TIME"][rows.time]
 

@@ -40,7 +40,7 @@ th, td {{ text-align: left; padding: .2rem 1.2rem .2rem 0; border-bottom: 1px so
 pre {{ background: #f5f5f5; padding: 1rem; white-space: pre-wrap; overflow-wrap: anywhere }}
 summary {{ cursor: pointer; font-weight: 600; margin: .5rem 0 }}
 </style>"""  # noqa: E501
-UNFOLDED_ROWS, MOST_DRAWN_DIRECTIONS = 30, 3
+UNFOLDED_ROWS, MOST_DRAWN_DIRECTIONS, LEAST_DRAWN_FLAGS = 30, 3, 0.01
 UNKNOWN = "<p>The store does not record this: another program made it, or its run was cut.</p>"
 NO_FIGURES = "It has no figures, since those need matplotlib. Run `pip install matplotlib`."
 FOLDED = ("Timeline", "Configuration")
@@ -169,7 +169,8 @@ def _attention(surveys: list[Survey], record: Record | None, config: Any) -> Ite
         n_all, flags = sum(record.result.samples.values()), config["output"]["flags"]
         rows = [(k, f"{n:,}", percent(min(n, n_all), n_all)) for k, n in record.result.lost.items()]
         yield "<h4>Data lost</h4>" + _table(["Cause", "Visibilities", "Share of the data"], rows)
-        yield "" if flags else "<p>These were not flagged, because output.flags is false.</p>"
+        where = "only in the new sets" if config["output"].get("split_path") else "nowhere"
+        yield "" if flags else f"<p>These are flagged {where}, because output.flags is false.</p>"
 
 
 def _unconverged(term: StoredTerm, least: float) -> Iterator[Sequence[object]]:
@@ -193,7 +194,7 @@ def _gains(survey: Survey, fields: FieldStyles) -> Iterator[str]:
                 yield _image(f"{term.name} {name}", draw)
     if next(drawn, None):
         yield "<p>There are more directions. <code>mpical plot</code> draws them all.</p>"
-    if (survey.flagged % 1).any():  # Antennas that are wholly flagged have been named.
+    if (survey.flagged % 1 > LEAST_DRAWN_FLAGS).any():  # Antennas that are all flagged are named.
         yield _image(f"{term.name} flags", painter.flags)
 
 

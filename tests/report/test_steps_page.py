@@ -52,6 +52,7 @@ def observed(**shape):
 def test_the_sample_holds_the_corrected_data_and_the_planted_flags(sampling, name, is_applied):
     world = observed(n_time=6)
     world.flags[:, :, 3] = world.flags[2] = True
+    world.data[..., 0, 1] += 1  # A leakage, which diagonal gains are not fitted to.
     world.data[:, :, 5] += 0.1 * world.normal(6, 28, 2, 2)
     solve(world.write(name), G, *CORRECTED)
     if is_applied:
