@@ -97,6 +97,9 @@ class MeasurementSet(RowSource):
         """Return what writing some columns holds beyond `buffer_bytes`, for their own chunks."""
         return 0
 
+    def read_side_by_side(self, n_windows: int) -> None:
+        """Say that some windows will be read in turn, a few rows of each at a time."""
+
     def tables(self) -> list[Path]:
         """Return the tables that a write changes: the set, or those that lie behind it."""
         return [self.path]

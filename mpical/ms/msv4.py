@@ -22,6 +22,7 @@ from mpical.ms.msv4_tables import SKY_FRAMES, Labels, read_tables
 from mpical.ms.zarr import ZarrSet
 from mpical.storage import files, zarr_python
 from mpical.storage.blosc import FRAME_SLAB_BYTES
+from mpical.storage.zarr_groups import Group
 
 STORED_AS = {
     "TIME": "time",
@@ -36,7 +37,8 @@ class ProcessingSet(ZarrSet):
     has_flag_row = False
 
     def __init__(self, path: Path) -> None:
-        self.path, self._current = path, None
+        self.path, self._n_open = path, 1
+        self._entered: list[Group] = []
         with _as_in_the_schema(path):
             self.partitions = _find_partitions(path)
             self.subtables, self.labels = read_tables(self.partitions)
@@ -66,6 +68,25 @@ class ProcessingSet(ZarrSet):
 
     def group(self, index: int) -> Msv4Partition:
         return self.partitions[index]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_entered": []}
+
+    def read_side_by_side(self, n_windows: int) -> None:
+        """Chunks that are decoded whole must then be kept for each window."""
+        if not all(
+            partition[name].codecs for partition in self.partitions for name in ("DATA", "FLAG")
+        ):
+            self._n_open = max(1, n_windows)
+
+    def _enter(self, group: Group) -> None:
+        self._entered = [*(other for other in self._entered if other is not group), group]
+        if len(self._entered) > self._n_open:
+            self._entered.pop(0).release()
+
+    def close(self) -> None:
+        while self._entered:
+            self._entered.pop().release()
 
     def rows_in(self, span: slice) -> Array:
         found, edges = [np.empty(0, int)], np.unique(self.edges.clip(span.start, span.stop))
@@ -141,12 +162,8 @@ class ProcessingSet(ZarrSet):
     def keywords(self, table: str, column: str) -> dict[str, Any]:
         if table == "FIELD" and column in FRAME_COLUMNS:
             names, codes = list(FRAME_CODES.values()), np.array(list(FRAME_CODES), np.uint32)
-            frames = {
-                "VarRefCol": FRAME_COLUMNS[column],
-                "TabRefTypes": names,
-                "TabRefCodes": codes,
-            }
-            return {"MEASINFO": {"type": "direction", **frames}}
+            frames = {"TabRefTypes": names, "TabRefCodes": codes}
+            return {"MEASINFO": {"type": "direction", "VarRefCol": FRAME_COLUMNS[column], **frames}}
         if table == "MAIN" and column == "UVW":
             attrs = self.partitions[0].attrs_of(self.stored_name(column))
             frame = str(attrs.get("frame", "fk5")).upper()
@@ -157,7 +174,9 @@ class ProcessingSet(ZarrSet):
         """Partitions are chunked unlike, so this is the most for any. See `rewriting_bytes` too."""
         if writes:
             return 2 * FRAME_SLAB_BYTES
-        return max((p[column].buffer_bytes() for p in self.partitions if column in p), default=0)
+        names = [column, "UVW", "EXPOSURE"] if column == "FLAG" else [column]  # To find padding.
+        arrays = [[p[name] for name in names if name in p] for p in self.partitions]
+        return self._n_open * max(sum(array.buffer_bytes() for array in own) for own in arrays)
 
     def rewriting_bytes(self, columns: Collection[str]) -> int:
         arrays = [[p[column] for column in columns if column in p] for p in self.partitions]
@@ -183,10 +202,8 @@ class ProcessingSet(ZarrSet):
 def _number_by_time(labels: list[Labels]) -> list[Array]:
     """Return each partition's (n_time,) first rows, were all in order of time and then window."""
     n_times = [len(own.by_time["TIME"]) for own in labels]
-    keys = [
-        np.concatenate([own.by_time[key] for own in labels]) for key in ("DATA_DESC_ID", "TIME")
-    ]
-    order = np.lexsort(keys)
+    keys = ("DATA_DESC_ID", "TIME")
+    order = np.lexsort([np.concatenate([own.by_time[key] for own in labels]) for key in keys])
     n_rows = np.repeat([len(own.by_baseline["ANTENNA1"]) for own in labels], n_times)[order]
     return np.split((np.cumsum(n_rows) - n_rows)[order.argsort()], np.cumsum(n_times)[:-1])
 

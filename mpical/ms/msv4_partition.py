@@ -24,7 +24,6 @@ IN_DATA_GROUPS = {
     "UVW": ("base", "uvw", "UVW"),
 }
 """For each column: its data group, its part in that, and xradio's name for its array."""
-RENAMED = {"EXPOSURE": "EFFECTIVE_INTEGRATION_TIME", "SIGMA": "SIGMA_SPECTRUM"}
 PER_ROW = ("UVW", "EXPOSURE", "TIME_CENTROID")
 COORDINATES = (
     *("time", "scan_name", "field_name", "frequency", "polarization"),
@@ -81,7 +80,7 @@ class Msv4Partition(Group):
     def array_name(self, column: str) -> str:
         """Return the array that holds a column, or that would."""
         if column not in IN_DATA_GROUPS:
-            return RENAMED.get(column, column)
+            return "EFFECTIVE_INTEGRATION_TIME" if column == "EXPOSURE" else column
         group, part, usual = IN_DATA_GROUPS[column]
         is_kept = group != "base" and self.node(column)  # xarray-ms keeps their names.
         return self.data_groups.get(group, {}).get(part) or (column if is_kept else usual)
@@ -109,7 +108,7 @@ class Msv4Partition(Group):
 
     def names(self) -> list[str]:
         """Return its columns. MSv2's name for an array comes before the array's own."""
-        names = dict.fromkeys([*IN_DATA_GROUPS, *PER_ROW, *RENAMED, *self.members])
+        names = dict.fromkeys([*IN_DATA_GROUPS, *PER_ROW, *self.members])
         return [name for name in names if name in self]
 
     def is_padding(self, span: slice) -> Array:

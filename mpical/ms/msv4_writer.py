@@ -11,7 +11,7 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.errors import DataError
 from mpical.ms.msv4 import ProcessingSet
-from mpical.ms.msv4_partition import AXES, IN_DATA_GROUPS, NODE, Msv4Partition
+from mpical.ms.msv4_partition import AXES, IN_DATA_GROUPS, NODE, PER_ROW, Msv4Partition
 from mpical.ms.staging import CommitPhase, Job, Step
 from mpical.ms.zarr_writer import StagedChunk, ZarrWriter
 from mpical.storage.zarr_array import RowArray, ZarrArray, describe_in_format_3
@@ -44,24 +44,21 @@ class Msv4Writer(ZarrWriter):
                         f"In {self.path}, {other} and {column} are one array, {name}. Write one "
                         "of them to another column."
                     )
-                if column in partition:
-                    is_fit = column != "TIME_CENTROID" and np.can_cast(
-                        dtype, partition[column].dtype
-                    )
-                else:
-                    is_fit = not (
-                        partition.node(name) or self.ms.has(column, 0) or column == "FLAG_ROW"
-                    )
-                if not is_fit:
+                if not self._can_take(partition, column, dtype):
                     raise DataError(
                         f"{name} of {partition.path} cannot take {np.dtype(dtype)} values for "
                         "each visibility. Write to another column."
                     )
 
+    def _can_take(self, partition: Msv4Partition, column: str, dtype: str) -> bool:
+        if column in partition:  # Times are not read as they are stored.
+            return column != "TIME_CENTROID" and np.can_cast(dtype, partition[column].dtype)
+        is_label = any(column in labels for labels in self.ms.labels[0])
+        return not (is_label or column in ("FLAG_ROW", *PER_ROW) or partition.node(column))
+
     def target(self, group: Group, column: str) -> ZarrArray:
-        return RowArray(
-            self.staging / "arrays" / group.path.name / column, self._array(group, column)
-        )
+        path = self.staging / "arrays" / group.path.name / column
+        return RowArray(path, self._array(group, column))
 
     def _array(self, group: Group, column: str) -> dict[str, Any]:
         """Return the metadata that a column's array has, or will have."""
@@ -88,10 +85,10 @@ class Msv4Writer(ZarrWriter):
         own = slice(rows.start - new.offset, rows.stop - new.offset)
         if new.old and new.chunk.column == "FLAG" and new.old.dtype != bool:
             return np.maximum(new.old.borrow(own), 1) * (values != 0)
-        if new.old is None and len(real := self.ms.rows_in(slice(rows.start, rows.stop))) < len(
-            rows
-        ):
-            values[np.setdiff1d(rows, real) - rows.start] = np.nan
+        if new.old is None:
+            is_padding = np.ones(len(rows), bool)
+            is_padding[self.ms.rows_in(slice(rows.start, rows.stop)) - rows.start] = False
+            values[is_padding] = np.nan
         return values
 
     def _description_steps(self, groups: list[int], columns: list[str]) -> list[Step]:

@@ -52,6 +52,7 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
         checks.check_directions(setup)
         apart = with_bins(config, make_partitions(setup, metadata, integrations))
         partitions = join_windows(setup, ms, apart, spread)
+        ms.read_side_by_side(max(len(partition.windows) for partition in partitions))
         checks.check_terms(setup, partitions)
         checks.check_columns(setup, apart, setup.upsampled(ms))
         warnings += standard_advice(setup, setup.upsampled(ms), apart)

@@ -14,7 +14,7 @@ import xxhash
 
 from mpical.arrays import Array
 from mpical.config.values import local_path
-from mpical.storage.s3 import REQUESTS, ObjectPath, ObjectReader
+from mpical.storage.s3 import AHEAD_BYTES, REQUESTS, ObjectPath, ObjectReader
 
 _disk_fetcher, _s3_fetchers = ThreadPoolExecutor(1), ThreadPoolExecutor(REQUESTS)
 
@@ -184,6 +184,7 @@ def expect(path: Path, first: float, last: float) -> None:
 
     def fetch() -> None:  # Any fault is left for the read itself to meet.
         reader = open_reader(path)
-        reader.expect(int(first * reader.size), int(last * reader.size) + 1)
+        start, stop = int(first * reader.size), int(last * reader.size) + 1
+        reader.expect(start, min(stop, start + AHEAD_BYTES) if is_remote(path) else stop)
 
     (_s3_fetchers if is_remote(path) else _disk_fetcher).submit(fetch)

@@ -24,6 +24,8 @@ PAUSES_S = (0.5, 2, 4, 8, 16, 32, 64)
 CONNECTION_TRIES = 3
 """A server that cannot be reached at all is more likely misnamed than busy."""
 PAGE_BYTES, CACHED_PAGES = 2 << 20, 40
+AHEAD_BYTES = PAGE_BYTES * CACHED_PAGES // 2
+"""Of one object. More would be dropped before it was read."""
 CLIENT_BYTES = (60 << 20) + PAGE_BYTES * (CACHED_PAGES + REQUESTS)
 """What the client and its pages add to a rank."""
 

@@ -157,8 +157,10 @@ class ZarrArray:
         bounds = [rows.indices(self.shape[0])[:2], *((0, length) for length in self.shape[1:])]
         for index, inside, _ in _overlaps(bounds, self.chunks):
             shares = inside[0].start / self.chunks[0], inside[0].stop / self.chunks[0]
-            is_cut = self.in_parts or self._steps != self.chunks
-            files.expect(self.path / self._key(index), *(shares if is_cut else (0, 1)))
+            if self.in_parts or self._steps != self.chunks:
+                files.expect(self.path / self._key(index), *shares)
+            elif inside[0].start == 0:  # It is read whole, and once.
+                files.expect(self.path / self._key(index), 0, 1)
 
     def buffer_bytes(self, writes: bool = False) -> int:
         """Return about the most that reading or writing holds, beyond the rows asked for."""

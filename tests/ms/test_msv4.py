@@ -234,7 +234,7 @@ def test_a_new_set_has_the_rows_that_the_first_had(command):
 def test_partitions_by_window_and_intent_are_numbered_joined_and_given_roles_as_before():
     shape = ["--antennas", 5, "--channels", 4, "--times", 1, "--scans", 1, "--windows", 2]
     assert in_process("simulate", "data.ms", "--scene", "raw", *shape).code == 0
-    write_processing_set("data.ms", PS)
+    write_processing_set("data.ms", PS, encoding={"compressors": ZstdCodec()})
     recipes, found = set(), []
     for path in (PS, "data.ms"):
         assert in_process("config", f"{path}.yaml", "--from", path).code == 0
@@ -245,6 +245,19 @@ def test_partitions_by_window_and_intent_are_numbered_joined_and_given_roles_as_
     assert len(recipes) == 1
     assert_alike(*found)
     assert_same_columns({"CORRECTED_DATA": "VISIBILITY_CORRECTED"})
+
+
+def test_a_column_that_only_some_partitions_have_is_written_in_all():
+    def first_alone(partition):
+        if "J1939-6342_0" in partition.field_name:
+            return partition.assign(EXTRA=partition.VISIBILITY)
+
+    shape = ["--antennas", 4, "--channels", 2, "--times", 1, "--scans", 1]
+    assert in_process("simulate", "data.ms", "--scene", "raw", *shape).code == 0
+    write_processing_set("data.ms", PS, edit=first_alone)
+    for path in (PS, "data.ms"):
+        solve(path, {"G": term("phase")}, *CORRECTED, "output.columns=[EXTRA]", recipe=None)
+    assert_same_columns({"EXTRA": "EXTRA"})
 
 
 def test_resuming_after_a_kill_in_the_commit_gives_the_unbroken_result(tmp_path_factory):

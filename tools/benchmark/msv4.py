@@ -16,11 +16,11 @@ convert(*sys.argv[1:], main_chunksize={"time": 4})
 
 def msv4(bench: Bench) -> Table:
     """K and B from xradio's MSv4, in chunks of 4 integrations, and from dask-ms's form."""
-    subprocess.run([ROOT / "tools/install-peers", "xradio"], check=True)
     rows = []
     for workload, scene in (("K", "delays"), ("B", "calibrator")):
         theirs, ours = bench.folder / f"{scene}.ps.zarr", bench.data(f"{scene}.zarr", FULL)
         if not theirs.exists():
+            subprocess.run([ROOT / "tools/install-peers", "xradio"], check=True)
             original = bench.data(f"{scene}.ms", FULL)
             python = ROOT / ".venv-xradio/bin/python"
             subprocess.run([python, "-c", CONVERTING, original, theirs], check=True, stdout=2)
