@@ -246,6 +246,7 @@ def test_cutting_the_work_finer_changes_nothing(world, terms, monkeypatch):
 
 def test_the_model_is_not_fetched_again_for_corrected_data(world, monkeypatch):
     fetched = Counter()
+    monkeypatch.setattr("mpical.plan.memory._keeping_columns", lambda *given: given[-1])
     monkeypatch.setattr("mpical.data.reader.AHEAD_BYTES", 1)
     monkeypatch.setattr(
         "mpical.ms.zarr.ZarrSet.expect", lambda _, column, rows: fetched.update([column])
