@@ -21,7 +21,7 @@ from mpical.ms.zarr import ZarrSet
 from mpical.parallel import Spread
 from mpical.split.average import LABELS, Cells
 from mpical.split.layout import Piece, count_rows
-from mpical.storage import durable, files, seal
+from mpical.storage import files, seal
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.claim import CLAIM, Claims
 from mpical.storage.publish import Output
@@ -158,13 +158,14 @@ def put_rows(piece: Piece, first: int, cells: Cells, background: BackgroundWrite
         background.submit(partial(_put_chunk, piece, first, cells | {"ROWID": rows}), n_bytes)
         return
     from mpical.convert.to_casacore import write_rows
-    from mpical.split.tiles import put_tiles
+    from mpical.split.tiles import force_table, put_tiles
 
     for column, (name, dtype) in piece.tiled.items():
         put_tiles(piece.table / name, int(rows[0]), cells.pop(column).astype(dtype, copy=False))
-    write_rows(piece.table, rows, cells)
+    # A new table's scalars are 0 already, and casacore writes them row by row.
+    write_rows(piece.table, rows, {k: v for k, v in cells.items() if v.ndim > 1 or v.any()})
     # So the disk works meanwhile, and each host forces what it has written.
-    background.submit(partial(durable.force, list(piece.table.glob("table.f*"))), 0)
+    background.submit(partial(force_table, piece.table, [n for n, _ in piece.tiled.values()]), 0)
 
 
 def _create_group(piece: Piece) -> seal.Receipts:

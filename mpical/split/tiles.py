@@ -14,7 +14,7 @@ from casacore.tables import table
 
 from mpical.arrays import Array
 from mpical.convert.description import DTYPES
-from mpical.storage import files
+from mpical.storage import durable, files
 
 
 def add_rows(path: Path, n_rows: int) -> dict[str, tuple[str, str]]:
@@ -57,3 +57,14 @@ def put_tiles(file: Path, first_row: int, values: Array) -> None:
         while len(left):
             n_written = os.pwrite(descriptor, left.data, offset)
             left, offset = left[n_written:], offset + n_written
+
+
+def force_table(path: Path, tiled: list[str]) -> None:
+    """Force a table's columns to disk, and drop the files of some from the page cache.
+
+    They would crowd out the data that are being read, and reused pages take half as long to fill.
+    """
+    durable.force(list(path.glob("table.f*")))
+    for name in tiled if hasattr(os, "posix_fadvise") else ():
+        with files.descriptor(path / name) as descriptor:
+            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)

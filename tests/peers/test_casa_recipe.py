@@ -11,7 +11,7 @@ from running import in_process
 
 from mpical.simulate.make import simulate_raw
 from mpical.simulate.observation import Observation
-from mpical.simulate.raw import RawTrack, score_target
+from mpical.simulate.raw import TARGET_STOKES, RawTrack, score_target
 
 pytestmark = pytest.mark.peers
 
@@ -25,7 +25,8 @@ def test_the_calibrated_target_is_casas_within_the_noise(is_circular, monkeypatc
     observation = Observation(10, 2, 6, 32 // n_window, n_window, is_circular, noise=0.2)
     simulate_raw(Path("ours.ms"), RawTrack(observation, has_faults=False))
     shutil.copytree("ours.ms", "obs.ms")
-    assert in_process("config", "all.yaml", "--from", "ours.ms", "--polarisation").code == 0
+    writing = "config all.yaml --from ours.ms --polarisation --no-aoflagger"
+    assert in_process(*writing.split()).code == 0
     assert in_process("all.yaml", "output.report=").code == 0
     site = Path("casasite.py").resolve()
     site.write_text(f"measurespath = {measures()!r}\n{OFFLINE}")
@@ -42,5 +43,7 @@ def test_the_calibrated_target_is_casas_within_the_noise(is_circular, monkeypatc
     difference = np.sqrt((weight * abs(ours - theirs) ** 2)[is_shared].mean())
     assert is_shared.mean() > 0.8
     assert difference < 0.2  # In units of each visibility's noise.
-    # CASA puts the reference antenna's leakage at 0, and we the mean. That turns Q and U a little.
+    print(difference, [score.stokes - TARGET_STOKES for score in scores])
+    assert (abs(scores[0].stokes - TARGET_STOKES) < [0.01, 0.003, 0.003, 0.003]).all()
+    # CASA puts the reference antenna's leakage at 0, and we the mean. Its Q and U are further off.
     assert (abs(scores[0].stokes - scores[1].stokes) < [0.003, 0.006, 0.006, 0.006]).all()
