@@ -3,6 +3,7 @@
 tests/peers/test_xradio.py runs those two themselves.
 """
 
+import functools
 import json
 import shutil
 import warnings
@@ -123,6 +124,12 @@ def _partition(main, tables, ddid, mode, writer, movable):
 
 def partitions(path):
     """Open a set through its consolidated metadata, having checked those against its files."""
+    contents = ((str(f), f.read_bytes()) for f in sorted(Path(path).rglob("*")) if f.is_file())
+    return _partitions(path, tuple(contents))
+
+
+@functools.lru_cache(1)
+def _partitions(path, _):
     for node in Path(path).rglob("zarr.json"):
         copies = json.loads(node.read_text()).get("consolidated_metadata") or {"metadata": {}}
         for name, copy in copies["metadata"].items():

@@ -41,10 +41,8 @@ def convert(ms: ProcessingSet, path: Path, excluded: Sequence[str], spread: Spre
         if arrays[0].ndim == 3:
             shapes[column] = max(array.shape[1:] for array in arrays)
             kind = KINDS.get(arrays[0].dtype.kind, "int") if column != "FLAG" else "boolean"
-            description.columns[column] = description.columns["FLAG"] | {
-                "valueType": kind,
-                "comment": "",
-            }
+            spec = {"valueType": kind, "comment": ""}
+            description.columns[column] = description.columns["FLAG"] | spec
     managers = [
         tiled_manager(f"Tiled{name}", shape, description.dtype(name), False) | {"COLUMNS": [name]}
         for name, shape in shapes.items()

@@ -49,7 +49,8 @@ def describe_array(shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> d
 
 def describe_in_format_3(shape: Sequence[int], chunks: Sequence[int], dtype: Any) -> dict[str, Any]:
     """Return `zarr.json` for real or complex numbers. A chunk that is lost will read as NaN."""
-    dtype, blosc = np.dtype(dtype), {"cname": "lz4", "clevel": 5, "shuffle": "shuffle"}
+    dtype = np.dtype(dtype)
+    blosc = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "blocksize": 0}
     return {
         "zarr_format": 3,
         "node_type": "array",
@@ -60,10 +61,7 @@ def describe_in_format_3(shape: Sequence[int], chunks: Sequence[int], dtype: Any
         "fill_value": ["NaN", "NaN"] if dtype.kind == "c" else "NaN",
         "codecs": [
             {"name": "bytes", "configuration": {"endian": "little"}},
-            {
-                "name": "blosc",
-                "configuration": blosc | {"typesize": dtype.itemsize, "blocksize": 0},
-            },
+            {"name": "blosc", "configuration": blosc | {"typesize": dtype.itemsize}},
         ],
         "storage_transformers": [],
     }
@@ -99,11 +97,12 @@ class ChunkFiles(NamedTuple):
             raise DataError(f"{path} has chunks of unequal sizes. Rechunk it evenly.")
         shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
         settings = {codec["name"]: codec.get("configuration", {}) for codec in metadata["codecs"]}
-        inner = settings.get("sharding_indexed", {}).get("chunk_shape", shape)
+        names = [codec["name"] for codec in metadata["codecs"]]
+        inner = settings[names[0]]["chunk_shape"] if names == ["sharding_indexed"] else shape
         is_number = re.fullmatch(r"bool|(u?int|float|complex)\d+", str(metadata["data_type"]))
         dtype, codecs = np.dtype(metadata["data_type"] if is_number else object), []
-        is_blosc = [codec["name"] for codec in metadata["codecs"]] == ["bytes", "blosc"]
-        if is_number and is_blosc and shape and settings["bytes"].get("endian") != "big":
+        is_plain = is_number and shape and names == ["bytes", "blosc"]
+        if is_plain and settings["bytes"].get("endian") != "big":
             blosc = COMPRESSOR | {k: v for k, v in settings["blosc"].items() if k in COMPRESSOR}
             codecs = [blosc | {"shuffle": SHUFFLES.index(settings["blosc"]["shuffle"])}]
         keys = metadata["chunk_key_encoding"]
@@ -306,11 +305,9 @@ class RowArray(ZarrArray):
             return super().borrow(*region)
         (start, stop, _), width = (*region, slice(None))[0].indices(self.shape[0]), self.n_baseline
         # What is left of one integration, whole ones, and the start of another.
-        edges = np.unique(
-            np.clip([start, start + -start % width, stop - stop % width, stop], start, stop)
-        )
+        inner = np.clip([start + -start % width, stop - stop % width], start, stop)
         parts = []
-        for rows in runs(edges):
+        for rows in runs(np.unique([start, *inner, stop])):
             times = slice(rows.start // width, -(-rows.stop // width))
             baselines = slice(rows.start % width, (rows.stop - 1) % width + 1)
             values = self.cube.borrow(times, baselines, *region[1:])

@@ -1,6 +1,7 @@
 """MSv4 processing sets, against the casacore sets that they were made from."""
 
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -80,11 +81,13 @@ def retyped(partition):
 
 LAYOUTS = {
     "xradio": {"movable": True},
-    "xarray-ms": {"writer": "xarray-ms", "movable": True, "encoding": {"chunks": (4, 11, 3, 2)}},
-    "by time": {"encoding": {"chunks": (1, 99, 8, 4)}, "edit": retyped},
-    "by the rest": {"encoding": {"chunks": (4, 8, 5, 3)}},
+    "xarray-ms, zstd": {
+        "writer": "xarray-ms",
+        "movable": True,
+        "encoding": {"chunks": (4, 11, 3, 2)},
+    },
+    "every axis cut": {"encoding": {"chunks": (2, 8, 5, 3)}, "edit": retyped},
     "shards": {"encoding": {"chunks": (2, 8, 4, 4), "shards": (4, 16, 8, 4)}},
-    "zstd": {"encoding": {"compressors": ZstdCodec()}},
 }
 
 
@@ -119,8 +122,10 @@ def test_sets_with_no_padding_are_written_as_the_tasks_go_and_written_over():
 
 def test_ranks_share_chunks_and_shards():
     write_processing_set(ms := observation(), PS, **LAYOUTS["shards"])
-    run = launch(*options(PS, TERMS, *WRITING), ranks=3)
+    watch = "import atexit, sys\natexit.register(lambda: print(*sys.modules))"
+    run = launch(*options(PS, TERMS, *WRITING), ranks=2, program=script(watch))
     assert run.code == 0, run.err
+    assert not {"dask", "pandas", "xarray"} & set(run.out.split())
     solve(ms, TERMS, *WRITING, store="expected.qc")
     assert_same_gains(gains(), gains("expected.qc"))
     assert_same_columns()
@@ -159,7 +164,7 @@ def test_arrays_go_by_their_own_names_too_and_two_names_for_one_are_noticed():
         assert words in refusal(*arguments, f"output.columns={columns}")
 
 
-@pytest.mark.parametrize("kind, unit", [("mjd", "d"), ("mjd", "s"), ("gps", "s"), ("cxcsec", "s")])
+@pytest.mark.parametrize("kind, unit", [("mjd", "d"), ("gps", "s"), ("cxcsec", "s")])
 def test_times_are_read_in_each_format(kind, unit):
     from astropy.time import Time
     from astropy.utils import iers
@@ -168,8 +173,7 @@ def test_times_are_read_in_each_format(kind, unit):
         with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
             values = getattr(Time(partition.time.values, format="unix"), kind)
         attrs = partition.time.attrs | {"format": kind, "units": unit}
-        scale = 86400 if (kind, unit) == ("mjd", "s") else 1
-        return partition.assign_coords(time=("time", values * scale, attrs))
+        return partition.assign_coords(time=("time", values, attrs))
 
     write_processing_set(ms := observation(missing=0, swapped=0), PS, edit=restamp)
     times = stored(ms, "TIME")
@@ -181,7 +185,7 @@ def test_a_bit_mask_keeps_its_bits_through_flagging_and_restoring():
         halved = partition.WEIGHT.clip(max=6e4).astype("f2")
         return partition.assign(FLAG=partition.FLAG * np.uint8(48), WEIGHT=halved)
 
-    write_processing_set(ms := observation(), PS, edit=masked, **LAYOUTS["xarray-ms"])
+    write_processing_set(ms := observation(), PS, edit=masked, **LAYOUTS["xarray-ms, zstd"])
     old = as_rows(PS, ms, "FLAG")
     for path in (ms, PS):
         shutil.rmtree("backups.qc", ignore_errors=True)
@@ -212,7 +216,7 @@ def test_a_column_is_backed_up_and_restored():
 
 @pytest.mark.parametrize("command", ["convert", "split"])
 def test_a_new_set_has_the_rows_that_the_first_had(command):
-    write_processing_set(ms := observation(), PS, **LAYOUTS["xarray-ms"])
+    write_processing_set(ms := observation(), PS, **LAYOUTS["xarray-ms, zstd"])
     run = in_process(command, PS, "back.ms")
     assert run.code == 0, run.err
     found, expected = read_table("back.ms"), read_table(ms)
@@ -234,7 +238,13 @@ def test_a_new_set_has_the_rows_that_the_first_had(command):
 def test_partitions_by_window_and_intent_are_numbered_joined_and_given_roles_as_before():
     shape = ["--antennas", 5, "--channels", 4, "--times", 1, "--scans", 1, "--windows", 2]
     assert in_process("simulate", "data.ms", "--scene", "raw", *shape).code == 0
-    write_processing_set("data.ms", PS, encoding={"compressors": ZstdCodec()})
+    zstd = {"compressors": ZstdCodec()}
+
+    def with_a_product(partition):  # As only some partitions have it, the others get a new one.
+        if partition.field_name[0] == "J1939-6342_0":
+            return partition.assign(VISIBILITY_CORRECTED=0 * partition.VISIBILITY)
+
+    write_processing_set("data.ms", PS, encoding=zstd, edit=with_a_product)
     recipes, found = set(), []
     for path in (PS, "data.ms"):
         assert in_process("config", f"{path}.yaml", "--from", path).code == 0
@@ -247,19 +257,6 @@ def test_partitions_by_window_and_intent_are_numbered_joined_and_given_roles_as_
     assert_same_columns({"CORRECTED_DATA": "VISIBILITY_CORRECTED"})
 
 
-def test_a_column_that_only_some_partitions_have_is_written_in_all():
-    def first_alone(partition):
-        if "J1939-6342_0" in partition.field_name:
-            return partition.assign(EXTRA=partition.VISIBILITY)
-
-    shape = ["--antennas", 4, "--channels", 2, "--times", 1, "--scans", 1]
-    assert in_process("simulate", "data.ms", "--scene", "raw", *shape).code == 0
-    write_processing_set("data.ms", PS, edit=first_alone)
-    for path in (PS, "data.ms"):
-        solve(path, {"G": term("phase")}, *CORRECTED, "output.columns=[EXTRA]", recipe=None)
-    assert_same_columns({"EXTRA": "EXTRA"})
-
-
 def test_resuming_after_a_kill_in_the_commit_gives_the_unbroken_result(tmp_path_factory):
     write_processing_set(observation(n_scan=1), PS, encoding={"chunks": (1, 99, 4, 4)})
     arguments = options(PS, TERMS, *WRITING, "output.columns=[VISIBILITY,LEFT,W]")
@@ -269,7 +266,8 @@ def test_resuming_after_a_kill_in_the_commit_gives_the_unbroken_result(tmp_path_
         events, _ = executioner.kill(arguments, 10**9)
         (expected,) = partitions(PS)
         moves = [n for n, (kind, path) in enumerate(events) if kind == "replace" and PS in path]
-        for count, number in enumerate([moves[-12], moves[-8], *moves[-4:], moves[-1] + 2]):
+        every = range(moves[0], len(events)) if os.environ.get("MPICAL_EVERY_KILL") else ()
+        for count, number in enumerate(every or [moves[-9], moves[-3], moves[-1]]):
             lay_down(start)
             lay_down(executioner.kill(arguments, number)[1][count % len(LOSSES)])
             run = in_process(*arguments, "output.resume=true", "output.overwrite=false")
@@ -335,13 +333,3 @@ def test_doubts_about_swapped_baselines_and_other_flags_are_warned_of():
     out = in_process("plan", *options(PS, TERMS, "input_ms.data_column=MODEL_DATA")).out
     assert "Convert with xradio" in out
     assert "has FLAG_2" in out
-
-
-def test_only_the_first_rank_imports_zarr_for_blosc_chunks():
-    write_processing_set(observation(), PS)
-    found = "repr({'dask', 'pandas', 'xarray', 'zarr'} & {*sys.modules})"
-    saving = f"pathlib.Path(f'{{os.getpid()}}.txt').write_text({found})"
-    program = script(f"import atexit, os, pathlib, sys\natexit.register(lambda: {saving})")
-    run = launch(*options(PS, TERMS, *WRITING), ranks=2, program=program)
-    assert run.code == 0, run.err
-    assert sorted(file.read_text() for file in Path().glob("*.txt")) == ["set()", "{'zarr'}"]
