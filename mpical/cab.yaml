@@ -31,7 +31,7 @@ cabs:
           key_value: false
       input_ms.path:
         dtype: URI
-        info: 'The Measurement Set, in casacore or zarr form. Zarr may be at s3://. Required. Default: empty.'
+        info: 'The Measurement Set, in casacore, zarr or MSv4 form. Zarr may be at s3://. Required. Default: empty.'
         writable: true
       input_ms.data_column:
         dtype: str

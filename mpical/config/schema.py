@@ -36,7 +36,7 @@ class InputMs(Struct):
 
     path: Annotated[
         str | None,
-        doc("The Measurement Set, in casacore or zarr form. Zarr may be at s3://. Required."),
+        doc("The Measurement Set, in casacore, zarr or MSv4 form. Zarr may be at s3://. Required."),
     ] = None
     data_column: Annotated[str, doc("The column of visibilities to calibrate.")] = "DATA"
     weight_column: Annotated[

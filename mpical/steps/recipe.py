@@ -59,7 +59,7 @@ class StandardRecipe:
         n_baselines = int(np.clip(metadata.has_rows.sum() - 3, 0, MIN_BASELINES))
         self.limits = {"min_snr": MIN_SNR, "min_baselines": n_baselines}
         polarisers = [n for n in (roles.polarised, roles.unpolarised) if n is not None]
-        self.pattern = f"calibrated/{{field}}.{'zarr' if isinstance(ms, ZarrSet) else 'ms'}"
+        self.pattern = f"calibrated/{{field}}.{'zarr' if type(ms) is ZarrSet else 'ms'}"
         self.selection: Sections = {}
         if len(self.ddids) < len(metadata.windows):
             self.selection["select_ddids"] = self.ddids

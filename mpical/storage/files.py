@@ -155,9 +155,9 @@ class FileReader:
     def __init__(self, path: Path, stays_open: bool = True) -> None:
         """A process may have only so many files open, often 1,024."""
         self.path, self._descriptor = path, -1
-        self.size = path.stat().st_size
         if stays_open:
             self._descriptor = os.open(path, os.O_RDONLY)
+        self.size = (os.fstat(self._descriptor) if stays_open else path.stat()).st_size
 
     def read_into(self, offset: int, out: Array) -> int:
         """Fill (n_byte,) uint8 as far as the file goes, and return how far that is."""

@@ -129,7 +129,7 @@ class Group:
 
     def __contains__(self, name: str) -> bool:
         if name not in self._has:
-            self._has[name] = self.has(f"{name}/.zarray")
+            self._has[name] = not name.startswith(".z") and self.has(f"{name}/.zarray")
         return self._has[name]
 
     def __getitem__(self, name: str) -> ZarrArray:
