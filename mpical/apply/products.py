@@ -88,10 +88,6 @@ class ProductFormulas:
         roots = {element: w * w.inverse_root() for element, w in self.weights.items()}
         return {element: value * roots[element] for element, value in self.fit_residual().items()}
 
-    def whitened_data(self) -> Matrix:
-        roots = {element: w * w.inverse_root() for element, w in self.corrected_weight().items()}
-        return {element: value * roots[element] for element, value in self.corrected_data().items()}
-
     def data_by_model(self) -> Matrix:
         w = self.weights
         return {e: w[e] * v.conjugate() * self.data[e] for e, v in self._predicted(()).items()}
