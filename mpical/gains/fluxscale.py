@@ -162,7 +162,7 @@ def _log_amplitudes(term: StoredTerm) -> tuple[dict[float, Array], dict[float, f
 
 def _measure(primary: StoredTerm, secondary: StoredTerm) -> tuple[Flux, dict[float, float]]:
     """Return the spectrum, and the flux in Jy at each of the secondary's frequencies."""
-    field = str(secondary.attrs["FIELD_NAME"])
+    field = str(secondary.attrs["FIELD_NAME"]).strip() or f"field {secondary.attrs.get('FIELD_ID')}"
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # Means of no values.
         (known, _), (unknown, centroids_hz) = _log_amplitudes(primary), _log_amplitudes(secondary)
         solved: list[Any] = [np.isfinite([*logs.values()]).any((0, 2)) for logs in (unknown, known)]

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpical.arrays import Array, ratio
+from mpical.config.schema import Config
 from mpical.gains.format import Reason
 from mpical.plan.types import Partition, Setup
 from mpical.report.text import count, listed, percent, utc
@@ -243,22 +244,20 @@ class TermFindings:
 
 
 def loss_warnings(
-    n_unflagged: Counter[str], lost: dict[str, Counter[str]], flagged: Counter[str]
+    n_unflagged: Counter[str], lost: dict[str, Counter[str]], config: Config
 ) -> Iterator[str]:
-    """By field: the visibilities that came unflagged, and those of them lost, by cause.
-
-    flagged : the causes for which this run wrote flags
-    """
+    """Both are by field: the visibilities that came unflagged, and those of them lost by cause."""
+    output = config.output
     for field, causes in lost.items():
         if causes.total() > LARGE_LOSS * n_unflagged[field] > 0:
             whole = max(n_unflagged[field], causes.total())
             shares = ", ".join(f"{percent(n, whole)} {cause}" for cause, n in causes.most_common())
-            state = (
-                "newly flagged"
-                if (+causes).keys() <= flagged.keys()
-                else "bad, and not all flagged"
+            is_flagged = bool(output.flags or output.split_path)
+            is_flagged = is_flagged and (
+                config.solver.propagate_flags or not causes["flagged gains"]
             )
-            undo = ", and `mpical restore` undoes the flags" if +flagged else ""
+            state = "newly flagged" if is_flagged else "bad, and not all flagged"
+            undo = ", and `mpical restore` undoes it" if is_flagged and output.flags else ""
             yield (
                 f"{percent(causes.total(), whole)} of the data of {field} are {state}: {shares}. "
                 f"`mpical report` shows where{undo}."

@@ -135,7 +135,7 @@ class RunReport:
                 log.say(line)
             for warning in [*warnings, *term.warnings()]:
                 log.warn(warning)
-        for warning in loss_warnings(self.unflagged_in, self.lost_in, self._newly_flagged()):
+        for warning in loss_warnings(self.unflagged_in, self.lost_in, config):
             log.warn(warning)
         if self.n_moving:
             repeats = config.solver.until_converged

@@ -8,6 +8,7 @@ length, refuses any step that raises its χ², and stops by itself.
 Parameters, steps and gradients are (n_param, n_set, n_dir, n_interval).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -138,22 +139,43 @@ class LbfgsState:
         return inverse, hessian.blocks * ratio(np.ones(1), hessian.signal)
 
 
+def _noise_limit(objective: Objective, params: Array, free: Array) -> Callable[[LbfgsState], Array]:
+    """Return what gives σ²/2 for each unknown of the intervals in play, with σ² from their χ²."""
+    point = objective.evaluate(params)
+    chi2, n_data = (
+        objective.cells.total(x.sum(axis=0)) / 2 for x in objective.chi2_by_antenna(point)
+    )
+    n_unknowns = (np.broadcast_to(free, params.shape) / objective.n_tied).sum(axis=(0, 1, 2))
+    constant, share = chi2 - point.chi2, ratio(n_unknowns, 2 * n_data)
+    return lambda state: (state.chi2 + constant[state.interval]) * share[state.interval]
+
+
 def minimise(
-    objective: Objective, params: Array, free: Array, max_steps: int, tolerance: float
+    objective: Objective,
+    params: Array,
+    free: Array,
+    max_steps: int,
+    tolerance: float,
+    distance: float = 0,
 ) -> Outcome:
     """Iterate until no gain would change by more than the tolerance.
 
-    free : (n_param or 1, n_set, n_dir, n_interval), False for parameters that must stay as they are
+    free     : (n_param or 1, n_set, n_dir, n_interval), False for parameters that must not move
+    distance : stop too once a step promises less than this share of the noise limit
     """
     n = params.shape[-1]
     result, iterations, converged = params.copy(), np.zeros(n, int), np.zeros(n, bool)
     state, has_ended = LbfgsState(objective, params, free), np.zeros(n, bool)
+    noise_limit = _noise_limit(objective, params, free) if distance else None
     for n_steps in range(max_steps + 1):
         step, change = state.propose()
         is_still = change < tolerance if n_steps >= MIN_STEPS else change == 0
         # A step that is short only because longer ones were refused is a stall.
         promised = abs(_dot(step, state.gradient)) / state.length
         is_stalled = (change / state.length >= tolerance) & (promised > STALL * abs(state.chi2))
+        if noise_limit and n_steps >= MIN_STEPS:
+            is_near = promised < distance * noise_limit(state)
+            is_still, is_stalled = is_still | is_near, is_stalled & ~is_near
         converged[state.interval] |= is_still & ~is_stalled & ~has_ended[state.interval]
         has_ended[state.interval] |= is_still
         active = ~has_ended[state.interval]

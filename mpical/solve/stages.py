@@ -8,6 +8,7 @@ from mpical.arrays import Array, ratio
 from mpical.gains.format import Reason
 from mpical.grid import Batch
 from mpical.jones import DIAGONAL, JonesIndex
+from mpical.plan.joint import COUPLED_DIRECTIONS
 from mpical.plan.types import Setup
 from mpical.solve import graph
 from mpical.solve.equations import COUNT
@@ -22,6 +23,10 @@ from mpical.solve.smooth import SmoothingKernel, solve_smoothly
 from mpical.solve.solution import Solution
 from mpical.solve.stats import SolverStats
 from mpical.solve.ties import Ties
+
+NEAR_ENOUGH = 1e-4
+"""In noise limits: where until_converged ends an update in many directions. One step's promise
+underrates the distance to the minimum, so this is far less than for joint steps."""
 
 
 class UpdateOptions(NamedTuple):
@@ -200,7 +205,9 @@ class TermUpdate:
         limits = self._unflagged(), max_steps, self._tolerance
         if self.kernel:
             return solve_smoothly(self.objective, self.kernel, from_guess, params, *limits)
-        return minimise(self.objective, params, *limits)
+        has_many = len(self.batch.directions) > COUPLED_DIRECTIONS
+        by_distance = has_many and self.setup.config.solver.until_converged
+        return minimise(self.objective, params, *limits, NEAR_ENOUGH * by_distance)
 
     def _record(
         self,

@@ -255,3 +255,11 @@ def test_both_hands_keep_the_same_part_of_a_split_array():
     _, log = solve(path := world.write(columns=columns), CHAINS["G"], *WRITING)
     assert not flags_of(world, path)[:, ~is_far.any(axis=0), :, 0, 0].any()
     assert "A001, A002, A003, A004 are not joined" in log and "signal-to-noise" not in log
+
+
+def test_a_large_loss_is_not_called_flagged_if_it_was_not():
+    world = World(seed=13)
+    path = with_dead(world, world.plant("diag_complex"), np.s_[:, :, 5])
+    _, log = solve(path, CHAINS["G"], *WRITING, "solver.propagate_flags=false")
+    assert "25.0% of the data of simulated are bad, and not all flagged" in log
+    assert "undoes" not in log and not flags_of(world, path).any()

@@ -84,3 +84,18 @@ def test_forty_directions_converge_in_tens_of_iterations(phase):
     store, log = solve(world.write(), {"dE": term("diag_complex", **DD)}, recipe=world.recipe)
     assert "WARNING" not in log
     assert world.error(store, ["dE"], 40 * 2 * 31, np.eye(2)) < 1.1  # 1 ± 0.03
+
+
+def test_until_converged_stops_many_directions_well_within_the_noise_of_their_minimum():
+    world = World(seed=2, n_ant=8, n_time=4, n_chan=8, n_dir=24)
+    path = world.observe(world.plant("diag_complex", phase=0.3, n_dir=24)).write()
+    fits, counts = [], []
+    for more in ("solver.until_converged=true", "solver.convergence_criteria=1e-8"):
+        terms = {"dE": term("diag_complex", **DD)}
+        store, log = solve(path, terms, more, recipe=world.recipe, iterations=200)
+        fits.append(world.predict(world.solved(store["dE"])))
+        counts.append(int(store["dE"][0].conv_iter.sum()))
+        assert "WARNING" not in log
+    weights = world.weights * np.eye(2) * ~world.flags[..., None, None]
+    distance, limit = ((weights * abs(fits[1] - v) ** 2).sum() for v in (fits[0], world.noiseless))
+    assert distance < 1e-3 * limit and counts[0] < 0.7 * counts[1]

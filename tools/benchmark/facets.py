@@ -109,6 +109,7 @@ def directions(bench: Bench) -> Table:
         options[n] = [str(WORKLOADS["DD"]), f"input_ms.path={path}", "input_ms.time_chunk=0"]
         options[n] += [f"input_model.recipe={path}.sky.lsm.html@dE", "input_model.smearing=false"]
         options[n] += ["dE.time_interval=4", "dE.freq_interval=16", "solver.iter_recipe=[100]"]
+        options[n] += ["solver.until_converged=true"]
         options[n] += [f"output.gain_directory={path.with_suffix('.qc')}"]
     costs = bench.race({n: [*bench.mpirun(), "mpical", *some] for n, some in options.items()})
     beyond = {n: cost.seconds - costs[1].seconds for n, cost in costs.items()}
