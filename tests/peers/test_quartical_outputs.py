@@ -52,7 +52,7 @@ def test_products_flags_and_net_gains_agree_when_both_apply_quarticals_gains(n_d
 
 
 @pytest.mark.parametrize("kind", ["complex", "delay_and_offset", "delay", "tec_and_offset"])
-def test_we_load_quarticals_store_and_interpolate_as_it_does(kind):
+def test_we_load_quarticals_store_and_interpolate_delays_as_it_does(kind):
     world = World(seed=2, n_time=4, n_chan=32, n_scan=2, polarised=0.3)
     gain = plant(world, kind, 2, 16, angle=0.3, delay_turns=0.1, tec_turns=0.02)[1]
     path = world.observe(gain, flagged=0).write("data.ms")
@@ -65,7 +65,12 @@ def test_we_load_quarticals_store_and_interpolate_as_it_does(kind):
         arguments = [path, {"G": term(kind, 1, 16)}, "G.load_from=solved.qc/G"]
         theirs = quartical.solve(*options(*arguments, iterations=0))["G"]
         ours = solve(*arguments, iterations=0)[0]["G"]
-        assert_allclose(world.solved(ours), world.solved(theirs), atol=1e-6)
+        ours, theirs = world.solved(ours), world.solved(theirs)
+        assert_allclose(ours[[0, -1]], theirs[[0, -1]], atol=1e-6)
+        # Between solutions, we follow the arc of a phase, and QuartiCal its chord. We also take
+        # QuartiCal's `complex` gains to one reference first, so those cannot be compared there.
+        if kind != "complex":
+            assert_allclose(ours, theirs, atol=1e-6 if kind == "delay" else 5e-3)
 
 
 @pytest.mark.parametrize("maker", ["ours", "theirs"])

@@ -8,8 +8,8 @@ from collections import defaultdict
 from pathlib import Path
 
 import peers
+from crowded_sky import write_crowded
 from measure import Cost, measure
-from skies import write_crowded
 
 from mpical.simulate.make import planted_path, simulate
 from mpical.simulate.observation import Observation

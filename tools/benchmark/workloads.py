@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import peers
 from bench import FULL, WORKLOADS, Bench, Table, typical
+from crowded_sky import prediction_error
 from measure import Cost
-from skies import prediction_error
 
 from mpical.config.load import load_config
 from mpical.config.values import parse_recipe
