@@ -97,3 +97,9 @@ def join_labelled(join: np.ufunc, values: Array, labels: Array, axis: int) -> Ar
     order = np.argsort(labels, kind="stable")
     starts = np.unique(labels[order], return_index=True)[1]
     return join.reduceat(values.take(order, axis), starts, axis)
+
+
+def as_slice(indices: Array) -> Array | slice:
+    """Return (n,) indices as a slice if they are one run, so that indexing makes no copy."""
+    is_run = len(indices) and (np.diff(indices) == 1).all()
+    return slice(indices[0], indices[-1] + 1) if is_run else indices

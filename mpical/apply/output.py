@@ -12,12 +12,11 @@ from mpical.apply.baseline import BaselineCorrections, fit_baselines
 from mpical.apply.mad import Outliers
 from mpical.apply.products import DEROTATED, Evaluator
 from mpical.apply.sampling import Sampler
-from mpical.arrays import Array, runs
+from mpical.arrays import Array, as_slice, runs
 from mpical.config.check import needs_model_twice
 from mpical.data.block import Rows, VisBlock
 from mpical.data.subtask import RankData
 from mpical.kernels.planes import EMPTY, INVALID, pack
-from mpical.ms.base import is_one_run
 from mpical.ms.staging import Part
 from mpical.ms.writer import RowSink
 from mpical.plan.streaming import holds_products
@@ -94,7 +93,7 @@ def _among(parts: list[Visibilities], which: Array) -> Iterator[Visibilities]:
     edges = np.cumsum([0, *(len(part.data) for part in parts)])
     for part, first, span in zip(parts, edges, runs(which.searchsorted(edges)), strict=False):
         if len(rows := which[span] - first):
-            picks = slice(rows[0], rows[-1] + 1) if is_one_run(rows) else rows
+            picks = as_slice(rows)
             yield Visibilities(*(values[picks] for values in part))
 
 

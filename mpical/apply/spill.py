@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mpical.arrays import Array, consecutive_runs, slices
+from mpical.arrays import Array, as_slice, consecutive_runs, slices
 from mpical.parallel import check_stop
 
 SPILL_SLAB_BYTES = 2 << 20
@@ -21,7 +21,7 @@ class SpillArray:
 
     def __setitem__(self, rows: Array, values: Array) -> None:
         if not self.file:
-            self.values[_as_slice(rows)] = values
+            self.values[as_slice(rows)] = values
             return
         for span in consecutive_runs(rows):
             self.file.seek(int(rows[span.start]) * self.row_bytes)
@@ -30,7 +30,7 @@ class SpillArray:
     def __getitem__(self, rows: Array) -> Array:
         """The result may be a view."""
         if not self.file:
-            return self.values[_as_slice(rows)]
+            return self.values[as_slice(rows)]
         values = np.empty((len(rows), *self.shape[1:]), np.float32)
         if len(rows):
             for span in consecutive_runs(rows):
@@ -46,7 +46,3 @@ class SpillArray:
     def __del__(self) -> None:
         if getattr(self, "file", None):
             self.file.close()  # type: ignore[union-attr]
-
-
-def _as_slice(rows: Array) -> Array | slice:
-    return slice(rows[0], rows[-1] + 1) if len(rows) and (np.diff(rows) == 1).all() else rows

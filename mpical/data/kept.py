@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, aligned, slices
-from mpical.ms.base import RowSource, is_one_run
+from mpical.arrays import Array, aligned, as_slice, slices
+from mpical.ms.base import RowSource
 from mpical.ms.rows import find_rows
 from mpical.plan.types import Task
 
@@ -72,7 +72,7 @@ class KeptColumns:
         values, first = self._values[column], self.span.start
         if values.ndim == 3:
             values = values[:, chans.start - first : chans.stop - first]
-        return values[index[0] : index[-1] + 1] if is_one_run(index) else values[index]
+        return values[as_slice(index)]
 
     def has_read(self, column: str, number: int) -> bool:
         return (
