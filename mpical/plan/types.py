@@ -76,6 +76,19 @@ class TermPlan:
         """Whether it minimises the χ² that other terms do, so that they can share their sums."""
         return self.gain_type.equations is None
 
+    @property
+    def minimises_chi2(self) -> bool:
+        """Whether its solution is simply a minimum of χ²: not smoothed, nor fitted to moduli."""
+        return (self.fits_chi2 or self.gain_type.is_linearised) and not any(self.smoothing)
+
+    @property
+    def unknowns_grid(self) -> Grid:
+        """The grid of its parameters. All directions share those of a pointing term."""
+        if not self.gain_type.is_linearised:
+            return self.grid
+        free = (0,) if self.is_solved else ()
+        return replace(self.grid, freq_cells=self.grid.freq, n_dir=1, free_directions=free)
+
 
 class Window(NamedTuple):
     """One spectral window of a joined partition."""

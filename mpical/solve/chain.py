@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from mpical.gains.format import Reason
-from mpical.plan.joint import joint_before_smoothing, joint_terms
+from mpical.plan.joint import joint_terms, relaxed_terms
 from mpical.solve.initial import Guess, initial_estimates, may_guess, opening_guess
 from mpical.solve.joint import ARRIVED, FAR, JointFit, is_near_minimum
 from mpical.solve.judge import explain_empty_gains, find_no_signal, has_poor_fits, measure
@@ -40,11 +40,9 @@ def solve_chain(chain: ReducedChain, reweight: Callable[[], None]) -> bool:
         if solver.restarts_without_bad_antennas():
             solver.follow_recipe()
             solver.converge()
-        solver.refit_smoothed_terms()
+        solver.refit_relaxed()
         if solver.flags_weak_gains():
             solver.converge()
-    if solver.joint_fit:
-        solver.joint_fit.widen_errors()
     explain_empty_gains(chain.solutions)
     for index in solver.updated:
         measure(chain.solutions[index], chain.solutions)
@@ -64,7 +62,7 @@ class ChainSolver:
         self.whole_chain = dict(sorted(latest.items()))
         """Each term that moves at all, with the last limit that lets it."""
         self.joint = joint_terms(chain.subtask.partition, self.options)
-        self.unsmoothed = joint_before_smoothing(chain.subtask.partition, self.options)
+        self.relaxed = relaxed_terms(chain.subtask.partition, self.options)
         self.apart = {index: n for index, n in self.whole_chain.items() if index not in self.joint}
         self.loaded = {
             solution: (solution.params.copy(), solution.flag_reasons.copy())
@@ -74,7 +72,6 @@ class ChainSolver:
         self._begin()
 
     def _begin(self) -> None:
-        self.joint_fit: JointFit | None = None
         self.has_arrived: bool | None = None
         """Whether joint steps have reached the minimum, if any were taken."""
         self.unguessed = {i: self.terms[i] for i in self.whole_chain if may_guess(self.terms[i])}
@@ -140,7 +137,7 @@ class ChainSolver:
             if not self.joint:
                 continue
             if not fit or robust or self.apart:
-                self.joint_fit = fit = JointFit(self.chain, self.joint)
+                fit = JointFit(self.chain, self.joint)
             fit.step()
             is_still = not fit.is_active.any() and (not self.apart or self._has_settled())
             if is_still or number == epochs[-1]:
@@ -149,23 +146,23 @@ class ChainSolver:
                 if has_stayed:
                     return
 
-    def refit_smoothed_terms(self) -> None:
-        """Fit the chain jointly without smoothing, smooth that, and keep it if χ² is lower.
+    def refit_relaxed(self) -> None:
+        """Fit the chain jointly to χ² alone, then smooth and fit moduli again. Keep a lower χ².
 
-        Where a smoothed term and another can almost stand in for each other, as in peeling, epochs
+        Where such a term and another can almost stand in for each other, as in peeling, epochs
         hardly move the line between them. Joint steps do, but they need the signal for it.
         """
-        if not self.unsmoothed:
+        if not self.relaxed:
             return
-        fit, solutions = JointFit(self.chain, self.unsmoothed), self.chain.solutions
+        fit, solutions = JointFit(self.chain, self.relaxed), self.chain.solutions
         before = {solutions[index]: solutions[index].snapshot() for index in self.whole_chain}
         state = self.stats, self.updated, self.chain.widened
         for _ in range(self.options.max_epochs):
             if fit.is_active.any():
                 fit.step()
-        self._widen(fit, self.unsmoothed)
-        smoothed = {i: n for i, n in self.whole_chain.items() if any(self.terms[i].smoothing)}
-        self.update(epoch := smoothed | self.whole_chain)
+        self._widen(fit, self.relaxed)
+        first = {i: n for i, n in self.whole_chain.items() if not self.terms[i].minimises_chi2}
+        self.update(epoch := first | self.whole_chain)
         # Each epoch smooths again what the other terms have not taken up, so few is best.
         for _ in range(self.options.max_epochs):
             latest = [solution.snapshot() for solution in fit.solutions]
@@ -173,8 +170,7 @@ class ChainSolver:
             if has_settled := fit.gained_since(latest) < ARRIVED:
                 break
         if fit.gained_since([before[solution] for solution in fit.solutions]) > ARRIVED:
-            self.joint_fit, self.has_arrived = fit, has_settled and fit.has_arrived
-            self.is_refitted = True
+            self.has_arrived, self.is_refitted = has_settled and fit.has_arrived, True
         else:
             self.stats, self.updated, self.chain.widened = state
             for solution, saved in before.items():
@@ -203,7 +199,8 @@ class ChainSolver:
         return ours.chi2_change_over_noise(self.options.convergence_criteria)
 
     def _widen(self, fit: JointFit, indices: list[int]) -> None:
-        """From now on, fit some terms to every correlation that their joint step has used."""
+        """From now on, some terms use the correlations of their joint step, and its errors."""
+        fit.widen_errors()
         plain = (index for index in indices if not self.terms[index].gain_type.fits_cross_hands)
         self.chain.widened = dict.fromkeys(plain, fit.fitted)
 
@@ -229,7 +226,7 @@ class ChainSolver:
                 solution.flag_reasons[found[solution]] = Reason.NO_SIGNAL
             is_kept = np.isin(solution.flag_reasons, MISLEADING)
             solution.flag_reasons[:] = np.where(is_kept, solution.flag_reasons, reasons)
-            solution.n_updates = 0
+            solution.n_updates, solution.inflation = 0, None
             solution.changed()
         self._begin()
         return True
@@ -245,8 +242,8 @@ class ChainSolver:
         """Joint terms are judged by their gradient. Others are asked how far they would move."""
         if self.is_refitted or self.has_arrived is False:
             return bool(self.has_arrived)
-        to_judge = [] if self.options.until_converged else self.unsmoothed
-        for indices in ([] if self.joint_fit else self.joint, to_judge):
+        to_judge = [] if self.options.until_converged else self.relaxed
+        for indices in ([] if self.has_arrived else self.joint, to_judge):
             if len(indices) > 1 and not is_near_minimum(self.chain, indices):
                 return False
         doubtful = [i for i in self.updated[:-1] if i in self.apart or len(self.joint) == 1]

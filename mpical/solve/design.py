@@ -34,6 +34,7 @@ class Design(NamedTuple):
     planes: Array
     """(n_cell, n_baseline, n_plane, n_vis), filled up with visibilities of no weight."""
     layout: DesignProgram
+    is_compressed: bool = False
 
 
 def read_design(
@@ -67,6 +68,7 @@ def read_design(
     return Design(
         planes.reshape(len(sums.time) * len(sums.freq), len(data.antennas), *planes.shape[1:]),
         layout,
+        is_compressed=True,
     )
 
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from mpical import jones
 from mpical.arrays import Array, changes, summed
-from mpical.jones import Matrix
 from mpical.solve.solution import Solution
 from mpical.solve.unknowns import Unknowns
 
@@ -55,9 +54,8 @@ class Jacobian:
             index, grid = self.chain.index(solution), solution.grid
             outer, inner = self.gains[:index], self.gains[index + 1 :]
             outer, inner = ([jones.product(*some)] if some else [] for some in (outer, inner))
-            for numbers, slope in zip(
-                self.unknowns.numbers[term], self._derivative(solution), strict=True
-            ):
+            by_param = solution.slopes_at(self.times, self.chans, self.unknowns.antennas)
+            for numbers, slope in zip(self.unknowns.numbers[term], by_param, strict=True):
                 net = jones.product(*outer, slope, *inner)
                 for free in grid.free_directions if net else ():
                     directions = [free] if grid.n_dir > 1 else range(self.n_dir)
@@ -67,23 +65,6 @@ class Jacobian:
                     }
                     columns.append(Column(term, numbers[:, free], slopes))
         return columns
-
-    def _derivative(self, solution: Solution) -> list[Matrix]:
-        """Return ∂G/∂θ for each parameter, which is 0 where the gain is flagged."""
-        grid, gain_type = solution.grid, solution.gain_type
-        first, last = grid.time.index[self.times[[0, -1]]].tolist()
-        cells = solution.cells(grid.batch(span := slice(first, last + 1)))
-        params = solution.params[:, self.unknowns.antennas, :, span]
-        params = cells.spread(params.reshape(*params.shape[:3], -1))
-        is_good = solution.flag_reasons[:, self.unknowns.antennas, :, span] == 0
-        by_cell = is_good.reshape(*is_good.shape[:3], -1)
-
-        def on_cells(value: Any, row: int) -> Array:
-            value = (value * by_cell[row % len(is_good)]).reshape(is_good.shape[1:])
-            return grid.pick(value, self.times, self.chans, first)
-
-        derivative = gain_type.derivative(params, gain_type.gain(params, cells), cells)
-        return [{e: on_cells(value, e[0]) for e, value in slope.items()} for slope in derivative]
 
     def times_step(self, step: Array) -> dict[tuple[int, ...], Array]:
         """Return δJ, by direction, row and column."""

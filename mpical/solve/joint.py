@@ -34,7 +34,8 @@ def is_near_minimum(chain: ReducedChain, indices: list[int]) -> bool:
     """Judge some terms by the gradient and the preconditioner alone, from a sample of antennas.
 
     A smoothed term always stops short of the minimum: by the noise, and by what it smooths away.
-    It is far only if the terms could together gain much more than each could alone.
+    So does one that is fitted to moduli. Either is far only if the terms could together gain much
+    more than each could alone.
     """
     is_shared = any(chain.solutions[index].grid.shares_unknowns for index in indices)
     stride = 1 if is_shared else max(1, int(chain.setup.has_rows.sum()) // SAMPLED_ANTENNAS)
@@ -46,7 +47,7 @@ def is_near_minimum(chain: ReducedChain, indices: list[int]) -> bool:
     slope = Passes(chain, fit.unknowns, fit.fitted).slope(fit.is_active)
     inverse = AntennaInverse(slope.curvature, fit.damping(slope))
     seen, limit = slope.gradient @ inverse(slope.gradient), fit.noise_limit(slope).sum()
-    if any(any(solution.term.smoothing) for solution in fit.solutions):
+    if not all(solution.term.minimises_chi2 for solution in fit.solutions):
         return bool(seen <= 2 * limit + 10 * slope.gradient @ inverse.each_alone(slope.gradient))
     return bool(seen <= FAR * limit)
 
@@ -129,9 +130,9 @@ class JointFit:
         return np.maximum(unfitted.clip(max=1), self.least_damping)[self.unknowns.region] * diagonal
 
     def widen_errors(self) -> None:
-        """Let the variances, each found with all else fixed, allow for the other unknowns."""
+        """Let later updates, which find variances with all else fixed, allow for the others."""
         for solution, numbers in zip(self.solutions, self.unknowns.numbers, strict=True):
-            solution.variance *= self.variance_ratios[numbers[:, : solution.params.shape[1]]]
+            solution.inflation = self.variance_ratios[numbers[:, : solution.params.shape[1]]]
 
     def noise_limit(self, slope: Slope) -> Array:
         """Return it for each region. Without noise, rounding sets the limit."""

@@ -157,7 +157,7 @@ class Objective:
         """Return the totals, and the (n_cell,) part of χ² that gains can change."""
         values = np.empty((len(self.table.monomials), self.n_ant, self.shape[2]), complex)
         for monomial, out in zip(self.table.monomials, values, strict=True):
-            out[:] = _value(gain, monomial)
+            out[:] = monomial_value(gain, monomial)
         totals = self._sum(self.table, values)
         # Each baseline is counted by both of its antennas.
         parts = np.einsum("uac,uac->c", values.view(float), totals.view(float)) / 2
@@ -205,7 +205,7 @@ class Objective:
     def chi2_by_antenna(self, point: Evaluation) -> tuple[Array, Array]:
         """Return (n_ant, n_cell): χ², and the number of data, on the baselines of each antenna."""
         parts = [total.real for u, total in self.constants.items() if u != COUNT]
-        parts += [_dot(_value(point.gain, u), total) for u, total in point.totals.items()]
+        parts += [_dot(monomial_value(point.gain, u), total) for u, total in point.totals.items()]
         n_data = self.constants[COUNT].real * self.n_data
         return sum(parts, np.zeros(n_data.shape)), n_data
 
@@ -256,8 +256,8 @@ class Objective:
             if not f:
                 gradient[e[1:]][:, e[0]] += total
             elif e != f or not from_zero:
-                gradient[e[1:]][:, e[0]] += total * _value(gain, (f, ()))
-                gradient[f[1:]][:, f[0]] += total.conj() * _value(gain, (e, ()))
+                gradient[e[1:]][:, e[0]] += total * monomial_value(gain, (f, ()))
+                gradient[f[1:]][:, f[0]] += total.conj() * monomial_value(gain, (e, ()))
         return gradient
 
     def _jhj(self, totals: Totals) -> dict[tuple[JonesIndex, JonesIndex], Array]:
@@ -274,7 +274,7 @@ class Objective:
         return jhj
 
 
-def _value(gain: Matrix, monomial: Monomial) -> Array:
+def monomial_value(gain: Matrix, monomial: Monomial) -> Array:
     """Return the (n_ant, n_cell) value of a monomial."""
     e, f = monomial
     value = gain[e[1], e[2]][:, e[0]]

@@ -45,9 +45,7 @@ class PointingSolution(Solution):
     """Its grid has one direction, since all share the offsets, and one cell in each interval."""
 
     def __init__(self, setup: Setup, subtask: Task, term: TermPlan) -> None:
-        free = (0,) if term.is_solved else ()
-        grid = replace(term.grid, freq_cells=term.grid.freq, n_dir=1, free_directions=free)
-        super().__init__(subtask, replace(term, gain_type=Linearised(), grid=grid))
+        super().__init__(subtask, replace(term, gain_type=Linearised(), grid=term.unknowns_grid))
         assert setup.beam and setup.feeds
         self.beam, self.free = setup.beam, list(term.free_directions)
         self.make_stored = partial(StoredPointing, subtask, term)
@@ -61,6 +59,11 @@ class PointingSolution(Solution):
     def gains_at(self, times: Array, chans: Array, nudge: complex = 0) -> Matrix:
         shifts = self._shifts()[:, self.grid.time.index[times]] + nudge
         return self._beam_ratio(self.angles[:, times], shifts, chans)
+
+    def slopes_at(self, times: Array, chans: Array, antennas: slice) -> list[Matrix]:
+        is_good = ~self.flags_at(times, chans)[0]
+        slopes = self._linearise(times, chans)[1:]
+        return [{e: (value * is_good)[antennas] for e, value in slope.items()} for slope in slopes]
 
     def present_factors(self) -> dict[str, list[Factor]]:
         """Return the factors of `Linearised`."""

@@ -6,7 +6,8 @@ and B between the two, those blocks are eliminated, which leaves the Schur compl
     S = C − Bᵀ A⁻¹ B.
 
 S is singular where terms can stand in for each other exactly, and no step is made along that
-freedom. A term whose unknowns are shared, or too many for this, has only its own small blocks.
+freedom. Antennas that a term ties together count as one. A term with too many unknowns for this has
+only its own small blocks.
 """
 
 from copy import copy
@@ -14,7 +15,7 @@ from copy import copy
 import numpy as np
 
 from mpical.arrays import Array, ratio
-from mpical.plan.joint import coupled_terms
+from mpical.plan.joint import Coupling, choose_coupling
 from mpical.solve.minimise import invert_blocks
 from mpical.solve.unknowns import Unknowns
 
@@ -23,16 +24,25 @@ DEGENERATE = 1e-11
 
 
 class Places:
-    """Deals some unknowns into groups. `members` is (n_group, n), padded with the number `size`."""
+    """Where some unknowns stand. `members` is (n_group, n), padded with the number `size`."""
 
-    def __init__(self, numbers: Array, keys: Array, size: int) -> None:
-        order = np.argsort(keys, kind="stable")
-        _, firsts, group = np.unique(keys[order], return_index=True, return_inverse=True)
-        self.group, self.position = np.full((2, size), -1)
-        self.group[numbers[order]] = group
-        self.position[numbers[order]] = position = np.arange(len(order)) - firsts[group]
-        self.members = np.full((len(firsts), position.max() + 1), size)
-        self.members[group, position] = numbers[order]
+    def __init__(self, members: Array, size: int) -> None:
+        self.members = members
+        self.group, self.position = np.full((2, size + 1), -1)
+        self.group[members], self.position[members] = np.indices(members.shape)
+
+
+def _grouped(numbers: Array, keys: Array, size: int) -> Array:
+    """Deal numbers, which may repeat, into rows of equal keys. Pad the rows with `size`."""
+    key_of = np.full(size, -1)
+    key_of[numbers] = keys
+    numbers = np.flatnonzero(key_of >= 0)
+    numbers = numbers[np.argsort(key_of[numbers], kind="stable")]
+    _, firsts, group = np.unique(key_of[numbers], return_index=True, return_inverse=True)
+    position = np.arange(len(numbers)) - firsts[group]
+    members = np.full((len(firsts), position.max() + 1), size)
+    members[group, position] = numbers
+    return members
 
 
 class Blocks:
@@ -56,23 +66,10 @@ class AntennaCurvature:
     def __init__(self, unknowns: Unknowns, couples_directions: bool) -> None:
         self.size, self.is_free, numbers = unknowns.size, unknowns.is_free, unknowns.numbers
         grids = [solution.grid for solution in unknowns.solutions]
-        own = [Places(*_own_groups(some), self.size) for some in numbers]
+        own = [Places(_grouped(some, some[0], self.size), self.size) for some in numbers]
         self.own = [Blocks(places, places) for places in own]
-        self.coupled: list[Blocks] = []
-        n_params = list(map(len, numbers))
-        if order := coupled_terms(grids, n_params, couples_directions)[0]:
-            free = [numbers[term][:, :, grids[term].free_directions] for term in order]
-            antennas = np.arange(numbers[0].shape[1])[:, None, None, None] * unknowns.n_regions
-            # With the intervals outermost, the members of each lie side by side.
-            flat = [some.transpose(3, 4, 0, 1, 2).ravel() for some in free]
-            keys = [(antennas + unknowns.region[f]).transpose(3, 4, 0, 1, 2).ravel() for f in free]
-            lead = Places(flat[0], keys[0], self.size)
-            intervals = np.broadcast_to(free[0][:1, :, :1], free[0].shape)
-            by_interval = Places(flat[0], intervals.transpose(3, 4, 0, 1, 2).ravel(), self.size)
-            self.coupled = [Blocks(by_interval, by_interval)]
-            if order[1:]:
-                rest = Places(np.concatenate(flat[1:]), np.concatenate(keys[1:]), self.size)
-                self.coupled += [Blocks(lead, rest), Blocks(rest, rest)]
+        coupling = choose_coupling(grids, list(map(len, numbers)), couples_directions)
+        self.coupled = _coupled_blocks(unknowns, coupling, couples_directions)
         self.blocks = self.own + self.coupled
 
     def diagonal(self) -> Array:
@@ -80,6 +77,35 @@ class AntennaCurvature:
         for blocks in self.own:
             diagonal[blocks.rows.members] = np.einsum("gaa->ga", blocks.values)
         return diagonal[:-1] * self.is_free
+
+
+def _coupled_blocks(unknowns: Unknowns, coupling: Coupling, joins_directions: bool) -> list[Blocks]:
+    """Return empty A, B and C; only A for one term, and nothing for none."""
+    if not coupling.terms:
+        return []
+    size, grids = unknowns.size, [unknowns.solutions[term].grid for term in coupling.terms]
+    lead, *rest = free = [
+        unknowns.numbers[term][:, :, grid.free_directions]
+        for term, grid in zip(coupling.terms, grids, strict=True)
+    ]
+    periods = grids[0].periods
+    block_keys = lead[0][:, :1, periods.starts[periods.index]] if joins_directions else lead[0]
+    small = Places(_grouped(lead, block_keys, size), size)
+    if not rest:
+        return [Blocks(small, small)]
+
+    # A group has the unknowns of one cluster of antennas in one region, and perhaps one direction.
+    keys = unknowns.region.copy()
+    for numbers in free:
+        n_dir, clusters = numbers.shape[2], coupling.clusters[unknowns.antennas, None]
+        places = clusters * n_dir + np.arange(n_dir) if coupling.by_direction else clusters
+        keys[numbers] += places[:, :, None, None] * unknowns.n_regions
+    blocks = _grouped(np.arange(n := len(small.members)), keys[small.members[:, 0]], n)
+    padded = np.pad(small.members, ((0, 1), (0, 0)), constant_values=size)
+    first = Places(padded[blocks].reshape(len(blocks), -1), size)
+    numbers = np.concatenate([some.ravel() for some in rest])
+    others = Places(_grouped(numbers, keys[numbers], size), size)
+    return [Blocks(small, small), Blocks(first, others), Blocks(others, others)]
 
 
 class AntennaInverse:
@@ -137,7 +163,7 @@ class AntennaInverse:
 def _eliminate(a: Blocks, b: Blocks, c: Blocks) -> None:
     """Given A⁻¹, overwrite B with A⁻¹ B, and C with the pseudo-inverse of S."""
     n_group, n = len(b.values), a.values.shape[-1]
-    interval = np.append(a.rows.group, 0)[b.rows.members[:, ::n]]
+    interval = a.rows.group[b.rows.members[:, ::n]]
     solved = a.values[interval] @ b.values.reshape(n_group, interval.shape[1], n, -1)
     solved = solved.reshape(b.values.shape)
     scale = ratio(np.ones(1), np.sqrt(np.einsum("gaa->ga", c.values).clip(0)))[:, :, None]
@@ -146,12 +172,6 @@ def _eliminate(a: Blocks, b: Blocks, c: Blocks) -> None:
     vectors *= scale
     reciprocal = ratio(1.0 * (eigenvalues > DEGENERATE), eigenvalues)[:, None]
     b.values, c.values = solved, (vectors * reciprocal) @ vectors.swapaxes(1, 2)
-
-
-def _own_groups(numbers: Array) -> tuple[Array, Array]:
-    """Return a term's unknowns, and keys that join the parameters of each gain."""
-    distinct = np.unique(numbers).reshape(len(numbers), -1)
-    return distinct.ravel(), np.tile(distinct[0], len(numbers))
 
 
 def _times(matrices: Array, vectors: Array) -> Array:

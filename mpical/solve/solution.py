@@ -41,6 +41,7 @@ class Solution:
     """It starts as the identity. Integrations and channels count from the subtask's first.
 
     params, variance  : (n_param, n_set, n_dir, n_time, n_freq), in each parameter's units
+    inflation         : None, or as params: by what the other terms multiply the next variances
     jhj               : the diagonal of JᴴWJ, as params; (n_corr, n_ant, ...) for free elements
     flag_reasons      : (n_hand, n_ant, n_dir, n_time, n_freq_cell), each a Reason; n_hand is 1
                         unless the gain type can flag each hand by itself
@@ -64,6 +65,7 @@ class Solution:
 
         self.params = np.multiply.outer(self.gain_type.identity(), np.ones(grid.shape))
         self.variance, self.jhj = np.zeros_like(self.params), np.zeros_like(self.params)
+        self.inflation: Array | None = None
         if not self.gain_type.stores_parameters:
             self.jhj = np.zeros((len(self.partition.corrs), grid.n_ant, *grid.shape[1:]), complex)
         self.flag_reasons = np.zeros((self.gain_type.n_hands, *grid.cell_shape), np.int8)
@@ -132,6 +134,22 @@ class Solution:
             self._cached = span, self.gains_in(slice(span.start, span.stop))
         span, gains = self._cached
         return {key: self.grid.pick(gain, times, chans, span.start) for key, gain in gains.items()}
+
+    def slopes_at(self, times: Array, chans: Array, antennas: slice) -> list[Matrix]:
+        """As `gains_at`, but ∂G/∂θ for each parameter of some antennas; 0 where flagged."""
+        first, last = self.grid.time.index[times[[0, -1]]].tolist()
+        cells = self.cells(self.grid.batch(span := slice(first, last + 1)))
+        params = self.params[:, antennas, :, span]
+        params = cells.spread(params.reshape(*params.shape[:3], -1))
+        is_good = self.flag_reasons[:, antennas, :, span] == 0
+        by_cell = is_good.reshape(*is_good.shape[:3], -1)
+
+        def on_cells(value: Array, row: int) -> Array:
+            value = (value * by_cell[row % len(is_good)]).reshape(is_good.shape[1:])
+            return self.grid.pick(value, times, chans, first)
+
+        derivative = self.gain_type.derivative(params, self.gain_type.gain(params, cells), cells)
+        return [{e: on_cells(value, e[0]) for e, value in slope.items()} for slope in derivative]
 
     def flags_at(self, times: Array, chans: Array) -> Array:
         """Return whether the gains are flagged: (n_hand, ...) on the shape of `gains_at`."""

@@ -11,6 +11,7 @@ from mpical.jones import DIAGONAL, JonesIndex
 from mpical.plan.joint import COUPLED_DIRECTIONS
 from mpical.plan.types import Setup
 from mpical.solve import graph
+from mpical.solve.covariance import variance_inflation
 from mpical.solve.equations import COUNT
 from mpical.solve.gauge import apply_reference_antenna, hold_common_leakage
 from mpical.solve.initial import Guess, guess_unpinned, make_guess
@@ -102,7 +103,7 @@ class TermUpdate:
         self._flag(flag_gains(objective, end, quality, outcome.converged, min_snr))
         stats.n_open_amplitudes = self._flag_by_baselines(quality)
 
-        unflagged, variance = self._unflagged(), ratio(np.ones(1), quality.inverse_variance)
+        unflagged, variance = self._unflagged(), self._variance(end, quality)
         params, variance, reference = apply_reference_antenna(
             objective, end, variance, unflagged, self.setup.references
         )
@@ -132,6 +133,22 @@ class TermUpdate:
         if not self.slots:
             return values
         return (self.slots.of_cells if in_cells else self.slots.of_intervals).spread(values)
+
+    def _variance(self, end: Evaluation, quality: Quality) -> Array:
+        """With until_converged, it allows for the antenna's other terms and directions."""
+        variance = ratio(np.ones(1), quality.inverse_variance)
+        if self.solution.inflation is not None:
+            inflation = self.batch.take(self.solution.inflation)
+            variance *= self.slots.of_intervals.first(inflation) if self.slots else inflation
+        if self._converges_many and not (self.kernel or self.slots or self.solution.term.is_shared):
+            variance *= variance_inflation(self.objective, end)
+        return variance
+
+    @property
+    def _converges_many(self) -> bool:
+        """Whether until_converged is asked of more directions than a joint step couples."""
+        has_many = len(self.batch.directions) > COUPLED_DIRECTIONS
+        return has_many and self.setup.config.solver.until_converged
 
     def _n_unknowns(self, counts: Array) -> int:
         """Count the parameters that a mask picks, and those of a tie once."""
@@ -171,12 +188,13 @@ class TermUpdate:
         by_hand = [
             graph.links(objective, k if len(reasons) > 1 else None) for k in range(len(reasons))
         ]
-        # Smoothing joins an interval to the others, and both hands must keep the same part.
-        pooled = [graph.pooled(x, self.kernel) for x in by_hand] if self.kernel else by_hand
-        in_main = graph.main_part(np.logical_or.reduce(pooled), self.setup.references)[0].T
-        for found, linked, joining in zip(reasons.swapaxes(1, 2), by_hand, pooled, strict=True):
+        if in_doubt:
+            # Smoothing joins an interval to the others, and both hands must keep the same part.
+            pooled = [graph.pooled(x, self.kernel) for x in by_hand] if self.kernel else by_hand
+            in_main = graph.main_part(np.logical_or.reduce(pooled), self.setup.references)[0].T
+        for hand, (found, linked) in enumerate(zip(reasons.swapaxes(1, 2), by_hand, strict=True)):
             if in_doubt:
-                joining = joining & in_main[..., None]
+                joining = pooled[hand] & in_main[..., None]
                 is_joined, has_odd_loop = graph.main_part(joining, self.setup.references)
                 if has_amplitudes and self.setup.row_filter.is_active:
                     found[:, spread(is_joined & ~has_odd_loop)] = Reason.OPEN_AMPLITUDE
@@ -205,9 +223,7 @@ class TermUpdate:
         limits = self._unflagged(), max_steps, self._tolerance
         if self.kernel:
             return solve_smoothly(self.objective, self.kernel, from_guess, params, *limits)
-        has_many = len(self.batch.directions) > COUPLED_DIRECTIONS
-        by_distance = has_many and self.setup.config.solver.until_converged
-        return minimise(self.objective, params, *limits, NEAR_ENOUGH * by_distance)
+        return minimise(self.objective, params, *limits, NEAR_ENOUGH * self._converges_many)
 
     def _record(
         self,

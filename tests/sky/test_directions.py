@@ -290,6 +290,25 @@ def test_planted_pointing_offsets_are_recovered(under_gains):
     assert error < 1.3 and 0.75 < stated / scatter < 1.25 and "WARNING" not in log
 
 
+def test_pointing_and_gains_that_trade_on_one_bright_source_are_fitted_together():
+    """Only the faint sources tell a smaller gain from a beam that has moved off the bright one."""
+    field, sources, through, more = pointed_field(n_ant=12, n_time=8)
+    sources[1].stokes = tuple(30 * flux for flux in sources[1].stokes)
+    shifts = np.radians(0.04) * field.normal(4, 12).repeat(2, axis=0)
+    field.models = through(shifts)[None]
+    field.observe(field.plant("diag_complex", 2), snr=3000)
+    terms = {"G": term("diag_complex", 2), "P": term("pointing", 2)}
+    recipe = write_tigger("sky.lsm.html", sources) + "@dE"
+    store, log = solve(
+        field.save(), terms, *more, UNSMEARED, "solver.until_converged=1", recipe=recipe
+    )
+    stated = np.sqrt(2 * (store["P"][0].param_errors.values ** 2).mean())
+    scatter = np.sqrt((abs(shifts_in(store["P"][0], 2) - shifts) ** 2).mean())
+    print(stated / scatter, scatter / abs(shifts).mean())
+    assert scatter < 0.02 * abs(shifts).mean() and 0.7 < stated / scatter < 1.4
+    assert "WARNING" not in log
+
+
 def test_pointing_is_stored_applied_loaded_and_pinned():
     field, sources, through, more = pointed_field(n_ant=7, n_time=4)
     shifts = np.radians(0.04) * field.normal(2, 7).repeat(2, axis=0)

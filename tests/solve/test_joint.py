@@ -117,6 +117,63 @@ def test_peeling_with_a_smoothed_term_reaches_the_noise_limit_or_is_warned_of(na
     assert world.error(store, terms, 2000, EYE) > 10 and "still moving" in log
 
 
+TIE, TIED = ["A00[1234]"], [0, 1, 1, 1, 1, *range(5, 14)]
+PEELED, DELAYS = term("diag_complex", 8, 16, **DD), term("delay_and_offset", 1)
+HARD_CHAINS = {  # The terms, the directions, and about how many unknowns they have together.
+    "amplitude": ({"A": term("amplitude", 1), "dE": PEELED}, 2, 660),
+    "amplitude and phase": (
+        {"A": term("amplitude", 1), "P": term("phase", 1), "dE": PEELED},
+        2,
+        1080,
+    ),
+    "one term tied": ({"K": DELAYS | {"tie_antennas": TIE}, "dE": PEELED}, 2, 860),
+    "both tied": (
+        {"K": DELAYS | {"tie_antennas": TIE}, "dE": PEELED | {"tie_antennas": TIE}},
+        2,
+        810,
+    ),
+    "unlike intervals": ({"K": DELAYS, "dE": term("diag_complex", [16, 8, 16], 16, **DD)}, 3, 1160),
+    "ten directions": ({"K": DELAYS, "dE": PEELED}, 10, 2780),
+    "ten, smoothed": (
+        {"K": DELAYS, "dE": term("diag_complex", 8, 4, smooth_freq="300MHz", **DD)},
+        10,
+        4000,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", HARD_CHAINS)
+def test_peeling_reaches_the_noise_limit_with_any_kind_of_term(name):
+    """Term by term, these end at 2 to 80 times the limit."""
+    terms, n_dir, n_unknowns = HARD_CHAINS[name]
+    world = World(n_ant=14, n_time=16, n_chan=32, n_dir=n_dir)
+    world.models[1] *= 1000
+    peeled = world.plant("diag_complex", n_dir=n_dir, phase=0.5)[:, :, TIED]
+    peeled[:, :, :, 0] = EYE
+    planted = {
+        "A": abs(world.plant("diag_complex", 1)),
+        "P": world.plant("phase", 1),
+        "K": world.plant("delay_and_offset", 1)[:, :, TIED],
+        "dE": peeled,
+    }
+    path = world.observe(*map(planted.get, terms), snr=3000).write()
+    store, log = solve(path, terms, UNTIL, recipe=world.recipe)
+    error = world.error(store, terms, 4000, EYE) * 4000 / n_unknowns
+    print(f"{name} {error:.3f}")
+    assert error < 1.2 and "WARNING" not in log  # The limit itself scatters by 5%.
+
+
+@pytest.mark.parametrize("more", [[UNTIL], []])
+def test_an_amplitude_needs_no_phases_that_are_right(more):
+    """The phases wander by ±1.2 rad within P's interval. A fit of χ² would lose 20% of the gain."""
+    world = World(seed=1, n_ant=10, n_time=16)
+    planted = abs(world.plant("diag_complex"))
+    path = world.observe(planted, world.plant("phase", 1, phase=1.2), snr=100).write()
+    store, log = solve(path, {"A": term("amplitude"), "P": term("phase")}, *more)
+    assert_allclose(world.solved(store["A"]), planted, atol=0.005)
+    assert "still moving" not in log
+
+
 @pytest.mark.parametrize("more", [[UNTIL], []])
 def test_cuts_on_the_edges_of_intervals_change_nothing(more):
     world, terms, _ = peeling(1, 10, n_time=16)
@@ -162,16 +219,47 @@ def test_a_team_and_a_rank_that_reads_again_take_the_same_steps(monkeypatch, out
     assert_allclose(fitted(), expected, atol=2e-3)
 
 
-def test_errors_allow_for_the_other_term():
-    """Each 4 integrations are a draw. Alone, dE would seem to be known 30 times too well."""
-    world = World(seed=3, n_ant=10, n_time=800, n_chan=8, n_dir=2)
+@pytest.mark.parametrize(
+    "n_dir, outer, inner",
+    [
+        (2, {}, {}),
+        (2, {"tie_antennas": ["A00[123]"]}, {}),
+        (2, {}, {"tie_antennas": ["A00[123]"]}),
+        (3, {}, {"time_interval": [4, 4, 8]}),
+        (9, {}, {}),
+    ],
+)
+def test_errors_allow_for_the_other_term(n_dir, outer, inner):
+    """Each 4 integrations are a draw. Alone, dE would seem to be known 10 to 30 times too well."""
+    world = World(seed=3, n_ant=10, n_time=400, n_chan=8, n_dir=n_dir)
     world.models[1] *= 30
-    world.observe(world.plant("phase", phase=0.2), snr=300, flagged=0)
-    terms = {"G": term("phase", 1), "dE": term("phase", 4, **DD)}
+    world.observe(world.plant("phase", phase=0.2)[:, :, TIED[:10]], snr=300, flagged=0)
+    terms = {"G": term("phase", 1) | outer, "dE": term("phase", 4, **DD) | inner}
     (dataset,) = solve(world.write(chunk_rows=5000), terms, UNTIL, recipe=world.recipe)[0]["dE"]
     peeled = dataset.isel(direction=1, antenna=slice(1, None))
     stated, scatter = peeled.param_errors.mean("param_time"), peeled.params.std("param_time")
-    assert abs((stated / scatter).mean() - 1) < 0.15
+    for antennas in (slice(3), slice(3, None)):
+        assert abs((stated / scatter).isel(antenna=antennas).mean() - 1) < 0.2
+
+
+@pytest.mark.parametrize(
+    "n_dir, kind, n_chan",
+    [(11, "phase", 24), (11, "diag_complex", 24), (18, "phase", 8), (18, "diag_complex", 24)],
+)
+def test_errors_allow_for_many_directions_that_look_alike(n_dir, kind, n_chan):
+    """From sums, and from a design. Alone, each would seem to be known 3 times too well."""
+    world = World(seed=3, n_ant=14, n_time=240, n_chan=n_chan, n_dir=n_dir)
+    world.models[2::2] = world.models[1:-1:2] + 0.3 * world.models[2::2]
+    world.observe(world.plant("phase", phase=0), snr=1000, flagged=0)
+    terms = {"dE": term(kind, 4, **DD)}
+    (dataset,) = solve(world.write(chunk_rows=5000), terms, UNTIL, recipe=world.recipe)[0]["dE"]
+    pairs = dataset.isel(direction=slice(1, 11), antenna=slice(1, None))
+    if kind == "phase":
+        ratios = pairs.param_errors.mean("param_time") / pairs.params.std("param_time")
+    else:
+        ratios = pairs.gain_errors.mean("gain_time") / pairs.gains.std("gain_time")
+    print(float(ratios.mean()))
+    assert abs(ratios.mean() - 1) < 0.15
 
 
 def test_tied_antennas_and_unlike_intervals_stay_shared_in_a_joint_step():
