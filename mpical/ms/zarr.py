@@ -1,6 +1,7 @@
 """A Measurement Set in dask-ms's zarr layout. Its groups follow one another as one run of rows."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from mpical.arrays import Array, runs
 from mpical.errors import DataError
 from mpical.ms.base import MeasurementSet, TableCell, is_one_run
+from mpical.storage.files import map_files
 from mpical.storage.zarr_groups import (
     AS_JSON,
     PARTITION_SCHEMA,
@@ -28,9 +30,10 @@ class ZarrSet(MeasurementSet):
         if not self.paths:
             raise DataError(f"{path}/MAIN holds no data. Convert the Measurement Set again.")
         self._open = dict(enumerate(map(Group, self.paths)))
-        self.edges = np.cumsum([0, *(group["TIME"].shape[0] for group in self._open.values())])
+        lengths = map_files(path, lambda group: group["TIME"].shape[0], self._open.values())
+        self.edges = np.cumsum([0, *lengths])
         self.n_rows = int(self.edges[-1])
-        self.has_row_ids = all("ROWID" in group for group in self.groups)
+        self.has_row_ids = all(map_files(path, lambda group: "ROWID" in group, self.groups))
         self._current: Group | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -51,9 +54,11 @@ class ZarrSet(MeasurementSet):
 
     def columns(self) -> list[str]:
         names = {key for key, _ in self.group(0).attrs.get(PARTITION_SCHEMA, [])}
-        for group in self.groups:
-            children = {child.name for child in group.path.iterdir()}
-            names |= {name for name in children - names if name in group}
+        listed = map_files(
+            self.path, lambda group: list(group.path.iterdir()), groups := self.groups
+        )
+        for group, children in zip(groups, listed, strict=True):
+            names |= {name for name in {child.name for child in children} - names if name in group}
         return sorted(names)
 
     def cell(self, column: str, row: int) -> TableCell | None:
@@ -70,8 +75,16 @@ class ZarrSet(MeasurementSet):
         parts = runs(np.unique(cuts))
         if len(parts) == 1:
             return self._read_close(column, rows, chans)
-        copies = [self._read_close(column, rows[part], chans).copy() for part in parts]
-        return np.concatenate(copies)
+
+        def read_part(part: slice) -> Array:
+            values = self._read_close(column, rows[part], chans).copy()
+            if is_one_run(rows) and part.stop < len(rows):
+                self.locate(rows[part.start])[0].release()
+            return values
+
+        if is_one_run(rows):  # Each part is in another group, so they share no buffer.
+            return np.concatenate(map_files(self.path, read_part, parts))
+        return np.concatenate(list(map(read_part, parts)))
 
     def _read_close(self, column: str, rows: Array, chans: slice | None) -> Array:
         """Return (n_row, ...) values of rows that lie close together in one group."""
@@ -104,16 +117,10 @@ class ZarrSet(MeasurementSet):
         groups = [Group(path) for path in group_paths(self.path / name)]
         if not groups:
             raise DataError(f"{self.path} has no {name} table. Convert it again, with subtables.")
-        cells: list[Any] = []
-        for group in groups:
-            if column in group.attrs.get(AS_JSON, []):
-                cells.extend(from_plain(json.loads(text)) for text in group[column].read())
-            elif column in group:
-                cells.extend(group[column].read())
-            elif names := group.names():
-                cells.extend([None] * group[names[0]].shape[0])
+        by_group = map_files(self.path, partial(_cells, column), groups)
         return [
             cell.rstrip(b"\0").decode(errors="replace") if isinstance(cell, bytes) else cell
+            for cells in by_group
             for cell in cells
         ]
 
@@ -151,3 +158,11 @@ class ZarrSet(MeasurementSet):
     def close(self) -> None:
         if self._current:
             self._current.release()
+
+
+def _cells(column: str, group: Group) -> list[Any]:
+    if column in group.attrs.get(AS_JSON, []):
+        return [from_plain(json.loads(text)) for text in group[column].read()]
+    if column in group:
+        return list(group[column].read())
+    return [None] * group[names[0]].shape[0] if (names := group.names()) else []

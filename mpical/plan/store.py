@@ -161,7 +161,7 @@ def _create_groups(
         sizes = {name: len(values) for name, values in group.coordinates.items()}
         sizes = {dim: 2 for array in group.variables.values() for dim in array.dims} | sizes
         contents = group.chunks, group.variables, group.coordinates
-        written.update(create_group(path, group.attrs, sizes, *contents).written)
+        written.update(create_group(path, group.attrs, sizes, *contents, is_compact=True).written)
 
     for term in partition.terms:
         group = specify(term.name)

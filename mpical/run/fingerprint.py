@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from mpical import __version__
+from mpical.arrays import slices
 from mpical.config.load import Tree, as_tree
 from mpical.config.schema import Config
 from mpical.ms.commit import Replicas
-from mpical.parallel import Spread, alone, if_many
+from mpical.parallel import FEW_ITEMS, Spread, alone
 from mpical.plan.types import Plan
 from mpical.storage import files
 
@@ -39,7 +40,7 @@ def fingerprint(plan: Plan, replicas: Replicas) -> str:
         by_host = replicas.spread(partial(_versions, plan), [alone] * len(hosts), hosts)
         versions = sorted(set(by_host))
     else:
-        versions = [_versions(plan, partial(if_many, replicas.spread))]
+        versions = [_versions(plan, replicas.spread)]
     return digest([plan_digest(plan), versions])
 
 
@@ -49,7 +50,8 @@ def _versions(plan: Plan, spread: Spread) -> str:
         paths = ms.column_paths([*plan.setup.inputs, *INDEX_COLUMNS])
     terms = [term for partition in plan.partitions for term in partition.terms]
     paths += sorted({group for term in terms for stored in term.stored for group in stored.groups})
-    return digest(spread(files.version, paths))
+    shares = [paths[part] for part in slices(len(paths), FEW_ITEMS)]
+    return digest(spread(files.versions, shares))
 
 
 def plan_digest(plan: Plan) -> str:

@@ -67,10 +67,10 @@ def listing(folder: Path) -> dict[str, Stamp]:
 
 def version(path: Path) -> str:
     """Return a digest that changes whenever a file, or any below a folder, is written."""
-    if not is_remote(path) and path.is_file():
-        stamps = {"": Stamp(path.stat().st_size, path.stat().st_mtime_ns)}
-    else:
+    try:
         stamps = listing(path)
+    except NotADirectoryError:
+        stamps = {"": Stamp(path.stat().st_size, path.stat().st_mtime_ns)}
     return xxhash.xxh3_64_hexdigest(ascii(sorted(stamps.items())).encode())
 
 
@@ -128,6 +128,10 @@ def map_files(root: Path, function: Callable[[Any], Any], items: Iterable[Any]) 
         return list(map(function, items))
     with ThreadPoolExecutor(REQUESTS) as pool:
         return list(pool.map(function, items))
+
+
+def versions(paths: list[Path]) -> list[str]:
+    return map_files(paths[0], version, paths)
 
 
 def copy_files(origin: Path, target: Path, names: list[str]) -> None:

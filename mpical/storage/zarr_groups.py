@@ -125,7 +125,15 @@ class Group:
         return sorted(child.name for child in self.path.iterdir() if child.name in self)
 
     def has(self, file_name: str) -> bool:
-        return file_name in self._known or (self.path / file_name).is_file()
+        """It is read at once, since whoever asks will want it, and asking first costs a call."""
+        if file_name not in self._known:
+            try:
+                self._known[file_name] = json.loads((self.path / file_name).read_bytes())
+            except (FileNotFoundError, NotADirectoryError):
+                return False
+            except (OSError, ValueError):  # `file` reports it, if it is ever needed.
+                pass
+        return True
 
     def __contains__(self, name: str) -> bool:
         if name not in self._has:
@@ -133,12 +141,14 @@ class Group:
         return self._has[name]
 
     def __getitem__(self, name: str) -> ZarrArray:
-        if name not in self._arrays:
-            self._arrays[name] = ZarrArray(self.path / name, self.file(f"{name}/.zarray"))
-        return self._arrays[name]
+        if (array := self._arrays.get(name)) is None:
+            array = self._arrays[name] = ZarrArray(self.path / name, self.file(f"{name}/.zarray"))
+        return array
 
     def dims(self, name: str) -> tuple[str, ...]:
-        return tuple(self.file(f"{name}/.zattrs")["_ARRAY_DIMENSIONS"])
+        if not self.has(key := f"{name}/.zattrs") and self.has(".zmetadata"):
+            self._known = self.file(".zmetadata")["metadata"] | self._known
+        return tuple(self.file(key)["_ARRAY_DIMENSIONS"])
 
     def release(self) -> None:
         """Free the arrays' buffers."""
@@ -152,8 +162,12 @@ def create_group(
     chunks: dict[str, int],
     variables: dict[str, Variable],
     coordinates: dict[str, Array] | None = None,
+    is_compact: bool = False,
 ) -> Group:
-    """Write a group's metadata and 1-D coordinates. Dimensions not in `chunks` are not cut."""
+    """Write a group's metadata and 1-D coordinates. Dimensions not in `chunks` are not cut.
+
+    is_compact : keep the arrays' attributes only in `.zmetadata`, where dask-ms and xarray look
+    """
     steps = {dim: max(1, min(chunks.get(dim, size), size)) for dim, size in sizes.items()}
     lengths = {
         dim: [part.stop - part.start for part in slices(size, steps[dim])] or [0]
@@ -169,7 +183,8 @@ def create_group(
         known[f"{name}/.zattrs"] = array_attrs(name, dims, is_coordinate)
     known[".zmetadata"] = {"metadata": dict(known), "zarr_consolidated_format": 1}
     group = Group(path, known)
-    texts = [(path / name, json.dumps(value).encode()) for name, value in known.items()]
+    names = [name for name in known if not (is_compact and name.endswith("/.zattrs"))]
+    texts = [(path / name, json.dumps(known[name]).encode()) for name in names]
     group.written = seal.merged(files.map_files(path, lambda pair: seal.put(*pair), texts))
     for name, variable in variables.items():
         if variable.values is not None:
