@@ -20,6 +20,14 @@ def dagger(matrices):
     return matrices.conj().swapaxes(-1, -2)
 
 
+def multiply(left, right):
+    """As @, which is several times slower on matrices this small."""
+    product = np.empty(np.broadcast_shapes(left.shape, right.shape), complex)
+    for i, j in np.ndindex(2, 2):
+        product[..., i, j] = left[..., i, 0] * right[..., 0, j] + left[..., i, 1] * right[..., 1, j]
+    return product
+
+
 def hands(values):
     """Return diagonal matrices from (..., 2) values."""
     return values[..., None] * EYE
@@ -75,8 +83,9 @@ class World:
         }[kind]
 
     def predict(self, *gains):
-        net = np.moveaxis(reduce(np.matmul, gains), (3, 0, 2, 1), (0, 1, 2, 3))
-        return (net[:, :, self.ant1] @ self.models @ dagger(net[:, :, self.ant2])).sum(axis=0)
+        net = np.moveaxis(reduce(multiply, gains), (3, 0, 2, 1), (0, 1, 2, 3))
+        factors = net[:, :, self.ant1], self.models, dagger(net)[:, :, self.ant2]
+        return reduce(multiply, factors).sum(axis=0)
 
     def observe(self, *gains, snr=30.0, flagged=0.1):
         """Set the data. Each correlation and baseline has its own noise, with weights to match."""

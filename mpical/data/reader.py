@@ -204,7 +204,7 @@ class Prefetcher:
     def __init__(self, ms: RowSource, setup: Setup, task: Task, following: Task | None) -> None:
         self.ms, self.setup, self.rows, self.asked = ms, setup, task.rows, range(0)
         n_chan, n_corr = task.partition.cell_shape
-        self.n_ahead = max(1, AHEAD_BYTES // (n_chan * n_corr * (8 * len(setup.inputs) - 7)))
+        self.n_ahead = max(1, AHEAD_BYTES // (n_chan * n_corr * setup.stored_bytes(setup.inputs)))
         self.following = following.rows[: self.n_ahead // 2 + 1] if following else range(0)
 
     def reach(self, row: int, with_model: bool) -> None:

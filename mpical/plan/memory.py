@@ -176,8 +176,7 @@ def _keeping_columns(
         wishes.append((own.inputs if needs_model_twice(config) else own.observed, subtask))
     for columns, part in [] if partition.windows else wishes:
         n_chan = np.ptp(partition.chans[part.chans]) + 1
-        value_bytes = 8 * len(columns) - 7 - 4 * (len(own.observed) - 2)  # Flags 1, and weights 4.
-        row_bytes = 16 + n_chan * partition.cell_shape[1] * value_bytes
+        row_bytes = 16 + n_chan * partition.cell_shape[1] * own.stored_bytes(columns)
         n_bytes = memory.n_bytes + row_bytes * part.integrations["n_rows"].sum()
         if n_bytes <= setup.task_bytes:
             return memory._replace(n_bytes=n_bytes, kept_columns=tuple(columns), kept_part=part)

@@ -378,6 +378,12 @@ class Setup:
         """The columns that are read for each visibility."""
         return list(dict.fromkeys([*self.observed, *self.columns]))
 
+    def stored_bytes(self, columns: list[str]) -> int:
+        """Return the size of one correlation of a visibility, in some of the `inputs`."""
+        inputs = self.config.input_ms
+        sizes = {"FLAG": 1, inputs.weight_column: 4, inputs.sigma_column: 4}
+        return sum(sizes.get(name, 8) for name in columns)
+
     def upsampled(self, ms: MeasurementSet) -> MeasurementSet:
         """Return the data as the tasks see them."""
         return UpsampledSet(ms, self.averaging, self.config.input_ms) if self.averaging else ms

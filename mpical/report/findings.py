@@ -225,7 +225,7 @@ class TermFindings:
         first = used[0] if used[0] in named or not named else named[0]
         others = (n_used > 0) & (np.arange(len(n_used)) != first)
         jump = (
-            "The phase between the hands jumps there in this run's products, but not where the "
+            "The cross-hand phase jumps there in this run's products, but not where the "
             "gains are loaded. "
         )
         yield (

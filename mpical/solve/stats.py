@@ -87,10 +87,5 @@ class SolverStats:
         return self.chi2_change / limit if limit else 0.0
 
     @property
-    def chi2_rounding(self) -> float:
-        """About how far rounding in the sums may move χ²."""
-        return 1e-7 * self.signal
-
-    @property
     def converged_fraction(self) -> float:
         return self.n_converged / max(1, self.n_intervals)

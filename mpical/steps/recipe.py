@@ -132,7 +132,7 @@ class StandardRecipe:
         meaning = "A gain for each scan of every calibrator. Fields with no recipe are 1 Jy points."
         if self.is_full and self.is_linear:
             terms = {"GP": _term("phase", 0, 0), "G": terms["G"] | {"scalar": True}}
-            meaning += " The hands share an amplitude, which a secondary's Q would else pull apart."
+            meaning += " X and Y share an amplitude, or a secondary's Stokes Q would bias it."
         return "gains", meaning, self._run("gains", self.calibrators, terms | self._band())
 
     def _fluxscale(self) -> tuple[str, str, Sections]:
@@ -156,7 +156,7 @@ class StandardRecipe:
         terms["KX"] = _term("delay_and_offset", 0, 0) | shared
         terms["X"] = _term("crosshand_phase", 0, 1) | shared
         sections = self._run("crosshand", [self.roles.polarised], terms, joins_scans=True)
-        return "crosshand", "The delay and the phase between the hands.", sections
+        return "crosshand", "The cross-hand delay and phase.", sections
 
     def _targets(self) -> tuple[str, str, Sections]:
         terms, secondaries = self._antenna_gains(1), self.roles.secondaries

@@ -221,7 +221,7 @@ class Term(GainType):
     def for_data(self, context: TermContext) -> Term:
         """Return the term that the engine uses. Raises Unsuitable."""
         if context.scalar:
-            raise Unsuitable("cannot be scalar: only types with a gain for each hand can. Unset it")
+            raise Unsuitable("cannot be scalar: only types with a gain for each feed can. Unset it")
         return self
 
     @property

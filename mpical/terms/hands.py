@@ -32,7 +32,7 @@ class HandTerm(GainType):
         if context.n_corr < 4 or context.scalar:
             raise Unsuitable(
                 "cannot be solved per array here: a phase that all antennas share shows only "
-                "between the hands, in the cross-hands. Use four correlations without scalar, "
+                "between the feeds, in the cross-hands. Use four correlations without scalar, "
                 "or solve_per=antenna"
             )
         return BetweenHands(self, context)

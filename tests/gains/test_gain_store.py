@@ -54,6 +54,14 @@ def test_the_store_has_quarticals_layout(world):
     assert zarr.open_group("gains.qc/dE/dE_0", mode="r")["jhj"].shape == (2, 4, 5, 2, 4)
 
 
+def test_an_array_has_no_file_for_its_attributes_and_its_axes_are_still_found(world):
+    group = Path("gains.qc/dE/dE_0")
+    assert list(group.rglob(".zattrs")) == [group / ".zattrs"]
+    theirs = zarr.open_consolidated(group, mode="r")["gains"].attrs["_ARRAY_DIMENSIONS"]
+    assert mpical.open_gains("gains.qc")["dE"][0].gains.dims == tuple(theirs)
+    assert zarr.open_array(group / "gains", mode="r").ndim == len(theirs) == 5
+
+
 def test_open_gains_reads_a_store_or_a_term_as_zarr_does(world):
     store = mpical.open_gains("gains.qc")
     assert list(store) == ["K", "dE"] and list(mpical.open_gains("gains.qc/dE/")) == ["dE"]

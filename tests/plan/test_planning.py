@@ -72,8 +72,12 @@ def test_every_task_is_placed_once_and_teams_never_wait_for_one_another(seed):
     placement = assign_tasks(setup, tasks, hosts, pinned)
     teams = {order.task: order.team for orders in placement for order in orders}
     assert teams.keys() == set(tasks)
+    ranks_of = {task: [] for task in tasks}
+    for rank, orders in enumerate(placement):
+        for order in orders:
+            ranks_of[order.task].append(rank)
     for task, team in teams.items():
-        assert sorted(team) == [r for r, own in enumerate(placement) for o in own if o.task is task]
+        assert sorted(team) == ranks_of[task]
         if task.partition.number in pinned:
             assert {hosts[rank] for rank in team} == {hosts[0]}
         rows = [row for share in task.shares(len(team)) for row in share]

@@ -304,7 +304,6 @@ def test_pointing_and_gains_that_trade_on_one_bright_source_are_fitted_together(
     )
     stated = np.sqrt(2 * (store["P"][0].param_errors.values ** 2).mean())
     scatter = np.sqrt((abs(shifts_in(store["P"][0], 2) - shifts) ** 2).mean())
-    print(stated / scatter, scatter / abs(shifts).mean())
     assert scatter < 0.02 * abs(shifts).mean() and 0.7 < stated / scatter < 1.4
     assert "WARNING" not in log
 

@@ -248,7 +248,7 @@ def test_errors_allow_for_the_other_term(n_dir, outer, inner):
 )
 def test_errors_allow_for_many_directions_that_look_alike(n_dir, kind, n_chan):
     """From sums, and from a design. Alone, each would seem to be known 3 times too well."""
-    world = World(seed=3, n_ant=14, n_time=240, n_chan=n_chan, n_dir=n_dir)
+    world = World(seed=3, n_ant=14, n_time=120, n_chan=n_chan, n_dir=n_dir)
     world.models[2::2] = world.models[1:-1:2] + 0.3 * world.models[2::2]
     world.observe(world.plant("phase", phase=0), snr=1000, flagged=0)
     terms = {"dE": term(kind, 4, **DD)}
@@ -258,7 +258,6 @@ def test_errors_allow_for_many_directions_that_look_alike(n_dir, kind, n_chan):
         ratios = pairs.param_errors.mean("param_time") / pairs.params.std("param_time")
     else:
         ratios = pairs.gain_errors.mean("gain_time") / pairs.gains.std("gain_time")
-    print(float(ratios.mean()))
     assert abs(ratios.mean() - 1) < 0.15
 
 

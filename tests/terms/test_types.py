@@ -292,7 +292,7 @@ def test_amplitudes_from_faint_data_get_a_warning():
         (term("rotation_measure"), "input_ms.select_channels=[3]", "only 1 channel"),
         (term("crosshand_phase"), "", "Set solve_per=array"),
         (term("complex", scalar=True), "", "cannot be scalar"),
-        (term("phase", solve_per="array"), "input_ms.select_corr=[0,3]", "only between the hands"),
+        (term("phase", solve_per="array"), "input_ms.select_corr=[0,3]", "only between the feeds"),
         (term("parallactic_angle", direction_dependent=True), "", "same in every direction"),
         (term("phase", smooth_freq=4), "", "needs units"),
     ],
