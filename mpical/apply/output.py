@@ -54,9 +54,9 @@ def write_products(
     if (mad := config.mad_flags).enable:
         output.outliers = outliers = Outliers(mad, output.evaluate, data, spill)
         if split and holds_products(config) and not spill:
-            held = [(rows, output.hold(rows)) for rows in data.rows()]
+            evaluated = [(rows, output.hold(rows)) for rows in data.rows()]
             outliers.measure()
-            for rows, parts in held:
+            for rows, parts in evaluated:
                 split(rows, partial(_among, [output.for_split(part) for part in parts]))
             return output
         read = (block for rows in data.rows() for block in data.reader.blocks(rows.fitted()))

@@ -89,11 +89,11 @@ class Sampler:
         totals = binned(np.where(is_used[:, hands, None], parts, 0))
         counts, places = binned(is_used[:, hands]), np.arange(len(hands))[:, None] + 2 * self.bins
         draws = _mixed(self._hashed(rows)[:, None, None] << 16 | places.astype(np.uint64))
-        row, hand, chan = at = np.nonzero((counts > 0) & (draws < self.point_limit))
-        values = (totals[row, hand, 0, chan] + 1j * totals[row, hand, 1, chan]) / counts[at]
+        row, hand, chan = drawn = np.nonzero((counts > 0) & (draws < self.point_limit))
+        values = (totals[row, hand, 0, chan] + 1j * totals[row, hand, 1, chan]) / counts[drawn]
         uv_m = np.hypot(*data.reader.ms.read("UVW", rows.number).T[:2])[row]
         where = rows.ant1[row], rows.ant2[row], time_s[row], self.centres_hz[chan], uv_m
-        points = as_table(POINT, draws[at], *where, values)
+        points = as_table(POINT, draws[drawn], *where, values)
         tables = {
             "points": points[np.isfinite(values) & np.isfinite(uv_m) & (values != 0)],
             "time": as_table(BIN, time_s, *_with_log_chi2(sums.sum(axis=2))),

@@ -112,28 +112,28 @@ def _step(number: int, entry: Any, common: Tree, last: Tree) -> JobStep:
     entry = {entry: None} if isinstance(entry, str) and entry in COMMANDS else entry
     if not (entry and isinstance(entry, dict)):
         raise ConfigError(f"Step {number} holds no sections. Give it some, or remove it.")
-    own = dict(entry)
-    kinds = [kind for kind in COMMANDS if kind in own] or [CALIBRATE]
-    name = own.pop("name", None) or f"{kinds[0]}{number}"
+    sections = dict(entry)
+    kinds = [kind for kind in COMMANDS if kind in sections] or [CALIBRATE]
+    name = sections.pop("name", None) or f"{kinds[0]}{number}"
     if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z_][\w.+-]*", name)):
         raise ConfigError(f"{name!r} cannot name step {number}. Use one word, not a number.")
     with naming(f"Step {number} ({name})"):
         if kinds[1:]:
             raise ConfigError(f"It has both {' and '.join(kinds)}. Give each a step of its own.")
-        for section, values in own.items():
+        for section, values in sections.items():
             if not isinstance(values, dict | None):
                 raise ConfigError(f"{section} is not a section. Indent each option under its own.")
             if kinds != [CALIBRATE] and section not in (*kinds, *COMMAND_SECTIONS):
                 raise ConfigError(
                     f"{kinds[0]} has no use for {section}. Give it a step of its own."
                 )
-        if "steps" in (own.get("output") or {}):
+        if "steps" in (sections.get("output") or {}):
             raise ConfigError("output.steps is for the whole list. Move it out of the step.")
-        tree = merge([common, own, last])
+        tree = merge([common, sections, last])
         tree.get("output", {}).pop("steps", None)
         options = read_section(tree, kinds[0], COMMANDS[kinds[0]]) if kinds[0] in COMMANDS else None
         # Common options of a term hold for the steps that have it.
-        used = (*SECTIONS, *read_section(tree, "solver", Solver).terms, *own)
+        used = (*SECTIONS, *read_section(tree, "solver", Solver).terms, *sections)
         if options is not None:
             used = COMMAND_SECTIONS
         config = typed({k: v for k, v in tree.items() if k in used})

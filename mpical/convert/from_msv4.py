@@ -31,7 +31,7 @@ def convert(ms: ProcessingSet, path: Path, excluded: Sequence[str], spread: Spre
     ids, n_rows = np.hstack(counted)
     order, n_all = ids.argsort(), int(n_rows.sum())
     firsts = (np.cumsum(n_rows[order]) - n_rows[order])[order.argsort()]
-    shares = np.split(firsts, np.cumsum([own.shape[1] for own in counted])[:-1])
+    shares = np.split(firsts, np.cumsum([counts.shape[1] for counts in counted])[:-1])
 
     description, sizes = describe_main(ms), []
     shapes: dict[str, tuple[int, ...]] = {"WEIGHT": (4,), "SIGMA": (4,)}

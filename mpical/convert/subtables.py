@@ -113,11 +113,12 @@ def to_casacore(ms: MeasurementSet, name: str, path: Path) -> None:
 def _write_gathered(ms: ProcessingSet, name: str, path: Path) -> None:
     """Required columns that a processing set has nothing for keep casacore's defaults."""
     description, rows = Description.standard(name), ms.subtables.get(name, [])
-    for column in rows[0] if rows else ():
-        spec = description.columns.setdefault(column, INTEGER_COLUMN)  # The frames of FIELD.
-        description.columns[column] = spec | {
-            "keywords": spec["keywords"] | ms.keywords(name, column)
-        }
+    if rows:
+        for column in rows[0]:
+            spec = description.columns.setdefault(column, INTEGER_COLUMN)  # The frames of FIELD.
+            description.columns[column] = spec | {
+                "keywords": spec["keywords"] | ms.keywords(name, column)
+            }
     require_disk_space(path.parent)
     with explained(f"write {path}"), description.create(path, len(rows), []) as target:
         for number, row in enumerate(rows):

@@ -42,8 +42,8 @@ class KeptColumns:
 
     def begin(self, ms: RowSource, columns: Sequence[str], task: Task) -> None:
         """Hold some columns of a task's rows and channels, unless they are held already."""
-        held = self.task
-        if held and held.has_rows_of(task) and (self.columns, held.chans) == (columns, task.chans):
+        kept = self.task
+        if kept and kept.has_rows_of(task) and (self.columns, kept.chans) == (columns, task.chans):
             return
         self.columns, self.task = columns, task if columns else None
         self._n_read = dict.fromkeys(columns, 0)

@@ -96,10 +96,11 @@ def _search(
             data[live] = setup.ms.read(setup.column, rows[live], band)[..., corrs]
     order = np.lexsort([time_index, *pair])
     is_found = is_ignored[..., 0]  # Each baseline's results take the place of its old flags.
-    for span in runs(changes((pair[0] << 32 | pair[1])[order])) if len(rows) else ():
-        check_stop()
-        baseline = order[span]
-        is_found[baseline] = searcher.search(data[baseline], is_ignored[baseline])
+    if len(rows):
+        for span in runs(changes((pair[0] << 32 | pair[1])[order])):
+            check_stop()
+            baseline = order[span]
+            is_found[baseline] = searcher.search(data[baseline], is_ignored[baseline])
     del data
     n_new = 0
     for slab in _slabs(np.flatnonzero(is_found.any(axis=1)), 2 * mask.size):

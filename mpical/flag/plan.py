@@ -121,8 +121,8 @@ def plan_flagging(
         batches = list(_cut_in_time(setup, scans, selection.integrations, start, causes))
         if options.interference:
             row = batches[0].integrations["first_row"][0]
-            held = (ms.buffer_bytes(name, row) for name in read if name not in future_columns)
-            fixed, whole, batches = BASE_BYTES + BUFFER_BYTES + sum(held), batches, []
+            buffers = (ms.buffer_bytes(name, row) for name in read if name not in future_columns)
+            fixed, whole, batches = BASE_BYTES + BUFFER_BYTES + sum(buffers), batches, []
             for batch in whole:
                 for_memory = _n_shares(setup, batch, is_used.sum(), memory_share, fixed)
                 n_shares = max(for_memory, math.ceil(n_ranks / len(whole)))

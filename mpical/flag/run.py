@@ -70,9 +70,9 @@ def flag_data(
 
     log : rank 0's, if it has one open
     """
-    cluster, held = survey_cluster(world, config), world.comm.allgather(resident())
+    cluster, residents = survey_cluster(world, config), world.comm.allgather(resident())
     limits = [rank.limits for rank in cluster.ranks]
-    memory_share = share_out(cluster.hosts, limits, held, [True] * world.size)
+    memory_share = share_out(cluster.hosts, limits, residents, [True] * world.size)
     owner = world.share(world.on_root(lambda: ([ms_path(config)], uuid.uuid4().hex)))
 
     def lead() -> Flagged:

@@ -28,9 +28,10 @@ ReadPhases = Callable[[Array], tuple[Array, Array]]
 def find_gauge(window: StoredWindow, read: ReadPhases, is_angle: Array) -> Gauge:
     """Return what to add to each row. `is_angle` is (n,). A steady store's values are not read."""
     n_used = np.zeros(len(window.antennas))
-    for rows in window.slabs() if "reference_antenna" in window else []:
-        used = window.read("reference_antenna", rows)
-        n_used += np.bincount(used[used >= 0], minlength=len(n_used))
+    if "reference_antenna" in window:
+        for rows in window.slabs():
+            used = window.read("reference_antenna", rows)
+            n_used += np.bincount(used[used >= 0], minlength=len(n_used))
     if np.count_nonzero(n_used) == 1 and window.share_solved[n_used.argmax()] == 1:
         return Gauge()
 

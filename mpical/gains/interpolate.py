@@ -74,10 +74,10 @@ def along(
     )
     nearest, distance = np.where(low_gap <= high_gap, before, after), np.minimum(low_gap, high_gap)
     found = reasons[:1] if is_uniform else np.maximum(take(reasons, before), take(reasons, after))
-    if not is_uniform and (is_held := (found > 0) & (distance == 0)).any():
+    if not is_uniform and (is_nearest := (found > 0) & (distance == 0)).any():
         # The data that a solution was found from keep it, whatever became of its neighbours.
-        before, after = np.where(is_held, nearest, before), np.where(is_held, nearest, after)
-        found = np.where(is_held, take(reasons, nearest), found)
+        before, after = np.where(is_nearest, nearest, before), np.where(is_nearest, nearest, after)
+        found = np.where(is_nearest, take(reasons, nearest), found)
     if max_gap < np.inf:
         found = np.where((found == 0) & (distance > max_gap), np.int8(Reason.TOO_FAR), found)
     if method == "nearest" or (before == after).all():
@@ -160,8 +160,8 @@ def _bends(x: Array, dates: Array, values: Array, reasons: Array, step: Step) ->
     before, after, _ = _brackets(reasons != Reason.NOT_IN_STORE, middles, middles)
     is_good = (take(reasons, before) == 0) & (take(reasons, after) == 0)
     h = np.diff(x).reshape(middles.shape)
-    stretch = ratio(h * is_good, take(dates, after) - take(dates, before))[..., None]
-    rises = step(take(values, before), take(values, after)) * stretch
+    scale = ratio(h * is_good, take(dates, after) - take(dates, before))[..., None]
+    rises = step(take(values, before), take(values, after)) * scale
     y = np.concatenate([0 * rises[:1], rises.cumsum(axis=0)])
     is_break = abs(np.diff(np.log(h.ravel()))) > np.log(UNEVEN)
     bends = np.zeros((2, *values.shape))

@@ -70,7 +70,7 @@ def join_integrations(ms: MeasurementSet, windows: list[WindowData]) -> tuple[Ar
     is_new = np.diff(every["TIME"], prepend=-np.inf) > max(0, reach_s)
     joined = join_runs(every, np.flatnonzero(is_new))
     times = [joined["TIME"].searchsorted(w.integrations["TIME"], "right") - 1 for w in windows]
-    windows = [window._replace(times=own) for window, own in zip(windows, times, strict=True)]
+    windows = [window._replace(times=index) for window, index in zip(windows, times, strict=True)]
     with ms:
         for span in runs(coarsen(np.arange(len(joined) + 1), joined["n_rows"], MATCHED_ROWS)):
             joined["n_rows"][span] = np.bincount(match_rows(ms, windows, span)[1] - span.start)
@@ -87,10 +87,10 @@ def match_rows(ms: MeasurementSet, windows: list[WindowData], times: slice) -> t
     """
     found = []
     for number, window in enumerate(windows):
-        if len(integrations := window.integrations[own := window.during(times)]):
+        if len(integrations := window.integrations[span := window.during(times)]):
             rows, index = find_rows(ms, window.keys, integrations)
             p, q = (ms.read(name, rows).astype(int) for name in ("ANTENNA1", "ANTENNA2"))
-            key = (window.times[own][index] << 32) + (p << 16) + q
+            key = (window.times[span][index] << 32) + (p << 16) + q
             order = np.argsort(key, kind="stable")
             edges = changes(key[order])
             nth = np.arange(len(key)) - edges[run_index(edges)]
@@ -158,11 +158,11 @@ class JoinedSet(RowSource):
         channels, and the part of the joined channels that they fill.
         """
         for window, rows in zip(self.windows, stored.T, strict=True):
-            own, places = window.within(chans)
+            selected, places = window.within(chans)
             index = np.argsort(rows)[np.count_nonzero(rows < 0) :]
             if len(places) and len(index):
                 band = slice(places.min(), places.max() + 1)
-                yield window, index, rows[index], window.chans[own], band
+                yield window, index, rows[index], window.chans[selected], band
 
     def stored_rows(self, rows: Array) -> Array:
         """Return (n_row, n_window), with -1 where a window has no such row."""
@@ -179,8 +179,8 @@ class JoinedSet(RowSource):
     def expect(self, column: str, rows: range) -> None:
         first, last = self.integrations["last_row"].searchsorted([rows[0], rows[-1]])
         for window in self.windows:
-            if own := window.rows(slice(first, last + 1))[: len(rows) * len(self.windows)]:
-                self.stored.expect(column, own)
+            if stored_rows := window.rows(slice(first, last + 1))[: len(rows) * len(self.windows)]:
+                self.stored.expect(column, stored_rows)
 
     def _n_chan(self, chans: slice) -> list[int]:
         return [len(window.within(chans)[1]) for window in self.windows]
@@ -214,9 +214,9 @@ class JoinedWriter:
     def put(self, column: str, part: Part) -> None:
         assert part.chans is not None
         pending, chans = self._pending[column], slice(part.chans[0], part.chans[-1] + 1)
-        for window, index, rows, own, band in self.ms.parts(self.ms.stored_rows(part.rows), chans):
+        for window, index, rows, kept, band in self.ms.parts(self.ms.stored_rows(part.rows), chans):
             values = part.values[index, band][:, :: window.step]
-            pending[window.first_chan].append(Part(rows, values, own, np.array(window.corrs)))
+            pending[window.first_chan].append(Part(rows, values, kept, np.array(window.corrs)))
         if sum(p.values.nbytes for parts in pending.values() for p in parts) >= WRITE_SLAB_BYTES:
             self._write(column)
 

@@ -107,10 +107,11 @@ class ProcessingSet(ZarrSet):
 
     def has(self, column: str, row: int) -> bool:
         index = self._index(row)
-        return column in self.partitions[index] or any(column in own for own in self.labels[index])
+        is_label = any(column in axis for axis in self.labels[index])
+        return is_label or column in self.partitions[index]
 
     def cell(self, column: str, row: int) -> TableCell | None:
-        if any(column in own for own in self.labels[0]):
+        if any(column in axis for axis in self.labels[0]):
             return TableCell((), np.dtype("f8" if column in ("TIME", "INTERVAL") else "i4"))
         cell = super().cell(column, row)
         return cell._replace(dtype=np.dtype(bool)) if cell and column == "FLAG" else cell
@@ -176,11 +177,11 @@ class ProcessingSet(ZarrSet):
             return 2 * FRAME_SLAB_BYTES
         names = [column, "UVW", "EXPOSURE"] if column == "FLAG" else [column]  # To find padding.
         arrays = [[p[name] for name in names if name in p] for p in self.partitions]
-        return self._n_open * max(sum(array.buffer_bytes() for array in own) for own in arrays)
+        return self._n_open * max(sum(array.buffer_bytes() for array in part) for part in arrays)
 
     def rewriting_bytes(self, columns: Collection[str]) -> int:
         arrays = [[p[column] for column in columns if column in p] for p in self.partitions]
-        return max(sum(a.buffer_bytes(True) for a in own if not a.is_streamed) for own in arrays)
+        return max(sum(a.buffer_bytes(True) for a in part if not a.is_streamed) for part in arrays)
 
     def whole_chunks(self, column: str, rows: Array) -> dict[int, int]:
         """Return the first row and the bytes of all that is decoded whole to read (n_row,) rows."""
@@ -201,10 +202,10 @@ class ProcessingSet(ZarrSet):
 
 def _number_by_time(labels: list[Labels]) -> list[Array]:
     """Return each partition's (n_time,) first rows, were all in order of time and then window."""
-    n_times = [len(own.by_time["TIME"]) for own in labels]
+    n_times = [len(part.by_time["TIME"]) for part in labels]
     keys = ("DATA_DESC_ID", "TIME")
-    order = np.lexsort([np.concatenate([own.by_time[key] for own in labels]) for key in keys])
-    n_rows = np.repeat([len(own.by_baseline["ANTENNA1"]) for own in labels], n_times)[order]
+    order = np.lexsort([np.concatenate([part.by_time[key] for part in labels]) for key in keys])
+    n_rows = np.repeat([len(part.by_baseline["ANTENNA1"]) for part in labels], n_times)[order]
     return np.split((np.cumsum(n_rows) - n_rows)[order.argsort()], np.cumsum(n_times)[:-1])
 
 

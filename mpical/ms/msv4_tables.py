@@ -51,24 +51,24 @@ def read_tables(partitions: list[Msv4Partition]) -> tuple[dict[str, list[Row]], 
     tables: dict[str, Table] = defaultdict(Table)
     keys = [_describe(partition, tables) for partition in partitions]
     ids = {name: table.numbers() for name, table in tables.items()}
-    ids["ANTENNA"] = {name: n for n, name in enumerate(_merged([own["ANTENNA"] for own in keys]))}
+    ids["ANTENNA"] = {name: n for n, name in enumerate(_merged([part["ANTENNA"] for part in keys]))}
     rows = {name: [tables[name].rows[key] for key in ids[name]] for name in tables}
     for row in (*rows["DATA_DESCRIPTION"], *rows["FEED"]):
         for table in ("ANTENNA", "SPECTRAL_WINDOW", "POLARIZATION"):
             if table in row:
                 row[f"{table}_ID"] = ids[table][row.pop(table)]
-    scans = _number_scans([own["scans"] for own in keys])
+    scans = _number_scans([part["scans"] for part in keys])
     labels = []
-    for partition, own in zip(partitions, keys, strict=True):
-        by_time = {name: own[name] for name in ("TIME", "INTERVAL")}
-        by_time["FIELD_ID"] = np.array([ids["FIELD"][key] for key in own["FIELD"]], "i4")
-        by_time["SCAN_NUMBER"] = np.array([scans[name] for name in own["scans"]], "i4")
+    for partition, part in zip(partitions, keys, strict=True):
+        by_time = {name: part[name] for name in ("TIME", "INTERVAL")}
+        by_time["FIELD_ID"] = np.array([ids["FIELD"][key] for key in part["FIELD"]], "i4")
+        by_time["SCAN_NUMBER"] = np.array([scans[name] for name in part["scans"]], "i4")
         for column, table in (
             ("DATA_DESC_ID", "DATA_DESCRIPTION"),
             ("STATE_ID", "STATE"),
             ("OBSERVATION_ID", "OBSERVATION"),
         ):
-            by_time[column] = np.full(len(own["TIME"]), ids[table][own[table]], "i4")
+            by_time[column] = np.full(len(part["TIME"]), ids[table][part[table]], "i4")
         by_baseline = {}
         for end in "12":
             names = partition.values(f"baseline_antenna{end}_name").tolist()
@@ -82,17 +82,17 @@ def read_tables(partitions: list[Msv4Partition]) -> tuple[dict[str, list[Row]], 
 def _describe(partition: Msv4Partition, tables: dict[str, Table]) -> dict[str, Any]:
     """Add a partition's rows to the tables. Return their keys, its times and its scans."""
     time_s = partition.mjd_seconds("time", partition.values("time"))
-    own: dict[str, Any] = {"TIME": time_s, "scans": partition.values("scan_name").tolist()}
-    own["INTERVAL"] = partition.step("time", "integration_time", "INTEGRATION_TIME")
+    keys: dict[str, Any] = {"TIME": time_s, "scans": partition.values("scan_name").tolist()}
+    keys["INTERVAL"] = partition.step("time", "integration_time", "INTEGRATION_TIME")
     window, place = _add_window(partition, tables["SPECTRAL_WINDOW"])
     setup = _add_polarisation(partition, tables["POLARIZATION"])
     description = {"SPECTRAL_WINDOW": window, "POLARIZATION": setup}
-    own["DATA_DESCRIPTION"] = tables["DATA_DESCRIPTION"].add((window, setup), description, place)
-    own["ANTENNA"] = _add_antennas(partition, tables, window)
-    own["FIELD"] = _add_fields(partition, tables["FIELD"], time_s)
+    keys["DATA_DESCRIPTION"] = tables["DATA_DESCRIPTION"].add((window, setup), description, place)
+    keys["ANTENNA"] = _add_antennas(partition, tables, window)
+    keys["FIELD"] = _add_fields(partition, tables["FIELD"], time_s)
     intents = np.ravel(partition.attrs_of("scan_name").get("scan_intents") or []).tolist()
     modes = ",".join(intent for intent in intents if intent != "None")
-    own["STATE"] = tables["STATE"].add(modes, {"OBS_MODE": modes, "SIG": True})
+    keys["STATE"] = tables["STATE"].add(modes, {"OBS_MODE": modes, "SIG": True})
 
     info = partition.attrs.get("observation_info", {})
     telescope = partition.attrs_of("antenna_xds").get("overall_telescope_name", "")
@@ -101,8 +101,8 @@ def _describe(partition: Msv4Partition, tables: dict[str, Table]) -> dict[str, A
     key = (*row.values(), str(info.get("execution_block_UID")))
     row = tables["OBSERVATION"].rows[tables["OBSERVATION"].add(key, row)]
     ends_s = np.append(row.get("TIME_RANGE", []), time_s)
-    own["OBSERVATION"], row["TIME_RANGE"] = key, np.array([ends_s.min(), ends_s.max()])
-    return own
+    keys["OBSERVATION"], row["TIME_RANGE"] = key, np.array([ends_s.min(), ends_s.max()])
+    return keys
 
 
 def _without_id(partition: Msv4Partition, name: str, place: float) -> tuple[str, float]:

@@ -82,9 +82,9 @@ class Msv4Writer(ZarrWriter):
 
     def _complete(self, new: StagedChunk, rows: range, values: Array) -> Array:
         """A bit mask keeps its bits, and a new array has NaN for padding, as the others do."""
-        own = slice(rows.start - new.offset, rows.stop - new.offset)
+        in_partition = slice(rows.start - new.offset, rows.stop - new.offset)
         if new.old and new.chunk.column == "FLAG" and new.old.dtype != bool:
-            return np.maximum(new.old.borrow(own), 1) * (values != 0)
+            return np.maximum(new.old.borrow(in_partition), 1) * (values != 0)
         if new.old is None:
             is_padding = np.ones(len(rows), bool)
             is_padding[self.ms.rows_in(slice(rows.start, rows.stop)) - rows.start] = False
@@ -103,15 +103,15 @@ class Msv4Writer(ZarrWriter):
         for partition in (Msv4Partition(self.ms.paths[number]) for number in step.groups):
             name, node = partition.path.name, read_json(partition.path / NODE)
             columns = [c for c in step.columns if c in partition or self.job.like in partition]
-            own = {partition.array_name(c): self._array(partition, c) for c in columns}
+            nodes = {partition.array_name(c): self._array(partition, c) for c in columns}
             for column in (column for column in columns if column not in partition):
-                arrays[f"{name}/{column}/{NODE}"] = own[partition.array_name(column)]
+                arrays[f"{name}/{column}/{NODE}"] = nodes[partition.array_name(column)]
             node["attributes"]["data_groups"] = self._data_groups(partition, columns)
-            partitions[f"{name}/{NODE}"] = _consolidate(node, own)
+            partitions[f"{name}/{NODE}"] = _consolidate(node, nodes)
             copy = root.get("consolidated_metadata") and root["consolidated_metadata"]["metadata"]
             if copy and name in copy:
                 copy[name]["attributes"] = node["attributes"]
-                copy |= {f"{name}/{array}": metadata for array, metadata in own.items()}
+                copy |= {f"{name}/{array}": metadata for array, metadata in nodes.items()}
         self._publish([arrays, partitions, {NODE: _consolidate(root, {})}])
 
     def _data_groups(self, partition: Msv4Partition, columns: list[str]) -> dict[str, Any]:
@@ -151,7 +151,7 @@ class Msv4Writer(ZarrWriter):
 
 def _group_name(groups: dict[str, Any], array: str, part: str) -> str:
     """Return the data group that is named for an array. Another array's is never taken."""
-    usual = {name: group for c, (group, _, own) in IN_DATA_GROUPS.items() for name in (c, own)}
+    usual = {name: group for c, (group, _, v4) in IN_DATA_GROUPS.items() for name in (c, v4)}
     for name in ("corrected", "model"):  # These stand for columns, so nothing else may have them.
         if groups.get(name, {}).get("correlated_data") == array:
             return name

@@ -72,7 +72,9 @@ class ZarrWriter(Writer):
 
     def check(self, run: str = "") -> None:
         super().check(run)
-        for group in self.ms.groups if self.job.sets_flag_row else []:
+        if not self.job.sets_flag_row:
+            return
+        for group in self.ms.groups:
             if group["FLAG"].chunks[0] != group["FLAG_ROW"].chunks[0]:
                 raise DataError(f"{group.path} chunks FLAG and FLAG_ROW differently. Rechunk it.")
 

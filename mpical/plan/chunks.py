@@ -34,11 +34,11 @@ def require_room_for_chunks(
     ms: MeasurementSet, read: Collection[str], written: Collection[str], limit: float, needed: float
 ) -> None:
     """Raise ConfigError if a rank needs more bytes than its limit, and much of that for chunks."""
-    held = chunk_bytes(ms, read, written)
-    if isinstance(ms, ProcessingSet) and limit < needed < 5 * held:
+    n_chunk_bytes = chunk_bytes(ms, read, written)
+    if isinstance(ms, ProcessingSet) and limit < needed < 5 * n_chunk_bytes:
         raise ConfigError(
             f"A rank may take {limit / 1e6:.0f} MB, and needs {math.ceil(needed / 1e6)} MB, of "
-            f"which {held / 1e6:.0f} MB is for the large chunks of {ms.path}. "
+            f"which {n_chunk_bytes / 1e6:.0f} MB is for the large chunks of {ms.path}. "
             f"{way_to_rechunk(ms)}. Or raise mpi.memory_limit, with fewer ranks on each host."
         )
 
@@ -62,8 +62,8 @@ def shared_chunk_advice(plan: Plan, placement: Placement) -> Iterator[str]:
             times = task.times_of(task.shares(len(team))[team.index(rank)])
             times = slice(task.times.start + times.start, task.times.start + times.stop)
             windows = [window.data for window in task.partition.windows]
-            own = [w.integrations[w.during(times)] for w in windows]
-            for integrations in own or [task.partition.integrations[times]]:
+            by_window = [w.integrations[w.during(times)] for w in windows]
+            for integrations in by_window or [task.partition.integrations[times]]:
                 rows = integrations["first_row"] // scale
                 for column in plan.setup.inputs:
                     for first, n_bytes in ms.whole_chunks(column, rows).items():
@@ -90,9 +90,11 @@ def processing_set_advice(setup: Setup, ms: MeasurementSet) -> Iterator[str]:
             )
     data, unused = setup.config.input_ms.data_column, set[str]()
     for partition in ms.partitions:
-        own, base = partition.data_group_of(data), partition.data_groups["base"]
+        group, base = partition.data_group_of(data), partition.data_groups["base"]
         unused |= {
-            own[part] for part in ("flag", "uvw") if own.get(part, "") not in ("", base.get(part))
+            group[part]
+            for part in ("flag", "uvw")
+            if group.get(part, "") not in ("", base.get(part))
         }
     if unused:
         yield (

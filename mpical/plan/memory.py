@@ -167,16 +167,20 @@ def _keeping_columns(
     setup: Setup, task: Task, subtask: Task, shares_rows: bool, memory: MemoryPlan
 ) -> MemoryPlan:
     """Return the plan with what the next chunk in frequency or the products need, if that fits."""
-    config, partition, own = setup.config, task.partition, setup.of(task.partition)
+    config, partition, field_setup = setup.config, task.partition, setup.of(task.partition)
+    if partition.windows:
+        return memory
     wishes = []
     if shares_rows and len(partition.freq_chunks) > 2:
-        wishes.append((own.inputs, replace(task, chans=slice(0, len(partition.chans)))))
+        wishes.append((field_setup.inputs, replace(task, chans=slice(0, len(partition.chans)))))
     is_written = config.output.products or config.output.split_path
     if is_written and any(term.is_solved for term in partition.terms):
-        wishes.append((own.inputs if needs_model_twice(config) else own.observed, subtask))
-    for columns, part in [] if partition.windows else wishes:
+        wishes.append(
+            (field_setup.inputs if needs_model_twice(config) else field_setup.observed, subtask)
+        )
+    for columns, part in wishes:
         n_chan = np.ptp(partition.chans[part.chans]) + 1
-        row_bytes = 16 + n_chan * partition.cell_shape[1] * own.stored_bytes(columns)
+        row_bytes = 16 + n_chan * partition.cell_shape[1] * field_setup.stored_bytes(columns)
         n_bytes = memory.n_bytes + row_bytes * part.integrations["n_rows"].sum()
         if n_bytes <= setup.task_bytes:
             return memory._replace(n_bytes=n_bytes, kept_columns=tuple(columns), kept_part=part)

@@ -61,12 +61,14 @@ def orient(
         require(phase, predicted, MODEL_DRIFT_RAD, "a sky model needs", way)
         turned = [field for field in predicted if phase[field].north_rad]
         positions_m = read_positions(ms) if turned else np.empty((0, 3))
-        turns = {
+        norths_rad = {
             field: _uvw_north(ms, positions_m, phase[field], of_field(selected, field)[0])
             for field in turned
         }
-        setup = replace(setup, uvw_north_rad={field: turn or 0.0 for field, turn in turns.items()})
-        if unsure := [field for field, turn in turns.items() if turn is None]:
+        setup = replace(
+            setup, uvw_north_rad={field: angle or 0.0 for field, angle in norths_rad.items()}
+        )
+        if unsure := [field for field, angle in norths_rad.items() if angle is None]:
             warnings.append(
                 f"The PHASE_DIR of {labels[unsure[0]]} is in {phase[unsure[0]].frame}, and neither "
                 "the antennas' positions nor UVW's keywords tell which north v points to. J2000's "

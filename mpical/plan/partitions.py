@@ -92,8 +92,8 @@ def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
     chans = select_channels(config.input_ms, window, ddid)
     corrs = _select_correlations(config.input_ms, window, ddid)
     corr_names = tuple(window.correlations[corr] for corr in corrs)
-    own = setup.of_field(int(integrations["FIELD_ID"][0]))
-    applies_p_jones, has_scalar_model, vis_cost = model_traits(own, corr_names)
+    field_setup = setup.of_field(int(integrations["FIELD_ID"][0]))
+    applies_p_jones, has_scalar_model, vis_cost = model_traits(field_setup, corr_names)
     return Partition(
         number=0,
         keys={},

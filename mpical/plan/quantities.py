@@ -60,11 +60,12 @@ class Quantities:
         change = (high - low).reshape(*high.shape[:-2], -1)
         for k in np.flatnonzero(self.is_angle).tolist():
             change[..., k] = wrapped(change[..., k])
-        for first, second in ((1, 3), (5, 7)) if self.is_full else ():
-            is_larger = low[..., 0, first - 1] >= low[..., 0, second - 1]
-            turn = np.where(is_larger, change[..., first], change[..., second])
-            for k in (first, second):
-                change[..., k] = turn + wrapped(change[..., k] - turn)
+        if self.is_full:
+            for first, second in ((1, 3), (5, 7)):
+                is_larger = low[..., 0, first - 1] >= low[..., 0, second - 1]
+                row_phase = np.where(is_larger, change[..., first], change[..., second])
+                for k in (first, second):
+                    change[..., k] = row_phase + wrapped(change[..., k] - row_phase)
         return change.reshape(high.shape)
 
     def gauge(self, window: StoredWindow) -> Gauge:

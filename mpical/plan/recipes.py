@@ -83,7 +83,7 @@ def _assign(
 def _check_alike(config: Config, models: Iterable[list[Direction]]) -> None:
     """Options that number the directions, or weigh them, are the same for all fields."""
     distinct = {id(model): len(model) or 1 for model in models}
-    options = ["output.subtract_directions"] * bool(config.output.subtract_directions)
+    options = ["output.subtract_directions"] if config.output.subtract_directions else []
     for name, term in config.terms.items():
         options += [f"{name}.direction_dependent"] * term.direction_dependent
         if len(distinct) > 1 and max(term.faint_time_factor, term.faint_smooth_factor) > 1:

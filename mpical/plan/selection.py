@@ -262,9 +262,9 @@ def select_corrs(inputs: InputMs, window: SpectralWindow, ddid: int) -> tuple[in
     positions = {name: index for index, corr in enumerate(stored) for name in (corr, str(index))}
     wanted = [str(item).upper() for item in inputs.select_corr or range(len(stored))]
     if unknown := [item for item in wanted if item not in positions]:
-        held = ", ".join(f"{name} ({index})" for index, name in enumerate(stored))
+        listed = ", ".join(f"{name} ({index})" for index, name in enumerate(stored))
         raise ConfigError(
-            f"input_ms.select_corr has {unknown[0]}, but DATA_DESC_ID {ddid} holds {held}. "
+            f"input_ms.select_corr has {unknown[0]}, but DATA_DESC_ID {ddid} holds {listed}. "
             "Choose among those."
         )
     return tuple(sorted({positions[item] for item in wanted}))

@@ -81,13 +81,8 @@ def _model_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     freq_hz = np.unique(np.concatenate([partition.freq_hz for partition in partitions]))
     fields = {partition.keys["FIELD_ID"]: partition.field_name for partition in partitions}
     # Beside a column, which models the field, a sky model may well hold only distant sources.
-    for field, name in fields.items() if setup.skies and not setup.columns else ():
-        cosines = [(sky.vectors @ unit_vectors(*setup.centres[field])).max() for sky in setup.skies]
-        if (nearness := max(cosines, default=1)) < np.cos(FAR_FROM_FIELD_RAD):
-            yield (
-                f"The nearest source of the sky model is {np.degrees(np.arccos(nearness)):.0f}° "
-                f"from field {field} ({name}). Check the model, or set input_ms.select_fields."
-            )
+    if setup.skies and not setup.columns:
+        yield from _distance_advice(setup, fields)
     images = [sky for sky in setup.skies if isinstance(sky, Image)]
     if n_beyond := max((np.sum(~image.bands_of(freq_hz)[1]) for image in images), default=0):
         yield (
@@ -100,6 +95,16 @@ def _model_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
         yield from _pointing_advice(setup, partitions[0])
 
 
+def _distance_advice(setup: Setup, fields: dict[int, str]) -> Iterator[str]:
+    for field, name in fields.items():
+        cosines = [(sky.vectors @ unit_vectors(*setup.centres[field])).max() for sky in setup.skies]
+        if (nearness := max(cosines)) < np.cos(FAR_FROM_FIELD_RAD):
+            yield (
+                f"The nearest source of the sky model is {np.degrees(np.arccos(nearness)):.0f}° "
+                f"from field {field} ({name}). Check the model, or set input_ms.select_fields."
+            )
+
+
 def _spectrum_advice(setup: Setup, ends_hz: Array) -> Iterator[str]:
     """`ends_hz` is (2,): the lowest and highest channel."""
     skies = [(direction.name, sky) for direction in setup.directions for _, sky in direction.skies]
@@ -107,9 +112,9 @@ def _spectrum_advice(setup: Setup, ends_hz: Array) -> Iterator[str]:
         if not isinstance(sky, Catalogue):
             continue
         table = sky.table
-        turns = (table["rm"] != 0) & np.isfinite(table["rm_reference_hz"])
+        has_rm = (table["rm"] != 0) & np.isfinite(table["rm_reference_hz"])
         used_hz = np.where(table["spectrum"].any(axis=1), table["reference_hz"], np.nan)
-        used_hz = np.where(turns & np.isnan(used_hz), table["rm_reference_hz"], used_hz)
+        used_hz = np.where(has_rm & np.isnan(used_hz), table["rm_reference_hz"], used_hz)
         is_far = (used_hz < ends_hz[0] / FAR_IN_FREQUENCY) | (
             used_hz > ends_hz[1] * FAR_IN_FREQUENCY
         )

@@ -15,13 +15,7 @@ from mpical.plan.types import Partition, Setup
 from mpical.sky.catalogue import Catalogue, Component
 from mpical.sky.coordinates import LIGHT_SPEED
 from mpical.sky.directions import Direction
-from mpical.sky.standards import (
-    ARCSEC,
-    LEAST_POLARISED_HZ,
-    STANDARDS,
-    StandardSky,
-    find_standard,
-)
+from mpical.sky.standards import ARCSEC, LEAST_POLARISED_HZ, STANDARDS, StandardSky, find_standard
 
 CENTRED_RAD, CENTRED_FRINGES = 0.5 * ARCSEC, 0.05
 """A standard is at the phase centre if it is nearer than its position is known, or than its size:
@@ -57,8 +51,8 @@ def standard_of(config: Config, label: str, centre: FieldDirection, freq_hz: Arr
 
     # Q and U are given on the sky, so they are of no use unless the model turns with the feeds.
     types = {term.type for term in config.terms.values()}
-    turns = config.input_model.apply_p_jones or "parallactic_angle" in types
-    known = standard.polarisations if turns and freq_hz.max() > LEAST_POLARISED_HZ else {}
+    is_rotated = config.input_model.apply_p_jones or "parallactic_angle" in types
+    known = standard.polarisations if is_rotated and freq_hz.max() > LEAST_POLARISED_HZ else {}
     angles: list[str] = [scale for scale in wanted if scale in known]
     angles += [scale for scale in known if np.median(freq_hz) <= known[scale].range_hz[1]]
     angles += list(known)[-1:] or [""]
@@ -75,17 +69,19 @@ def standard_of(config: Config, label: str, centre: FieldDirection, freq_hz: Arr
 
 
 def standard_advice(setup: Setup, ms: MeasurementSet, partitions: list[Partition]) -> Iterator[str]:
+    if not setup.models:
+        return
     by_field = defaultdict(list)
     for partition in partitions:
         by_field[partition.keys["FIELD_ID"]].append(partition)
-    for field, parts in by_field.items() if setup.models else ():
-        own = setup.of_field(field)
-        for sky in (sky for sky in own.skies if isinstance(sky, StandardSky)):
+    for field, parts in by_field.items():
+        field_setup = setup.of_field(field)
+        for sky in (sky for sky in field_setup.skies if isinstance(sky, StandardSky)):
             subject = f"{sky.standard.name} in field {field} ({parts[0].field_name})"
             freq_hz = np.concatenate([part.freq_hz for part in parts])
             yield from _range_advice(sky, subject, freq_hz)
             yield from _polarisation_advice(sky, subject, parts[0], freq_hz)
-            yield from _point_advice(own, ms, sky, subject, parts, freq_hz)
+            yield from _point_advice(field_setup, ms, sky, subject, parts, freq_hz)
 
 
 def _range_advice(sky: StandardSky, subject: str, freq_hz: Array) -> Iterator[str]:

@@ -213,11 +213,11 @@ def window_values(
     if not (term and own_term):
         return values.take(places, axis=2 if table == BASELINE_TABLE else 1)
     joined = _freq_axis(term, dims).within(task.chans)
-    own = _freq_axis(own_term, dims).within(part.chans)
-    picks = joined.index[places[own.starts]]
+    in_window = _freq_axis(own_term, dims).within(part.chans)
+    picks = joined.index[places[in_window.starts]]
     values, band_hz = values[:, picks], own_term.band_hz(part.partition)
     if name == CENTROIDS:  # The centroid of an interval that crosses windows is in none of them.
-        values[:, own.lengths < joined.lengths[picks], :, 1] = 0
+        values[:, in_window.lengths < joined.lengths[picks], :, 1] = 0
     if name in ("params", "param_errors") and term.joined_band_hz not in (None, band_hz):
         # As it is stored, a scalar term has its parameters twice.
         n_param = len(term.gain_type.parameters)

@@ -52,8 +52,8 @@ def join_windows(
             layouts[key] = _lay_out(setup, band, group, [places[n] for n in ddids], integrations)
         whole, views = layouts[key]
         members = [
-            Window(_named(view, part, integrations), stored._replace(times=own))
-            for view, part, stored, own in zip(views, group, data[number], times, strict=True)
+            Window(_named(view, part, integrations), stored._replace(times=index))
+            for view, part, stored, index in zip(views, group, data[number], times, strict=True)
         ]
         keys = {key: value for key, value in first.keys.items() if key != DDID}
         whole = _named(whole, first, integrations)
@@ -63,12 +63,14 @@ def join_windows(
 
 def gather_loaded(partition: Partition) -> None:
     """Give a joined partition's terms what their windows load, and the bands that they refer to."""
-    for index, term in enumerate(partition.terms if partition.windows else []):
+    if not partition.windows:
+        return
+    for index, term in enumerate(partition.terms):
         views = [(view.terms[index], view) for view in partition.by_window]
-        stored = [window for own, _ in views for window in own.stored]
+        stored = [window for window_term, _ in views for window in window_term.stored]
         term = replace(term, stored=stored, loaded_directions=views[0][0].loaded_directions)
         if term.gain_type.per_channel and not term.joined_band_hz:
-            bands_hz = np.transpose([own.band_hz(view) for own, view in views])
+            bands_hz = np.transpose([window_term.band_hz(view) for window_term, view in views])
             n_chan = [len(view.chans) for _, view in views]
             term = replace(term, window_bands_hz=bands_hz.repeat(n_chan, axis=1))
         partition.terms[index] = term
@@ -152,10 +154,10 @@ def _lay_out(
     views = [
         lay_out_chain(
             setup,
-            replace(part, integrations=integrations, freq_chunks=changes(chunk_of[own])),
+            replace(part, integrations=integrations, freq_chunks=changes(chunk_of[chans])),
             clock,
         )
-        for part, own in zip(group, places, strict=True)
+        for part, chans in zip(group, places, strict=True)
     ]
     kept = np.sort(np.concatenate(places))
     joined = replace(
@@ -173,11 +175,11 @@ def _lay_out(
     for index, term in enumerate(band.terms):
         interval_of, kind = term.grid.freq.index.copy(), term.gain_type
         is_joined = term.options.combine_windows and term.is_solved
-        for view, own in zip(views, places, strict=True):
+        for view, chans in zip(views, places, strict=True):
             if term.options.combine_windows:
-                view.terms[index] = _with_intervals(view.terms[index], interval_of[own])
+                view.terms[index] = _with_intervals(view.terms[index], interval_of[chans])
             if not is_joined:
-                interval_of[own] = own.min() + view.terms[index].grid.freq.index
+                interval_of[chans] = chans.min() + view.terms[index].grid.freq.index
             elif kind.per_channel and not kind.has_offset:  # Nothing can move it to another band.
                 view.terms[index] = replace(view.terms[index], joined_band_hz=band.band_hz)
         term = _with_intervals(term, interval_of[kept])

@@ -168,16 +168,16 @@ def flux_figures(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Figures:
 
 def _flux_fit(fluxes: list[dict[str, Any]], styles: FieldStyles) -> Any:
     figure = framed((11.5, 3.4), *MARGINS)
-    fit, misfit = figure.subplots(1, 2)
-    misfit.axhline(0, color="#bbbbbb", linewidth=1)
+    fit, residual = figure.subplots(1, 2)
+    residual.axhline(0, color="#bbbbbb", linewidth=1)
     for flux in fluxes:
         (freq_hz, flux_jy), colour = np.transpose(flux["spectrum"]), styles.colour(flux["field"])
         law = flux["flux_jy"] * (freq_hz / flux["freq_hz"]) ** flux.get("alpha", 0)
         fit.plot(freq_hz / 1e6, law, color=colour, linewidth=1)
         fit.plot(freq_hz / 1e6, flux_jy, "o", color=colour, markersize=4)
-        misfit.plot(freq_hz / 1e6, 100 * (flux_jy / law - 1), "o", color=colour, markersize=4)
+        residual.plot(freq_hz / 1e6, 100 * (flux_jy / law - 1), "o", color=colour, markersize=4)
     fit.set(xlabel="Frequency (MHz)", ylabel="Flux (Jy)")
-    misfit.set(xlabel="Frequency (MHz)", ylabel="Measured less fitted (%)")
+    residual.set(xlabel="Frequency (MHz)", ylabel="Measured less fitted (%)")
     names = [flux["field"] for flux in fluxes]
     return _titled(figure, "Measured fluxes, and their power laws", names, styles)
 

@@ -47,8 +47,8 @@ class Worker(NamedTuple):
 
 def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> TaskRecord | None:
     """Read, reduce, solve and write. Only the leader, a team's first member, returns the record."""
-    own = worker.context.setup.of(task.partition)
-    worker = worker._replace(context=worker.context._replace(setup=own))
+    field_setup = worker.context.setup.of(task.partition)
+    worker = worker._replace(context=worker.context._replace(setup=field_setup))
     context, background, clock, buffer, _ = worker
     setup, partition, output = context.setup, task.partition, context.setup.config.output
     ours, sharers = _deal_subtasks(setup, task, team)

@@ -167,8 +167,9 @@ class RawTrack:
             if field == TARGET:
                 sky = jones.add([sky, dict.fromkeys(DIAGONAL, neighbour_jy(uvw[time], freq_hz))])
             gain = self._jones(field, window, now_s)
-            for value in gain.values() if self.has_faults else ():
-                value[self.dead] = 0
+            if self.has_faults:
+                for value in gain.values():
+                    value[self.dead] = 0
             pair = ({e: value[ant] for e, value in gain.items()} for ant in (ant1, ant2))
             for element, value in jones.corrupt(next(pair), sky, next(pair)).items():
                 data[time, ..., FULL.index(element)] += value

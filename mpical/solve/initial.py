@@ -110,8 +110,8 @@ def _guess_directions(objective: Objective, start: Evaluation) -> Array:
         return brightest_first(objective, start)
     is_near = np.zeros(start.params.shape[-1], bool)
     if objective.n_dir > FEW_DIRECTIONS:
-        misfit, signal = direction_misfit(objective, start)
-        is_near = misfit.sum(axis=0) < NEAR**2 * signal.sum(axis=0)
+        chi2, signal = direction_chi2(objective, start)
+        is_near = chi2.sum(axis=0) < NEAR**2 * signal.sum(axis=0)
     if is_near.all():
         return start.params
     return np.where(is_near, start.params, all_at_once(objective, start))
@@ -128,17 +128,16 @@ def antenna_weights(objective: Objective, point: Evaluation) -> Array:
     return objective.cells.total(summed(denominator[hand] for hand in diagonal(point.gain)))
 
 
-def direction_misfit(objective: Objective, point: Evaluation) -> tuple[Array, Array]:
+def direction_chi2(objective: Objective, point: Evaluation) -> tuple[Array, Array]:
     """Return (n_dir, n_interval): the χ² that free gains would remove, and the fitted power."""
     numerator, denominator = objective.stefcal_terms(point.gain, point.totals)
     top, bottom, gain = (
         np.array([matrix[hand] for hand in diagonal(point.gain)])
         for matrix in (numerator, denominator, point.gain)
     )
-    misfit, signal = ratio(power(top - bottom * gain), bottom), bottom * power(gain)
-    return objective.cells.total(misfit.sum(axis=(0, 1))), objective.cells.total(
-        signal.sum(axis=(0, 1))
-    )
+    chi2, signal = ratio(power(top - bottom * gain), bottom), bottom * power(gain)
+    total = objective.cells.total
+    return total(chi2.sum(axis=(0, 1))), total(signal.sum(axis=(0, 1)))
 
 
 def brightest_first(
@@ -184,10 +183,10 @@ def antenna_by_antenna(
         np.arange(objective.n_ant)[:, None, None] == take_directions(first, chosen)
     )
 
-    own = {e: cells.spread(known * complex(e in hands)) for e in gain}
+    estimate = {e: cells.spread(known * complex(e in hands)) for e in gain}
     own_params, is_done = take_directions(params, chosen), np.zeros(params.shape[-1], bool)
     for _ in range(MAX_ROUNDS):
-        trial = {e: put_directions(gain[e], in_cells, own[e]) for e in gain}
+        trial = {e: put_directions(gain[e], in_cells, estimate[e]) for e in gain}
         numerator, denominator = (
             {e: take_directions(value, in_cells) for e, value in part.items()}
             for part in objective.stefcal_terms(trial, objective.totals(trial)[0])
@@ -196,9 +195,9 @@ def antenna_by_antenna(
             break
         own_params = np.where(is_done, own_params, guessed[0])
         reached = known | (cells.total(summed(numerator[hand] != 0 for hand in hands)) > 0)
-        before, in_use, is_kept = own, cells.spread(reached), cells.spread(is_done)
-        own = {e: np.where(is_kept, before[e], guessed[1].get(e, 0) * in_use) for e in before}
-        overlap = cells.total(summed((own[e] * before[e].conj()).real for e in own))
+        before, in_use, is_kept = estimate, cells.spread(reached), cells.spread(is_done)
+        estimate = {e: np.where(is_kept, before[e], guessed[1].get(e, 0) * in_use) for e in before}
+        overlap = cells.total(summed((estimate[e] * before[e].conj()).real for e in estimate))
         agreement = ratio(overlap.sum(axis=0), reached.sum(axis=0) * np.diff(cells.edges))
         is_steady = (agreement > AGREEMENT * len(hands)) & (reached == known).all(axis=0)
         is_done |= (is_steady | (reached.sum(axis=0) == 1)).all(axis=0)
@@ -206,7 +205,7 @@ def antenna_by_antenna(
         if is_done.all():
             break
     return put_directions(params, chosen, own_params), {
-        e: put_directions(gain[e], in_cells, own[e]) for e in gain
+        e: put_directions(gain[e], in_cells, estimate[e]) for e in gain
     }
 
 

@@ -56,8 +56,9 @@ class Jacobian:
             outer, inner = ([jones.product(*some)] if some else [] for some in (outer, inner))
             by_param = solution.slopes_at(self.times, self.chans, self.unknowns.antennas)
             for numbers, slope in zip(self.unknowns.numbers[term], by_param, strict=True):
-                net = jones.product(*outer, slope, *inner)
-                for free in grid.free_directions if net else ():
+                if not (net := jones.product(*outer, slope, *inner)):
+                    continue
+                for free in grid.free_directions:
                     directions = [free] if grid.n_dir > 1 else range(self.n_dir)
                     slopes = {
                         (d, *e): value[:, d % value.shape[1]]

@@ -123,8 +123,8 @@ class Quadratic:
         of_q = _times(self.slopes(1), self.factor("change", 1))
         return {item: of_p[item] + of_q[item].conjugate() for item in of_p}
 
-    def misfit(self, z: Vector) -> Vector:
-        """Return H z − b."""
+    def half_gradient(self, z: Vector) -> Vector:
+        """Return H z − b, which is ∂χ²/∂conj(z)."""
         if self.data:
             return _times(self.h, {item: z.get(item, 0) - y for item, y in self.data.items()})
         return {item: value - self.b[item] for item, value in _times(self.h, z).items()}
@@ -132,7 +132,7 @@ class Quadratic:
     def chi2(self, z: Vector) -> Symbol:
         if self.data:
             return summed(self.h[i, i] * power(z.get(i, 0) - y) for i, y in self.data.items())
-        return self.constant + _dot(z, self.misfit(z)) - _dot(z, self.b)
+        return self.constant + _dot(z, self.half_gradient(z)) - _dot(z, self.b)
 
     def to_antennas(self, values: Vector) -> Vector:
         """Return tᴴ values, for both antennas."""
@@ -162,7 +162,7 @@ def _dot(left: Vector, right: Vector) -> Any:
 def gradient(chi2: Quadratic, couples_directions: bool = False) -> Vector:
     """By element e, half the gradient; by (e, f) with e ≤ f, JᴴWJ; and CHI2, COUNT and SIGNAL."""
     z = chi2.fitted()
-    outputs = chi2.to_antennas(chi2.misfit(z))
+    outputs = chi2.to_antennas(chi2.half_gradient(z))
     for side in (0, 1):
         by_item: dict[Any, Vector] = {}
         for (item, e), t in chi2.slopes(side).items():
@@ -190,7 +190,9 @@ def chi2_change(chi2: Quadratic) -> Vector:
     """CHI2: its exact change with δJ. The difference of two χ² would be lost in their rounding."""
     gain, change = chi2.factor("gain", 1), chi2.factor("change", 1)
     dz = chi2.change({e: gain[e] + change[e] for e in gain})
-    return {(0, CHI2): 2 * _dot(dz, chi2.misfit(chi2.fitted())) + _dot(dz, _times(chi2.h, dz))}
+    return {
+        (0, CHI2): 2 * _dot(dz, chi2.half_gradient(chi2.fitted())) + _dot(dz, _times(chi2.h, dz))
+    }
 
 
 Formula = Callable[[Quadratic], Vector]

@@ -35,14 +35,16 @@ def load(
         _load_window(setup, subtask, solution, has_data)
         return
     for part, places in subtask.by_window():
-        own = make(part, next(other for other in part.partition.terms if other.name == term.name))
-        freqs = grid.freq.index[places[own.grid.freq.starts]]
-        own.params, own.band_hz = solution.params[..., freqs], term.joined_band_hz or own.band_hz
-        _load_window(setup, part, own, partial(lambda some: has_data()[:, some], freqs))
-        solution.params[..., freqs] = own.params
-        cells = grid.freq_cells.index[places[own.grid.freq_cells.starts]]
-        solution.flag_reasons[..., cells] = own.flag_reasons
-        solution.stats.transfer += own.stats.transfer
+        window_term = next(other for other in part.partition.terms if other.name == term.name)
+        in_window = make(part, window_term)
+        freqs = grid.freq.index[places[in_window.grid.freq.starts]]
+        in_window.params = solution.params[..., freqs]
+        in_window.band_hz = term.joined_band_hz or in_window.band_hz
+        _load_window(setup, part, in_window, partial(lambda some: has_data()[:, some], freqs))
+        solution.params[..., freqs] = in_window.params
+        cells = grid.freq_cells.index[places[in_window.grid.freq_cells.starts]]
+        solution.flag_reasons[..., cells] = in_window.flag_reasons
+        solution.stats.transfer += in_window.stats.transfer
 
 
 def _load_window(

@@ -96,8 +96,8 @@ def assess(
         inverse_variance, snr_squared = kernel.pool(inverse_variance), kernel.pool(snr_squared)
         has_data = cells.spread(kernel.moment(cells.total(has_data * 1.0)) > 0)
         is_singular = np.zeros_like(is_singular)
-    own = snr_squared * _own_shares(objective, point, kernel) if ties else snr_squared
-    return Quality(chi2, n_data, inverse_variance, is_singular, snr_squared, own, has_data)
+    by_antenna = snr_squared * _own_shares(objective, point, kernel) if ties else snr_squared
+    return Quality(chi2, n_data, inverse_variance, is_singular, snr_squared, by_antenna, has_data)
 
 
 def flag_gains(
@@ -171,8 +171,10 @@ def _own_shares(objective: Objective, point: Evaluation, kernel: SmoothingKernel
         sums[1, e[0] % n_rows] += jones.power(value) * denominator[e]
     sums = objective.cells.total(sums)
     sums = kernel.moment(sums) if kernel else sums
-    own, whole = (ratio(seen**2, power) for seen, power in (sums, objective.ties.total(sums)))
-    return np.where(objective.n_tied > 1, ratio(own, whole), 1)
+    by_antenna, whole = (
+        ratio(seen**2, power) for seen, power in (sums, objective.ties.total(sums))
+    )
+    return np.where(objective.n_tied > 1, ratio(by_antenna, whole), 1)
 
 
 def _shared_blocks(objective: Objective, point: Evaluation, hessian: Hessian) -> Array:

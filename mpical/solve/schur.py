@@ -66,8 +66,8 @@ class AntennaCurvature:
     def __init__(self, unknowns: Unknowns, couples_directions: bool) -> None:
         self.size, self.is_free, numbers = unknowns.size, unknowns.is_free, unknowns.numbers
         grids = [solution.grid for solution in unknowns.solutions]
-        own = [Places(_grouped(some, some[0], self.size), self.size) for some in numbers]
-        self.own = [Blocks(places, places) for places in own]
+        by_gain = [Places(_grouped(some, some[0], self.size), self.size) for some in numbers]
+        self.own = [Blocks(places, places) for places in by_gain]
         coupling = choose_coupling(grids, list(map(len, numbers)), couples_directions)
         self.coupled = _coupled_blocks(unknowns, coupling, couples_directions)
         self.blocks = self.own + self.coupled

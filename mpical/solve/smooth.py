@@ -198,8 +198,8 @@ def solve_smoothly(
     point = objective.evaluate(params)
     step, weights, signal = _block_steps(objective, kernel, point, free)
     constraint, chi2 = Constraint(objective, kernel, params, weights), point.chi2
-    misfit, n_data = (total(objective.cells.total(x)) for x in objective.chi2_by_antenna(point))
-    noise = ratio(misfit, n_data) * total(np.ones_like(params))
+    data_chi2, n_data = (total(objective.cells.total(x)) for x in objective.chi2_by_antenna(point))
+    noise = ratio(data_chi2, n_data) * total(np.ones_like(params))
     negligible = np.maximum(tolerance * total(signal), NEGLIGIBLE * noise)
     (n_still, n_steps), damping = np.zeros((2, len(chi2)), int), np.full(len(chi2), DAMPING)
     # The common phase keeps drifting towards the smoothest, so the test is on χ², not the gains.

@@ -181,8 +181,13 @@ class Solution:
         """As `snr_squared`, but of whole ties. Noise adds 1 to each antenna's, and to the tie's."""
         if not self.grid.ties:
             return self.snr_squared
-        own = self.snr_squared.reshape(*self.snr_squared.shape[:3], -1)
-        return Ties(self.grid.ties).total(own - (own > 0)).reshape(self.snr_squared.shape) + 1
+        by_antenna = self.snr_squared.reshape(*self.snr_squared.shape[:3], -1)
+        return (
+            Ties(self.grid.ties)
+            .total(by_antenna - (by_antenna > 0))
+            .reshape(self.snr_squared.shape)
+            + 1
+        )
 
     def final_stats(self) -> SolverStats:
         """Count the flags. A gain counts as flagged if either of its hands is."""

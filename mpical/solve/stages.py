@@ -69,8 +69,9 @@ class TermUpdate:
             self.params = hold_common_leakage(objective, self.params, self._unflagged())
         self.kernel = None
         if any(solution.term.smoothing):
-            (width_s, width_hz), own = solution.term.smoothing, solution.term.direction_widths_hz
-            widths = width_s, np.take(own, self.directions) if own else width_hz
+            width_s, width_hz = solution.term.smoothing
+            by_direction = solution.term.direction_widths_hz
+            widths = width_s, np.take(by_direction, self.directions) if by_direction else width_hz
             coordinates = time_s, solution.interval_hz[batch.freqs]
             self.kernel = SmoothingKernel(
                 coordinates, widths, solution.interval_windows[batch.freqs]

@@ -82,16 +82,16 @@ class Ties:
         first, second : the derivatives δ of the gain by two parameters
         """
         shape, leaders = next(iter(gain.values())).shape, [members[0] for members in self.members]
-        at, *deltas = (
+        present, *deltas = (
             {e: np.broadcast_to(value, shape)[leaders] for e, value in matrix.items()}
             for matrix in (gain, first, second)
         )
         parts = []
         for ((e, f, g, h), c), (a, b) in product(within.items(), (deltas, deltas[::-1])):
             if e in a and h in b:
-                parts.append(c * (a[e] * b[h]).conj() * at[g] * at[f])
+                parts.append(c * (a[e] * b[h]).conj() * present[g] * present[f])
             if g in a and f in b:
-                parts.append(c * (at[e] * at[h]).conj() * a[g] * b[f])
+                parts.append(c * (present[e] * present[h]).conj() * a[g] * b[f])
         result = np.zeros(shape)
         result[leaders] = NEARLY_ALL * summed(parts).real
         return result

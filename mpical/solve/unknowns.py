@@ -36,7 +36,7 @@ class Unknowns:
             grid, free = solution.grid, list(solution.grid.free_directions)
             self.region[numbers] = self.region_of(grid.time.starts, grid.freq.starts)
             self.is_free[numbers[:, :, free][solution.has_gains()[:, antennas, free]]] = True
-        self._held = [
+        self._fixed_modes = [
             self._common_mode(solution, numbers, np.array(mode, float))
             for solution, numbers in zip(solutions, self.numbers, strict=True)
             for mode in solution.gain_type.common_modes
@@ -52,9 +52,9 @@ class Unknowns:
         return np.bincount(self.region, values, self.n_regions)
 
     def project(self, vector: Array) -> Array:
-        """Return a vector without its parts that are flagged, pinned or held."""
+        """Return a vector without its parts that are flagged, pinned or fixed."""
         vector = vector * self.is_free
-        for mode, interval in self._held:
+        for mode, interval in self._fixed_modes:
             vector = vector - mode * np.bincount(interval, mode * vector)[interval]
         return vector
 
@@ -68,7 +68,7 @@ class Unknowns:
         return copies
 
     def _common_mode(self, solution: Solution, numbers: Array, mode: Array) -> tuple[Array, Array]:
-        """Return a common leakage, of unit length in the intervals where it is held at zero."""
+        """Return a common leakage, of unit length in the intervals where it is fixed at zero."""
         vector, params, interval = (np.zeros(self.size, kind) for kind in (float, float, int))
         vector[numbers] = mode[:, None, None, None, None]
         params[numbers] = solution.params[:, self.antennas]

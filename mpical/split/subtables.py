@@ -112,9 +112,11 @@ def _plan_edits(
     every = np.concatenate([piece.integrations for piece in pieces])
     observations: list[tuple[int, Edit]] = []
     for number in range(len(ms.subtable("OBSERVATION", "TIME_RANGE"))):
-        own = every[every["OBSERVATION_ID"] == number]
-        ends_s = np.concatenate([own["TIME"] + sign * own["INTERVAL"] / 2 for sign in (-1, 1)])
-        span = {"TIME_RANGE": np.array([ends_s.min(), ends_s.max()])} if len(own) else {}
+        observed = every[every["OBSERVATION_ID"] == number]
+        ends_s = np.concatenate(
+            [observed["TIME"] + sign * observed["INTERVAL"] / 2 for sign in (-1, 1)]
+        )
+        span = {"TIME_RANGE": np.array([ends_s.min(), ends_s.max()])} if len(observed) else {}
         observations.append((number, partial(_constant, span)))
     edits: dict[str, list[tuple[int, Edit]]] = {
         "SPECTRAL_WINDOW": [(old, edit) for (old, _), edit in windows.items()],

@@ -65,6 +65,7 @@ def force_table(path: Path, tiled: list[str]) -> None:
     They would crowd out the data that are being read, and reused pages take half as long to fill.
     """
     durable.force(list(path.glob("table.f*")))
-    for name in tiled if hasattr(os, "posix_fadvise") else ():
-        with files.descriptor(path / name) as descriptor:
-            os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    if hasattr(os, "posix_fadvise"):
+        for name in tiled:
+            with files.descriptor(path / name) as descriptor:
+                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
