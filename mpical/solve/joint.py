@@ -37,7 +37,10 @@ def is_near_minimum(chain: ReducedChain, indices: list[int]) -> bool:
     So does one that is fitted to moduli. Either is far only if the terms could together gain much
     more than each could alone.
     """
-    is_shared = any(chain.solutions[index].grid.shares_unknowns for index in indices)
+    terms = [chain.solutions[index].term for index in indices]
+    stops_short = not all(term.minimises_chi2 for term in terms)
+    # Part of a tie is never quite at a minimum, which matters only where the rest should be.
+    is_shared = any(term.is_shared or (term.grid.ties and not stops_short) for term in terms)
     stride = 1 if is_shared else max(1, int(chain.setup.has_rows.sum()) // SAMPLED_ANTENNAS)
     fit = JointFit(
         chain,
@@ -47,7 +50,7 @@ def is_near_minimum(chain: ReducedChain, indices: list[int]) -> bool:
     slope = Passes(chain, fit.unknowns, fit.fitted).slope(fit.is_active)
     inverse = AntennaInverse(slope.curvature, fit.damping(slope))
     seen, limit = slope.gradient @ inverse(slope.gradient), fit.noise_limit(slope).sum()
-    if not all(solution.term.minimises_chi2 for solution in fit.solutions):
+    if stops_short:
         return bool(seen <= 2 * limit + 10 * slope.gradient @ inverse.each_alone(slope.gradient))
     return bool(seen <= FAR * limit)
 
