@@ -7,6 +7,7 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.ms.base import MeasurementSet
+from mpical.storage.files import is_remote
 
 MJD_ZERO, DAY_S = 2_400_000.5, 86_400.0
 FRAMES = (
@@ -82,7 +83,9 @@ def _follows_ephemeris(ms: MeasurementSet, ephemeris: int | None, stored: Array)
     if ephemeris is None or ephemeris < 0:
         return False
     is_offset = abs((stored + np.pi) % (2 * np.pi) - np.pi).max() < LARGEST_OFFSET_RAD
-    return is_offset or any((ms.path / "FIELD").glob(f"EPHEM{ephemeris}_*"))
+    if is_offset or is_remote(ms.path):  # Only casacore sets have tables of ephemerides.
+        return bool(is_offset)
+    return any((ms.path / "FIELD").glob(f"EPHEM{ephemeris}_*"))
 
 
 def _convert(

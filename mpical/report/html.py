@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import yaml
 
+from mpical.errors import ConfigError
 from mpical.gains.read import StoredTerm, open_terms
 from mpical.parallel import Spread, alone
 from mpical.report.data_figures import FieldStyles, data_figures, field_styles, flux_figures
@@ -24,6 +25,7 @@ from mpical.report.panels import new_figure
 from mpical.report.record import Rank, Record, load_record, terms_table
 from mpical.report.survey import Survey, survey_term
 from mpical.report.text import count, percent, size
+from mpical.storage.files import is_remote
 from mpical.storage.publish import making
 from mpical.storage.zarr_groups import our_attrs
 
@@ -70,6 +72,8 @@ def write_report(path: Path, steps: Sequence[ReportStep], spread: Spread = alone
     as by `msgspec.structs.replace(config, is_sampled=True)`. It needs no product or flags for
     that. A store that `scale_fluxes` made gets the flux scale's fit.
     """
+    if is_remote(path):
+        raise ConfigError(f"A report cannot be written to {path}. Write it to a disk.")
     with making(path, True, is_report, [step.store for step in steps if step.store]) as output:
         output.partial.write_text(_page(steps, spread), "utf-8", errors="xmlcharrefreplace")
     return f"Wrote {path}" if can_draw() else f"Wrote {path}. {NO_FIGURES}"

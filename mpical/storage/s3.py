@@ -70,6 +70,10 @@ class ObjectPath:
         return posixpath.basename(self.key)
 
     @property
+    def suffix(self) -> str:
+        return posixpath.splitext(self.key)[1]
+
+    @property
     def parent(self) -> "ObjectPath":
         return ObjectPath(posixpath.dirname(self.key))
 

@@ -18,7 +18,9 @@ from pathlib import Path
 import pytest
 import xarray
 from machines import end, until
+from numpy.testing import assert_array_equal
 from outcomes import BANDPASS, MORE, TERMS, assert_alike, outcome, spoilt
+from planting import stored
 from processing_sets import partitions, write_processing_set
 from running import CORRECTED, in_process, launch, options, paused, script
 
@@ -270,6 +272,17 @@ assert find(place)
 def test_a_claim_in_s3_is_put_and_cleared_on_conditions(bucket):
     run = launch(f"s3://{bucket.name}/claim", program=[sys.executable, "-c", RIVALS])
     assert run.code == 0, run.err
+
+
+def test_a_split_goes_to_s3_but_a_report_does_not(bucket):
+    path, there = spoilt("a.zarr"), f"s3://{bucket.name}"
+    for new in ("local.zarr", f"{there}/new.zarr"):
+        run = launch("split", path, new)
+        assert run.code == 0, run.err
+    bucket.client.get(f"{bucket.name}/new.zarr/", "fetched.zarr/", recursive=True)
+    assert_array_equal(stored("fetched.zarr", "DATA"), stored("local.zarr", "DATA"))
+    assert in_process(*options(path, BANDPASS)).code == 0
+    assert "Write it to a disk" in launch("report", "gains.qc", f"{there}/page.html").err
 
 
 def test_the_toolbox_reads_and_writes_s3(bucket):
