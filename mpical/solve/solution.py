@@ -182,12 +182,8 @@ class Solution:
         if not self.grid.ties:
             return self.snr_squared
         by_antenna = self.snr_squared.reshape(*self.snr_squared.shape[:3], -1)
-        return (
-            Ties(self.grid.ties)
-            .total(by_antenna - (by_antenna > 0))
-            .reshape(self.snr_squared.shape)
-            + 1
-        )
+        signal = Ties(self.grid.ties).total(by_antenna - (by_antenna > 0))
+        return signal.reshape(self.snr_squared.shape) + 1
 
     def final_stats(self) -> SolverStats:
         """Count the flags. A gain counts as flagged if either of its hands is."""

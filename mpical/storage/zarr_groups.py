@@ -147,7 +147,8 @@ class Group:
 
     def dims(self, name: str) -> tuple[str, ...]:
         if not self.has(key := f"{name}/.zattrs") and self.has(".zmetadata"):
-            self._known = self.file(".zmetadata")["metadata"] | self._known
+            merged = self.file(".zmetadata")["metadata"]
+            self._known |= {key: merged[key]} if key in merged else {}
         return tuple(self.file(key)["_ARRAY_DIMENSIONS"])
 
     def release(self) -> None:
