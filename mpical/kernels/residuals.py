@@ -1,96 +1,95 @@
-"""The kernel for many directions: the residual of all together, and then each one's gradient."""
+"""The kernel for many directions: the residual of all together, and then each one's gradient.
+
+Its inner loops run over the columns of the design, which are many, and not over the visibilities of
+a cell, which may be few. A complex vector is (2, n) real and imaginary parts.
+"""
 
 import numpy as np
 from numba import prange
 
 from mpical.arrays import Array
-from mpical.kernels.jit import c16, f4, f8, helper, i8, kernel, prefetch, reads, writes
+from mpical.kernels.jit import c16, f4, f8, helper, i8, kernel, reads, writes
 
 
 @helper(reorder=True)
-def _add(x: complex, a: Array, z: complex, b: Array, total: Array) -> None:
-    """Add x a + z b to the total. Each array is (2, n_vis) real and imaginary parts."""
-    for vis in range(total.shape[1]):
-        re, im, a_re, a_im, b_re, b_im = (
-            total[0, vis],
-            total[1, vis],
-            a[0, vis],
-            a[1, vis],
-            b[0, vis],
-            b[1, vis],
-        )
-        total[0, vis] = re + x.real * a_re - x.imag * a_im + z.real * b_re - z.imag * b_im
-        total[1, vis] = im + x.real * a_im + x.imag * a_re + z.real * b_im + z.imag * b_re
+def _multiply(g_p: Array, g_q: Array, x: Array, n: int) -> None:
+    """Write g_p conj(g_q) to x."""
+    for k in range(n):
+        x[0, k] = g_p[0, k] * g_q[0, k] + g_p[1, k] * g_q[1, k]
+        x[1, k] = g_p[1, k] * g_q[0, k] - g_p[0, k] * g_q[1, k]
 
 
 @helper(reorder=True)
-def _weigh(weight: Array, residual: Array, weighted: Array) -> float:
-    """Return χ², and write the residual times its weight, for which float32 is enough."""
+def _fitted(a_re: Array, a_im: Array, x: Array) -> complex:
+    """Return Σ A x, in four sums that need not wait for each other."""
+    rr = ii = ri = ir = 0.0
+    for k in range(len(a_re)):
+        rr, ri = rr + a_re[k] * x[0, k], ri + a_re[k] * x[1, k]
+        ir, ii = ir + a_im[k] * x[0, k], ii + a_im[k] * x[1, k]
+    return complex(rr - ii, ri + ir)
+
+
+@helper(reorder=True)
+def _correlate(a_re: Array, a_im: Array, weighted: complex, c: Array) -> None:
+    """Add conj(A) times a weighted residual to c, for which float32 is enough."""
+    re, im = np.float32(weighted.real), np.float32(weighted.imag)
+    for k in range(len(a_re)):
+        c[0, k] += a_re[k] * re + a_im[k] * im
+        c[1, k] += a_re[k] * im - a_im[k] * re
+
+
+@helper(reorder=True)
+def _fit_correlation(visibilities: Array, equation: Array, x: Array, c: Array) -> float:
+    """Return χ² of one baseline and cell, and write its c."""
+    w_at, a_at, n = equation[0], equation[1], equation[2]
     chi2 = 0.0
-    for vis in range(len(weight)):
-        re, im = residual[0, vis], residual[1, vis]
-        chi2 += weight[vis] * (re * re + im * im)
-        weighted[0, vis], weighted[1, vis] = weight[vis] * re, weight[vis] * im
+    for k in range(n):
+        c[0, k] = c[1, k] = 0
+    for vis in range(len(visibilities)):
+        values = visibilities[vis]
+        a_re, a_im = values[a_at : a_at + n], values[a_at + n : a_at + 2 * n]
+        r = complex(values[w_at + 1], values[w_at + 2]) - _fitted(a_re, a_im, x)
+        chi2 += values[w_at] * (r.real**2 + r.imag**2)
+        _correlate(a_re, a_im, complex(values[w_at] * r.real, values[w_at] * r.imag), c)
     return chi2
 
 
 @helper(reorder=True)
-def _correlate(a: Array, b: Array, residual: Array) -> tuple[complex, complex]:
-    """Return Σ conj(a) residual and Σ conj(b) residual, in eight sums that need not wait."""
-    a_rr = a_ii = a_ri = a_ir = b_rr = b_ii = b_ri = b_ir = np.float32(0)
-    for vis in range(residual.shape[1]):
-        re, im = residual[0, vis], residual[1, vis]
-        a_rr, a_ri = a_rr + a[0, vis] * re, a_ri + a[0, vis] * im
-        a_ir, a_ii = a_ir + a[1, vis] * re, a_ii + a[1, vis] * im
-        b_rr, b_ri = b_rr + b[0, vis] * re, b_ri + b[0, vis] * im
-        b_ir, b_ii = b_ir + b[1, vis] * re, b_ii + b[1, vis] * im
-    return complex(a_rr + a_ii, a_ri - a_ir), complex(b_rr + b_ii, b_ri - b_ir)
+def _add_slope(c: Array, sign: float, gain: Array, slope: Array, n: int) -> None:
+    """Add c times a gain to a slope, or conj(c) if the sign is -1."""
+    for k in range(n):
+        slope[0, k] += c[0, k] * gain[0, k] - sign * c[1, k] * gain[1, k]
+        slope[1, k] += c[0, k] * gain[1, k] + sign * c[1, k] * gain[0, k]
 
 
-@helper(reorder=True)
-def _fit_correlation(
-    planes: Array,
-    next_planes: Array,
-    first_plane: int,
-    columns: Array,
-    gain_p: Array,
-    gain_q: Array,
-    residual: Array,
-    weighted: Array,
-    slope_p: Array,
-    slope_q: Array,
-) -> float:
-    """Columns go two at a time, which halves the passes over the residual."""
-    for vis in range(residual.shape[1]):
-        residual[0, vis] = planes[first_plane + 1, vis]
-        residual[1, vis] = planes[first_plane + 2, vis]
-    for k in range(0, len(columns), 2):
-        a, b = columns[k], columns[k + 1]
-        x, z = gain_p[a[1]] * gain_q[a[2]].conjugate(), gain_p[b[1]] * gain_q[b[2]].conjugate()
-        _add(-x, planes[a[0] :], -z, planes[b[0] :], residual)
-    chi2 = _weigh(planes[first_plane], residual, weighted)
-    for k in range(0, len(columns), 2):
-        a, b = columns[k], columns[k + 1]
-        prefetch(next_planes[a[0] : a[0] + 2])
-        prefetch(next_planes[b[0] : b[0] + 2])
-        x, z = _correlate(planes[a[0] :], planes[b[0] :], weighted)
-        slope_p[a[1]] += x * gain_q[a[2]]
-        slope_q[a[2]] += x.conjugate() * gain_p[a[1]]
-        slope_p[b[1]] += z * gain_q[b[2]]
-        slope_q[b[2]] += z.conjugate() * gain_p[b[1]]
-    return chi2
+@helper()
+def _to_columns(gains: Array, elements: Array, by_column: Array) -> None:
+    """From (n_ant, n_element) gains, fill (n_ant, 2, n_column) with each column's element."""
+    for antenna in range(len(gains)):
+        for k in range(len(elements)):
+            gain = gains[antenna, elements[k]]
+            by_column[antenna, 0, k], by_column[antenna, 1, k] = gain.real, gain.imag
 
 
-INDICES = (reads(i8, 1), reads(i8, 2), reads(i8, 2), reads(i8, 2))
+@helper()
+def _from_columns(by_column: Array, elements: Array, slopes: Array) -> None:
+    """The reverse, which adds."""
+    for antenna in range(len(slopes)):
+        for k in range(len(elements)):
+            slope = complex(by_column[antenna, 0, k], by_column[antenna, 1, k])
+            slopes[antenna, elements[k]] += slope
+
+
+INDICES = (reads(i8, 1), reads(i8, 2), reads(i8, 2), reads(i8, 3))
 
 
 @kernel((reads(f4, 4), *INDICES, reads(c16, 3), writes(c16, 4), writes(f8, 3)))
 def fit_residuals(
-    planes: Array,
+    design: Array,
     cells: Array,
     antennas: Array,
     equations: Array,
-    columns: Array,
+    elements: Array,
     gains: Array,
     slopes: Array,
     chi2: Array,
@@ -101,33 +100,34 @@ def fit_residuals(
 
         slopes[p, i_k] += c_k g_q[j_k]      slopes[q, j_k] += conj(c_k) g_p[i_k]
 
-    planes    : (any, n_baseline, n_plane, n_vis), of which the (n_cell,) `cells` are used
+    design    : (any, n_baseline, n_vis, n_value), of which the (n_cell,) `cells` are used
     antennas  : (n_baseline, 2): p and q
-    equations : (n_corr, 3): the plane of w, which y's two follow, and the first and stop column
-    columns   : (n_column, 3): the first of A_k's two planes, i_k and j_k; an even number for each
+    equations : (n_corr, 3): the value that is w, which y's two follow; the first of A's real parts,
+                which its imaginary parts follow; and A's number of columns
+    elements  : (n_corr, 2, n_column): i_k and j_k
     gains     : (n_cell, n_ant, n_element)
     slopes    : (n_part, n_cell, n_ant, n_element), added to. A thread takes a part of the baselines
     chi2      : (n_part, n_cell, n_ant), to which Σ w |r|² is added for both p and q
     """
-    n_part, n_baseline = len(slopes), len(antennas)
+    n_part, n_baseline, n_column = len(slopes), len(antennas), elements.shape[2]
     for job in prange(len(cells) * n_part):
         cell, part = np.int64(job) // n_part, np.int64(job) % n_part
-        residual, gain, slope = np.empty((2, planes.shape[3])), gains[cell], slopes[part, cell]
-        weighted = np.empty(residual.shape, np.float32)
+        shape = len(equations), 2, gains.shape[1], 2, n_column
+        g, slope = np.empty(shape), np.zeros(shape)
+        x, c = np.empty((2, n_column)), np.empty((2, n_column), np.float32)
+        for corr in range(len(equations)):
+            for side in range(2):
+                _to_columns(gains[cell], elements[corr, side], g[corr, side])
         for baseline in range(part * n_baseline // n_part, (part + 1) * n_baseline // n_part):
             p, q = antennas[baseline, 0], antennas[baseline, 1]
-            for line in range(len(equations)):
-                found = _fit_correlation(
-                    planes[cells[cell], baseline],
-                    planes[cells[cell], min(baseline + 1, n_baseline - 1)],
-                    equations[line, 0],
-                    columns[equations[line, 1] : equations[line, 2]],
-                    gain[p],
-                    gain[q],
-                    residual,
-                    weighted,
-                    slope[p],
-                    slope[q],
-                )
+            for corr in range(len(equations)):
+                n = equations[corr, 2]
+                _multiply(g[corr, 0, p], g[corr, 1, q], x, n)
+                found = _fit_correlation(design[cells[cell], baseline], equations[corr], x, c)
+                _add_slope(c, 1.0, g[corr, 1, q], slope[corr, 0, p], n)
+                _add_slope(c, -1.0, g[corr, 0, p], slope[corr, 1, q], n)
                 chi2[part, cell, p] += found
                 chi2[part, cell, q] += found
+        for corr in range(len(equations)):
+            for side in range(2):
+                _from_columns(slope[corr, side], elements[corr, side], slopes[part, cell])

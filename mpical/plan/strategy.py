@@ -81,7 +81,9 @@ def design_columns(partition: Partition, index: int) -> int:
     n_fitted, is_mixed = len(fitted_correlations(partition, index)), not _are_diagonal(outer)
     if outer and (is_mixed or not term.gain_type.is_diagonal):
         return n_fitted * (1 if term.gain_type.is_diagonal else 4) * (4 if is_mixed else 1)
-    return 1 if len(partition.chain) == 1 and partition.has_scalar_model else n_fitted
+    if len(partition.chain) == 1 and partition.has_scalar_model:
+        return 1 if term.gain_type.is_diagonal else 2
+    return n_fitted
 
 
 def keeps_design(partition: Partition, index: int) -> bool:

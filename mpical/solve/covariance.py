@@ -50,25 +50,24 @@ def _from_design(objective: DesignObjective, point: Evaluation, cells: slice) ->
     """Return (n_ant, n_dir, n_dir) H, from a sample of the design's visibilities."""
     design, n_ant, n_dir = objective.design, objective.n_ant, objective.n_dir
     (p, q), entries = objective.antennas.T, objective.gain_type.entries
-    weight, first, stop = design.layout.equations[0]
-    columns = design.layout.columns[first:stop]
-    plane, i, j = columns[columns[:, 1] >= 0].T
+    w_at, a_at, n = design.layout.equations[0]
+    i, j = design.layout.elements[0, :, :n]
     in_direction = (i[:, None] // len(entries) == np.arange(n_dir)).astype(np.complex64)
     has_one_each = np.array_equal(in_direction, np.eye(n_dir))
 
-    n_vis, n_rows = design.planes.shape[3], (cells.stop - cells.start) * 2 * len(p) / n_ant
+    n_vis, n_rows = design.values.shape[2], (cells.stop - cells.start) * 2 * len(p) / n_ant
     n_wanted, sample = SAMPLES_PER_DIRECTION * n_dir / n_rows, np.arange(n_vis)
     if not design.is_compressed and n_wanted < n_vis / 2:  # The golden ratio spreads them evenly.
         sample = (np.arange(np.ceil(n_wanted)) * GOLDEN % 1 * n_vis).astype(int)
 
     h = np.zeros((n_ant, n_dir, n_dir), np.complex64)
     for cell in range(cells.start, cells.stop):
-        planes = design.planes[objective.in_design[cell]].take(sample, axis=2).swapaxes(1, 2)
+        values = design.values[objective.in_design[cell]].take(sample, axis=1)
         gains = np.stack([point.gain[e][..., cell] for e in entries], axis=2).reshape(n_ant, -1)
-        fitted = np.empty((len(p), len(sample), len(plane)), np.complex64)
-        fitted.real, fitted.imag = planes[..., plane], planes[..., plane + 1]
+        fitted = np.empty((len(p), len(sample), n), np.complex64)
+        fitted.real, fitted.imag = np.split(values[..., a_at : a_at + 2 * n], 2, axis=-1)
         fitted *= (gains[p][:, i] * gains[q][:, j].conj()).astype(np.complex64)[:, None]
-        fitted *= np.sqrt(planes[..., weight, None])
+        fitted *= np.sqrt(values[..., w_at, None])
         fitted = fitted if has_one_each else fitted @ in_direction
         for antenna in range(n_ant):
             rows = np.concatenate([fitted[p == antenna], fitted[q == antenna].conj()])

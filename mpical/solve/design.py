@@ -21,7 +21,7 @@ from mpical.kernels.residuals import fit_residuals
 from mpical.parallel import Team
 from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.solve.accumulate import NormalSums
-from mpical.solve.compress import add_gram, gram_rows, square_roots
+from mpical.solve.compress import add_gram, square_roots
 from mpical.solve.equations import COUNT, UNIT, DesignProgram, EquationSpec, design_program
 from mpical.solve.fixed import FactorPacker
 from mpical.solve.objective import CoefficientTable, Evaluation, Objective, Totals
@@ -31,8 +31,8 @@ SLAB_VALUES = 1 << 18
 
 
 class Design(NamedTuple):
-    planes: Array
-    """(n_cell, n_baseline, n_plane, n_vis), filled up with visibilities of no weight."""
+    values: Array
+    """(n_cell, n_baseline, n_vis, n_value), filled up with visibilities of no weight."""
     layout: DesignProgram
     is_compressed: bool = False
 
@@ -51,28 +51,24 @@ def read_design(
     """
     layout = design_program(data.layout, any(team.gather(sums.polarised)), spec)
     if not piece:
-        return Design(_read_planes(data, sums.time, sums.freq, layout, packer, team), layout)
-    rows = list(gram_rows(layout))
+        return Design(_read_values(data, sums.time, sums.freq, layout, packer, team), layout)
     shape = len(sums.time), len(sums.freq) * len(data.antennas)
-    grams = [np.zeros((*shape, len(real), len(real)), complex) for _, real in rows]
+    grams = [np.zeros((*shape, n + 1, n + 1), complex) for n in layout.equations[:, 2]]
     for cell, times in enumerate(runs(sums.time.edges)):
         for start in range(times.start, times.stop, piece):
             time = Axis(np.array([start, min(start + piece, times.stop)]))
-            planes = _read_planes(data, time, sums.freq, layout, packer, Team())
-            for gram, (weight, real) in zip(grams, rows, strict=True):
-                add_gram(planes.reshape(shape[1], *planes.shape[2:]), weight, real, gram[cell])
-            del planes
+            values = _read_values(data, time, sums.freq, layout, packer, Team())
+            for gram, equation in zip(grams, layout.equations, strict=True):
+                add_gram(values.reshape(shape[1], *values.shape[2:]), equation, gram[cell])
+            del values
     for gram in grams:
         team.sum(gram)
-    planes, layout = square_roots(grams, layout)
-    return Design(
-        planes.reshape(len(sums.time) * len(sums.freq), len(data.antennas), *planes.shape[1:]),
-        layout,
-        is_compressed=True,
-    )
+    values, layout = square_roots(grams, layout)
+    values = values.reshape(-1, len(data.antennas), *values.shape[1:])
+    return Design(values, layout, is_compressed=True)
 
 
-def _read_planes(
+def _read_values(
     data: RankData, time: Axis, freq: Axis, layout: DesignProgram, packer: FactorPacker, team: Team
 ) -> Array:
     wanted, n_baseline = time.items, len(data.antennas)
@@ -90,14 +86,13 @@ def _read_planes(
         counts += np.bincount(lines_of(rows.fitted())[1], minlength=n_lines)
     all_counts = np.array(team.gather(counts))
     n_filled, depth = all_counts[: team.rank].sum(axis=0), max(1, all_counts.sum(axis=0).max())
-    program, n_plane, width = layout.program, layout.n_plane, freq.lengths.max()
-    planes = aligned(np.zeros, (len(time), len(freq), n_baseline, n_plane, depth, width))
+    program, n_value, width = layout.program, layout.n_value, freq.lengths.max()
+    values = aligned(np.zeros, (len(time), len(freq), n_baseline, depth, width, n_value))
 
     edges = np.minimum(freq.starts[:, None] + np.arange(width), freq.edges[1:, None])
     edges, chans = np.append(edges, freq.edges[-1]), np.arange(freq.edges[0], freq.edges[-1])
-    targets = np.array([plane + part for plane, part in program.outputs], int)
+    targets = np.array([place for place, _ in program.outputs], int)
     time_step = max(1, GAIN_SLAB_CELLS // (packer.n_ant * len(chans)))
-    as_one = f"V{4 * width}"  # NumPy copies a cell's few channels faster as one item.
     for block in data.blocks(wanted):
         rows, (which, lines) = block.rows, lines_of(block.rows)
         slots = n_filled[lines] + _earlier_equals(lines)
@@ -105,18 +100,18 @@ def _read_planes(
         for group in np.unique(groups := rows.time[which] // time_step):
             members = np.flatnonzero(groups == group)
             factors, factor_time = packer.pack(rows.time[which[members]], chans)
-            for slab in slices(len(members), max(1, SLAB_VALUES // (n_plane * len(edges)))):
+            for slab in slices(len(members), max(1, SLAB_VALUES // (n_value * len(edges)))):
                 some = members[slab]
                 row, number = which[some], np.arange(len(some))
                 pair = rows.ant1[row], rows.ant2[row]
-                index = np.stack([row, *pair, factor_time[slab], number, number * n_plane], axis=1)
-                out = aligned(np.zeros, (len(row) * n_plane, len(edges) - 1))
+                index = np.stack([row, *pair, factor_time[slab], number, number * n_value], axis=1)
+                out = aligned(np.zeros, (len(row) * n_value, len(edges) - 1))
                 program.run(block.planes, factors, index, edges, out, targets)
-                out = out.view(as_one).reshape(len(row), n_plane, len(freq)).swapaxes(1, 2)
+                out = out.reshape(len(row), n_value, len(freq), width).transpose(0, 2, 3, 1)
                 cell, baseline = np.divmod(lines[some], n_baseline)
-                planes.view(as_one)[cell, :, baseline, :, slots[some], 0] = out
-    team.sum(planes)
-    return planes.reshape(len(time) * len(freq), n_baseline, n_plane, depth * width)
+                values[cell, :, baseline, slots[some]] = out
+    team.sum(values)
+    return values.reshape(len(time) * len(freq), n_baseline, depth * width, n_value)
 
 
 def _earlier_equals(labels: Array) -> Array:
@@ -133,7 +128,7 @@ class DesignObjective(Objective):
     def __init__(self, design: Design, sums: NormalSums, *others: Any) -> None:
         """`sums` have each direction's own block of H. The others are as for `Objective`."""
         super().__init__(sums, *others)
-        self.design, self.in_design = design, np.arange(len(design.planes))
+        self.design, self.in_design = design, np.arange(len(design.values))
         # A guess tries gains of 0, so H cannot count as constant even if the type's modulus is 1.
         self.table = CoefficientTable(
             {key: plane for key, plane in sums.first_plane.items() if not isinstance(key, str)}
@@ -161,16 +156,16 @@ class DesignObjective(Objective):
     def _fit(self, gain: Matrix) -> tuple[Matrix, Array]:
         """Return the gradient, as `_gradient_by_gain` does, and the (n_ant, n_cell) χ²."""
         (n_ant, n_dir, n_cell), entries = self.shape, self.gain_type.entries
-        planes, layout, n = self.design.planes, self.design.layout, len(entries)
-        gains = np.zeros((n_cell, n_ant, n_dir * n + 1), complex)  # The last is for no column.
+        values, layout, n = self.design.values, self.design.layout, len(entries)
+        gains = np.empty((n_cell, n_ant, n_dir * n), complex)
         for number, element in enumerate(entries):
-            gains[..., number:-1:n] = self._whole(gain[element]).transpose(2, 0, 1)
-        n_part = min(max(1, planes.shape[3] // 16), 8)  # So that threads can share one long cell.
+            gains[..., number::n] = self._whole(gain[element]).transpose(2, 0, 1)
+        n_part = min(max(1, values.shape[2] // 16), 8)  # So that threads can share one long cell.
         slopes, chi2 = np.zeros((n_part, *gains.shape), complex), np.zeros((n_part, n_cell, n_ant))
-        tables = self.in_design, self.antennas, layout.equations, layout.columns
-        fit_residuals(planes, *tables, gains, slopes, chi2)
+        tables = self.in_design, self.antennas, layout.equations, layout.elements
+        fit_residuals(values, *tables, gains, slopes, chi2)
         slopes = slopes.sum(axis=0).transpose(1, 2, 0)
-        gradient = {e: np.multiply(slopes[:, k:-1:n], -2, order="C") for k, e in enumerate(entries)}
+        gradient = {e: np.multiply(slopes[:, k::n], -2, order="C") for k, e in enumerate(entries)}
         return gradient, chi2.sum(axis=0).T
 
     def _gradient_by_gain(self, gain: Matrix, totals: Any, from_zero: bool = False) -> Matrix:

@@ -210,37 +210,34 @@ class DesignProgram(NamedTuple):
     """Finds w, y and A for each visibility. `kernels.residuals` says what the tables hold."""
 
     program: Program
-    n_plane: int
+    n_value: int
     equations: Array
-    columns: Array
+    elements: Array
     couples_hands: bool
 
 
 @cache
 def design_program(layout: PlaneLayout, polarised: bool, spec: EquationSpec) -> DesignProgram:
-    """Equal columns, such as those of the two hands of an unpolarised model, share their planes."""
+    """Correlations with equal rows of A, such as the hands of an unpolarised model, share one."""
     formulas, n = Formulas(), len(spec.elements)
-    outputs: dict[int, Symbol] = {}
-    planes: dict[tuple[frozenset[Any], ...], int] = {}
-    equations, n_plane, couples_hands = [], 0, False
-    columns: list[tuple[int, ...]] = []
-    for _, w, y, design in _equations(SymbolicVis(formulas, layout, polarised, spec)):
-        first_plane, first_column = n_plane, len(columns)
-        outputs[n_plane], outputs[n_plane + 1], n_plane = w, y, n_plane + 3
-        for i, j, outer, inner in design:
-            column = outer * inner
-            key = frozenset(column.re.items()), frozenset(column.im.items())
-            if key not in planes:
-                planes[key], outputs[n_plane], n_plane = n_plane, column, n_plane + 2
-            columns.append((planes[key], *(e[0] * n + spec.elements.index(e[1:]) for e in (i, j))))
+    found = list(_equations(SymbolicVis(formulas, layout, polarised, spec)))
+    elements = np.zeros((len(found), 2, max(len(design) for *_, design in found)), np.int64)
+    values: list[Symbol] = []
+    row_starts: dict[tuple[frozenset[Any], ...], int] = {}
+    equations, couples_hands = [], False
+    for number, (_, w, y, design) in enumerate(found):
+        row = [outer * inner for *_, outer, inner in design]
+        key = tuple(frozenset(part.items()) for column in row for part in (column.re, column.im))
+        if key not in row_starts:
+            row_starts[key] = len(values)
+            values += [column.real for column in row] + [column.imag for column in row]
+        equations.append((len(values), row_starts[key], len(row)))
+        values += [w, y.real, y.imag]
+        for k, (i, j, *_) in enumerate(design):
+            elements[number, :, k] = [e[0] * n + spec.elements.index(e[1:]) for e in (i, j)]
             couples_hands |= i[1] != j[1]
-        if len(columns) % 2:
-            columns.append((first_plane, -1, -1))
-        equations.append((first_plane, first_column, len(columns)))
-    tables = (np.array(table, np.int64).reshape(-1, 3) for table in (equations, columns))
-    return DesignProgram(
-        formulas.compile(outputs), n_plane, next(tables), next(tables), couples_hands
-    )
+    program = formulas.compile(dict(enumerate(values)))
+    return DesignProgram(program, len(values), np.array(equations), elements, couples_hands)
 
 
 @cache
