@@ -139,11 +139,6 @@ class Grid:
         firsts = np.flatnonzero((np.bincount(self.antenna_sets) > 1) & self.antenna_sets.any())
         return [np.flatnonzero(self.antenna_sets == first) for first in firsts]
 
-    @property
-    def shares_unknowns(self) -> bool:
-        """Whether any two of `unknown_numbers` may be equal."""
-        return self.shape[0] < self.n_ant or bool(self.ties or self.direction_times)
-
     def time_of(self, direction: int) -> Axis:
         return self.direction_times[direction] if self.direction_times else self.time
 

@@ -326,3 +326,21 @@ def write_image(
         )
         for y, x in np.argwhere(np.nan_to_num(pixels))
     ]
+
+
+def pointed_field(circular=False, n_time=48, **sizes):
+    field, beam = Field(circular, receptor_angle=0.2, n_time=n_time, n_chan=4, **sizes), Beam()
+    sources = random_sources(field.rng, 4, radius_deg=0.8)
+    for at, source in enumerate(sources):
+        source.tags, source.cluster = ["dE"], f"P{at}"
+    angles = field.parallactic()
+
+    def through(shifts, sources=sources):
+        def jones(source):
+            seen = beam.towards(source, angles, field.freq, shifts)
+            return field.at_both_ends(seen @ field.feed_matrices(angles))
+
+        return field.expected(sources, jones).reshape(field.data.shape)
+
+    more = [beam.write("rl" if circular else "xy"), "input_model.apply_p_jones=true"]
+    return field, sources, through, more

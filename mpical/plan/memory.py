@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical.config.check import needs_model_twice, product_columns
+from mpical.config.schema import Solver
 from mpical.config.values import parse_size
 from mpical.errors import ConfigError
 from mpical.jones import FULL
 from mpical.ms.rows import is_in_order
 from mpical.ms.writer import WRITE_SLAB_BYTES
 from mpical.plan.chunks import outputs_of, require_room_for_chunks
-from mpical.plan.joint import joint_bytes
+from mpical.plan.joint import joint_bytes, relaxed_terms
 from mpical.plan.placement import Placement
 from mpical.plan.strategy import (
     GAIN_SLAB_CELLS,
@@ -240,7 +241,9 @@ def _subtask_bytes(
     n_share, n_corr = len(share), len(partition.corrs)
     times = max(subtask.time_ranges(share), key=lambda some: n_rows[some].sum())
     lasting = 2 * ROW_BYTES * n_rows[times].sum() + _prediction_bytes(setup.of(partition), task)
-    lasting += sum(_solution_bytes(subtask, term, n_members) for term in partition.terms)
+    lasting += sum(
+        _solution_bytes(config.solver, subtask, term, n_members) for term in partition.terms
+    )
     if not memory.spills:
         residual_bytes = 4 * config.solver.robust + 8 * config.mad_flags.enable + held_bytes(config)
         lasting += n_share * n_chan * n_corr * residual_bytes
@@ -285,7 +288,9 @@ def _batch_bytes(subtask: Task, index: int, memory: MemoryPlan) -> int:
     for n_dir in [1] if term.gain_type.is_linearised else [len(term.free_directions), term.n_dir]:
         n_time, n_freq = sizer.steps(n_dir, memory.batch_bytes, memory.strategy is Strategy.DISK)
         for_smoothing = any(term.smoothing) * (sizer.all_bytes(n_dir) - sizer.design_bytes(n_dir))
-        n_bytes.append(n_time * n_freq * (sizer.all_bytes(n_dir) + for_smoothing))
+        # `solve.covariance` copies the design of one cell, and fits it.
+        for_errors = 2 * sizer.design_bytes(n_dir) // sizer.n_cells * (not sizer.piece)
+        n_bytes.append(n_time * n_freq * (sizer.all_bytes(n_dir) + for_smoothing) + for_errors)
     return max(n_bytes)
 
 
@@ -295,10 +300,12 @@ def _counts(task: Task, term: TermPlan) -> tuple[int, int, int]:
     return n_time, n_ant * n_dir * len(grid.freq), n_ant * n_dir * n_cells
 
 
-def _solution_bytes(subtask: Task, term: TermPlan, n_members: int) -> float:
+def _solution_bytes(solver: Solver, subtask: Task, term: TermPlan, n_members: int) -> float:
     n_time, n_sets, n_cells = _counts(subtask, term)
     n_params = len(term.gain_type.parameters)
     n_copies = 3 + 6 * (n_members > 1) + 17 * bool(term.stored)
+    if solver.until_converged:  # What widens its errors, and the three snapshots of a refit.
+        n_copies += 1 + 3 * 6 * bool(relaxed_terms(subtask.partition, solver))
     n_cached = n_cells * min(n_time, max(1, 4 * GAIN_SLAB_CELLS // n_cells))
     n_bytes = n_time * (8 * n_sets * (n_params * n_copies + 4) + 3 * n_cells)
     return n_bytes + 32 * n_cached * len(term.gain_type.entries)

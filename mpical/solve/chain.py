@@ -138,7 +138,7 @@ class ChainSolver:
                 continue
             if not fit or robust or self.apart:
                 fit = JointFit(self.chain, self.joint)
-            fit.step()
+            fit.step(is_last=number == epochs[-1])
             is_still = not fit.is_active.any() and (not self.apart or self._has_settled())
             if is_still or number == epochs[-1]:
                 has_stayed = self._assess_joint_terms(fit) < FAR
@@ -157,9 +157,9 @@ class ChainSolver:
         fit, solutions = JointFit(self.chain, self.relaxed), self.chain.solutions
         before = {solutions[index]: solutions[index].snapshot() for index in self.whole_chain}
         state = self.stats, self.updated, self.chain.widened
-        for _ in range(self.options.max_epochs):
+        for n_left in reversed(range(self.options.max_epochs)):
             if fit.is_active.any():
-                fit.step()
+                fit.step(is_last=not n_left)
         self._widen(fit, self.relaxed)
         first = {i: n for i, n in self.whole_chain.items() if not self.terms[i].minimises_chi2}
         self.update(epoch := first | self.whole_chain)

@@ -75,8 +75,8 @@ class JointFit:
     def has_arrived(self) -> bool:
         return bool((self.distance < FAR).all())
 
-    def step(self) -> None:
-        """Move each region that has neither arrived nor stalled."""
+    def step(self, is_last: bool) -> None:
+        """Move each region that has neither arrived nor stalled. Its last step finds its errors."""
         unknowns, region, was_active = self.unknowns, self.unknowns.region, self.is_active
         passes = Passes(self.chain, unknowns, self.fitted)
         slope = passes.slope(was_active)
@@ -95,7 +95,7 @@ class JointFit:
         along_step = ratio(promised, unknowns.total(slope.curvature.diagonal() * step**2))
         self.least_damping = np.where(length < 1, along_step, self.least_damping / 10)
         self.is_active = (length > 0) & (self.distance > ARRIVED)
-        if (has_ended := was_active & ~self.is_active).any():
+        if (has_ended := was_active & (~self.is_active | is_last)).any():
             ratios = AntennaInverse(slope.curvature, 0 * step).variance_ratios()
             self.variance_ratios = np.where(has_ended[region], ratios, self.variance_ratios)
         for solution, moved in zip(

@@ -162,6 +162,12 @@ class Amplitude(HandTerm):
     def guess(self, numerator: Array, denominator: Array, cells: Cells) -> tuple[Array, Array]:
         return amplitude_guess(abs(numerator), denominator)[None], np.ones(numerator.shape)
 
+    def moved(self, params: Array, step: Array) -> Array:
+        """Take a exp(δa / a), so that it can exactly undo a change of scale in another term."""
+        is_small = abs(step) < 2 * abs(params)
+        exponent = ratio(step * params * is_small, params**2)
+        return np.where(is_small, params * np.exp(exponent), params + step)
+
     @staticmethod
     def equations(vis: Any) -> Iterator[Equation]:
         """Fit |V| M / |M| in place of V, so that data and model can differ only in modulus."""

@@ -16,6 +16,7 @@ from skies import (
     Field,
     Source,
     at_lm,
+    pointed_field,
     random_sources,
     write_list,
     write_tigger,
@@ -233,24 +234,6 @@ def test_the_plan_lists_directions_and_counts_sources_in_the_cost():
     ]
     assert "1 task" in plans[0] and "16 tasks" in plans[1]
     assert f"{np.degrees(sources[0].dec):.5f}  20000" in plans[1]
-
-
-def pointed_field(circular=False, n_time=48, **sizes):
-    field, beam = Field(circular, receptor_angle=0.2, n_time=n_time, n_chan=4, **sizes), Beam()
-    sources = random_sources(field.rng, 4, radius_deg=0.8)
-    for at, source in enumerate(sources):
-        source.tags, source.cluster = ["dE"], f"P{at}"
-    angles = field.parallactic()
-
-    def through(shifts, sources=sources):
-        def jones(source):
-            seen = beam.towards(source, angles, field.freq, shifts)
-            return field.at_both_ends(seen @ field.feed_matrices(angles))
-
-        return field.expected(sources, jones).reshape(field.data.shape)
-
-    more = [beam.write("rl" if circular else "xy"), "input_model.apply_p_jones=true"]
-    return field, sources, through, more
 
 
 def shifts_in(dataset, times):

@@ -142,22 +142,28 @@ HARD_CHAINS = {  # The terms, the directions, and about how many unknowns they h
 }
 
 
-@pytest.mark.parametrize("name", HARD_CHAINS)
-def test_peeling_reaches_the_noise_limit_with_any_kind_of_term(name):
-    """Term by term, these end at 2 to 80 times the limit."""
-    terms, n_dir, n_unknowns = HARD_CHAINS[name]
-    world = World(n_ant=14, n_time=16, n_chan=32, n_dir=n_dir)
+def hard_chain(name, n_ant=14, n_time=16, n_chan=32):
+    """Return the data for one of those, with a source that is 1,000 times the field."""
+    terms, n_dir, _ = HARD_CHAINS[name]
+    world = World(n_ant=n_ant, n_time=n_time, n_chan=n_chan, n_dir=n_dir)
+    tied = [*TIED[:5], *range(5, n_ant)]
     world.models[1] *= 1000
-    peeled = world.plant("diag_complex", n_dir=n_dir, phase=0.5)[:, :, TIED]
+    peeled = world.plant("diag_complex", n_dir=n_dir, phase=0.5)[:, :, tied]
     peeled[:, :, :, 0] = EYE
     planted = {
         "A": abs(world.plant("diag_complex", 1)),
         "P": world.plant("phase", 1),
-        "K": world.plant("delay_and_offset", 1)[:, :, TIED],
+        "K": world.plant("delay_and_offset", 1)[:, :, tied],
         "dE": peeled,
     }
-    path = world.observe(*map(planted.get, terms), snr=3000).write()
-    store, log = solve(path, terms, UNTIL, recipe=world.recipe)
+    return world.observe(*map(planted.get, terms), snr=3000)
+
+
+@pytest.mark.parametrize("name", HARD_CHAINS)
+def test_peeling_reaches_the_noise_limit_with_any_kind_of_term(name):
+    """Term by term, these end at 2 to 80 times the limit."""
+    (terms, _, n_unknowns), world = HARD_CHAINS[name], hard_chain(name)
+    store, log = solve(world.write(), terms, UNTIL, recipe=world.recipe)
     error = world.error(store, terms, 4000, EYE) * 4000 / n_unknowns
     print(f"{name} {error:.3f}")
     assert error < 1.2 and "WARNING" not in log  # The limit itself scatters by 5%.
@@ -240,6 +246,17 @@ def test_errors_allow_for_the_other_term(n_dir, outer, inner):
     stated, scatter = peeled.param_errors.mean("param_time"), peeled.params.std("param_time")
     for antennas in (slice(3), slice(3, None)):
         assert abs((stated / scatter).isel(antenna=antennas).mean() - 1) < 0.2
+
+
+def test_errors_allow_for_the_other_term_even_if_the_epochs_run_out():
+    (terms, *_), world = HARD_CHAINS["amplitude"], hard_chain("amplitude")
+    ended, cut = (
+        solve(world.write(), terms, UNTIL, f"solver.max_epochs={n}", recipe=world.recipe)[0]["A"][0]
+        .param_errors.median()
+        .item()
+        for n in (50, 2)
+    )
+    assert cut > 0.5 * ended  # With dE fixed, it would be 300 times smaller.
 
 
 @pytest.mark.parametrize(

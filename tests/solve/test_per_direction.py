@@ -164,7 +164,7 @@ def test_unknowns_are_numbered_once_and_cuts_divide_none():
         .grid
     )
     numbers = grid.unknown_numbers()
-    assert grid.shares_unknowns and grid.time_cuts.tolist() == [0, 6, 12]
+    assert grid.time_cuts.tolist() == [0, 6, 12]
     assert_array_equal(np.unique(numbers), range(3 * (6 + 4) * 2))
     assert_array_equal(numbers[0], numbers[3])
     assert_array_equal(np.diff(numbers[0, :, :4, 0]) > 0, [[1, 0, 1], [0, 1, 0]])
