@@ -86,6 +86,10 @@ class Budget(NamedTuple):
     estimate: int
     plans: list[MemoryPlan]
 
+    @property
+    def reads_again(self) -> bool:
+        return any(memory.strategy is Strategy.DISK for memory in self.plans)
+
 
 def slab_bytes(setup: Setup) -> int:
     """Return the most that is predicted at once, and the most that is kept for the products."""
@@ -99,7 +103,7 @@ def fit_budget(
     config, option = plan.setup.config, "mpi.memory_limit"
     limit = parse_size(option, config.mpi.memory_limit) if config.mpi.memory_limit else share
     fixed = max(base, BASE_BYTES) + _buffer_bytes(plan) + 4 * BLOCK_BYTES * n_threads
-    cases = list(_hardest(plan.setup, placement))
+    cases = list(hardest_cases(plan.setup, placement))
 
     def within_limit(n_bytes: int) -> Budget:
         setup = replace(plan.setup, task_bytes=(n_bytes - fixed) / FRAGMENTATION)
@@ -188,14 +192,19 @@ def _keeping_columns(
     return memory
 
 
-def _hardest(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, int]]:
+def layout_of(task: Task) -> object:
+    """Return what is equal for tasks with the same intervals, which differ only in their rows."""
+    ends = task.times.start, task.times.stop, task.chans.start, task.chans.stop
+    return id(task.partition.time_chunks), ends
+
+
+def hardest_cases(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Task, int]]:
     """Of tasks laid out alike, yield the largest, its largest subtask, and how many share that."""
-    kinds: dict[tuple[int, object, int], Task] = {}
+    kinds: dict[tuple[object, int], Task] = {}
     for task, team, *_ in chain.from_iterable(placement):
-        ends = task.times.start, task.times.stop, task.chans.start, task.chans.stop
-        kind = id(task.partition.time_chunks), ends, len(team)
+        kind = layout_of(task), len(team)
         kinds[kind] = max(kinds.get(kind, task), task, key=lambda other: other.n_vis)
-    for (*_, n_members), task in kinds.items():
+    for (_, n_members), task in kinds.items():
         parts = subtasks(setup, task)
         yield (
             task,

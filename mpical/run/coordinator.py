@@ -26,6 +26,7 @@ from mpical.plan.chunks import shared_chunk_advice
 from mpical.plan.memory import Budget, fit_budget
 from mpical.plan.placement import Placement, assign_tasks
 from mpical.plan.store import create_tables, stored_chunks
+from mpical.plan.teams import share_large_tasks
 from mpical.plan.types import Plan, Setup
 from mpical.run.destinations import backup_folder, claim_destinations
 from mpical.run.journal import DoneTask, Journal, TaskRecord
@@ -108,6 +109,9 @@ class Coordinator:
         share = cluster.memory_share(list(map(bool, self.placement)))
         base = max(rank.total for rank in cluster.resident)
         budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)
+        if budget.reads_again:
+            self.placement = share_large_tasks(self.placement, cluster.hosts, budget.setup)
+            budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)
         plan.warnings.extend(shared_chunk_advice(plan, self.placement))
         self.observer.planned(plan, self.placement, cluster, budget)
         if found.journal and "committed" in found.journal.notes and not left:
