@@ -35,6 +35,18 @@ def run_means(values: Array, edges: Array) -> Array:
     return first + np.add.reduceat(values - first[run_index(edges)], edges[:-1]) / np.diff(edges)
 
 
+def flat_view(values: Array) -> tuple[Array, Array]:
+    """Return the memory that an array spans, and the steps of all its axes but the last, in items.
+
+    A kernel can then read a part of a larger array in place, as long as its last axis has no gaps.
+    """
+    if values.shape[-1] > 1 and values.strides[-1] != values.itemsize:
+        values = values.copy()
+    steps = np.array(values.strides) // values.itemsize
+    length = steps @ (np.array(values.shape) - 1) + 1 if values.size else 0
+    return np.lib.stride_tricks.as_strided(values, (length,), (values.itemsize,)), steps[:-1]
+
+
 def slices(length: int, step: int) -> Iterator[slice]:
     """Cut range(length) into slices of at most `step` items."""
     return (slice(start, min(start + step, length)) for start in range(0, length, step))

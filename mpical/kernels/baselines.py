@@ -27,22 +27,28 @@ def _add_complex(real: Array, imag: Array, sign: float, value: Array, total: Arr
 
 @helper()
 def _sum_cells(
-    sums: Array, table: Array, pairs: Array, first: int, values: Array, is_set: Array, out: Array
+    sums: Array, steps: Array, table: Array, pairs: Array, values: Array, is_set: Array, out: Array
 ) -> None:
+    n_cell, ahead = values.shape[3], 2 * steps[1]
     for line in range(len(table)):
-        u, v, imag_plane = table[line, 0], table[line, 1], table[line, 3]
+        u, v, real_plane, imag_plane = (
+            table[line, 0],
+            table[line, 1],
+            table[line, 2],
+            table[line, 3],
+        )
         for baseline in range(len(pairs)):
             p, q = pairs[baseline, 0], pairs[baseline, 1]
             if not (is_set[p] or is_set[q]):  # As most are, in the first round of a guess.
                 continue
-            real, ahead = sums[table[line, 2], baseline, first:], min(baseline + 2, len(pairs) - 1)
-            prefetch(sums[table[line, 2], ahead, first : first + values.shape[3]])
+            real = sums[real_plane * steps[0] + baseline * steps[1] :]
+            prefetch(real[ahead : ahead + n_cell])
             if imag_plane < 0:
                 _add_real(real, values[q, v, 0], out[p, u, 0])
                 _add_real(real, values[p, u, 0], out[q, v, 0])
             else:
-                imag = sums[imag_plane, baseline, first:]
-                prefetch(sums[imag_plane, ahead, first : first + values.shape[3]])
+                imag = sums[imag_plane * steps[0] + baseline * steps[1] :]
+                prefetch(imag[ahead : ahead + n_cell])
                 _add_complex(real, imag, 1.0, values[q, v], out[p, u])
                 _add_complex(real, imag, -1.0, values[p, u], out[q, v])
 
@@ -69,15 +75,16 @@ def _join(planes: Array, first: int, values: Array) -> None:
                 cells[cell] = complex(planes[ant, u, 0, cell], planes[ant, u, 1, cell])
 
 
-@kernel((reads(f4, 3), reads(i8, 2), reads(i8, 2), reads(c16, 3), i8, writes(c16, 3)))
+@kernel((reads(f4, 1), reads(i8, 1), reads(i8, 2), reads(i8, 2), reads(c16, 3), i8, writes(c16, 3)))
 def sum_baselines(
-    sums: Array, table: Array, antennas: Array, values: Array, step: int, out: Array
+    sums: Array, steps: Array, table: Array, antennas: Array, values: Array, step: int, out: Array
 ) -> None:
     """For each baseline pq and each coefficient c of the table, in float64:
 
         out[u, p] += c values[v, q]        out[v, q] += conj(c) values[u, p]
 
-    sums        : (n_plane, n_baseline, n_cell) real and imaginary parts of the coefficients
+    sums        : (n_plane, n_baseline, n_cell) real and imaginary parts of the coefficients, flat
+    steps       : (2,) how far apart its planes lie, and its baselines. Cells lie side by side.
     table       : (n_coefficient, 4): u, v, and the planes of the real and imaginary parts of c.
                   The last is -1 where c and both of its values are real.
     antennas    : (n_baseline, 2): p and q
@@ -90,5 +97,5 @@ def sum_baselines(
         shape = (n_ant, n_value, 2, min(step, n_cell - first))
         planes, totals, is_set = np.empty(shape), np.zeros(shape), np.empty(n_ant, np.bool_)
         _split(values, first, planes, is_set)
-        _sum_cells(sums, table, antennas, first, planes, is_set, totals)
+        _sum_cells(sums[first:], steps, table, antennas, planes, is_set, totals)
         _join(totals, first, out)

@@ -4,14 +4,16 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from mpical.arrays import Array, aligned
 from mpical.grid import Axis
+from mpical.jones import Matrix
 from mpical.kernels.expression import Program
 from mpical.parallel import Team
-from mpical.plan.strategy import GAIN_SLAB_CELLS, sum_itemsize
+from mpical.plan.strategy import CACHE_BYTES, GAIN_SLAB_CELLS, sum_itemsize
 from mpical.solve.equations import EquationSpec, Key, from_sums, n_planes
 from mpical.solve.fixed import FactorPacker
 
@@ -51,6 +53,8 @@ class NormalSums:
         self.by_row = by_row
         self.antennas, self.time, self.freq = antennas, time, freq
         self.first_plane: dict[Key, int] = {}
+        self.fixed: Matrix = {}
+        """(n_ant, 1, n_cell): the diagonal gains of the other terms, if those are not absorbed."""
         self.polarised = False
         """Whether any model that this rank has added has cross-hands."""
         n_added = np.diff(source.n_before(time.edges)) if source else time.lengths
@@ -104,10 +108,18 @@ class NormalSums:
                 self.planes[first_plane[key] :][: n_planes(key)] = before[old:][: n_planes(key)]
             self.first_plane = first_plane
 
-    def rounded(self, times: slice = slice(None), freqs: slice = slice(None)) -> "NormalSums":
-        """Return some of the cells, rounded once to float32. Only their planes are of use."""
-        part = copy(self)
-        part.planes = np.ascontiguousarray(self.planes[..., times, freqs], np.float32)
+    def round(self) -> None:
+        """To float32, once every row has been added."""
+        self.planes = self.planes.astype(np.float32, copy=False)
+
+    def part(self, times: slice, freqs: slice, to_change: bool) -> "NormalSums":
+        """Return some of the cells, in float32. Only their planes are of use.
+
+        They stay in the CPU's cache better side by side, unless they are too large anyway.
+        """
+        part, planes = copy(self), self.planes[..., times, freqs]
+        order: Literal["C", "K"] = "C" if planes.nbytes <= 2 * CACHE_BYTES else "K"
+        part.planes = planes.astype(np.float32, order, copy=to_change)
         return part
 
     def drop(self, flagged: Array) -> None:

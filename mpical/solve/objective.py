@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpical.arrays import Array, ratio, summed
+from mpical.arrays import Array, flat_view, ratio, summed
 from mpical.jones import JonesIndex, Matrix, power
 from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.jit import n_workers
@@ -86,7 +86,7 @@ class Objective:
         self.gain_type, self.cells, self.n_ant, self.n_dir = gain_type, cells, n_ant, n_dir
         self.n_data, self.first_plane = n_data, sums.first_plane
         self.forbidden: list[Array] = []
-        self.antennas = sums.antennas
+        self.antennas, self.fixed = sums.antennas, sums.fixed
         self.planes = sums.planes.reshape(*sums.planes.shape[:2], len(cells.freq_hz))
         # Where every |g| is 1, the coefficients of |g_p|² |g_q|² are summed only once.
         unit_modulus = gain_type.unitary and gain_type.is_diagonal
@@ -122,6 +122,7 @@ class Objective:
         part.cells, part._latest = self.cells.subset(intervals), None
         part.forbidden = [mode[..., intervals] for mode in self.forbidden]
         part.planes = self.planes.compress(kept, axis=-1)
+        part.fixed = {element: value[..., kept] for element, value in self.fixed.items()}
         part.constants = {u: total[:, kept] for u, total in self.constants.items()}
         part.within_ties = {key: total[..., kept] for key, total in self.within_ties.items()}
         return part
@@ -240,10 +241,22 @@ class Objective:
         return values if np.shape(values) == self.shape else np.broadcast_to(values, self.shape)
 
     def _sum(self, table: CoefficientTable, values: Array) -> Array:
-        """Return the totals of (n_monomial, n_ant, n_cell) values, in the same shape."""
-        out = np.empty_like(values)
+        """Return the totals of (n_monomial, n_ant, n_cell) values, in the same shape.
+
+        If the sums are those of g F, with F fixed and diagonal, each u(g F) is u(g) u(F).
+        """
+        factors = {
+            number: monomial_value(self.fixed, u)
+            for u, number in table.monomials.items()
+            if self.fixed and u not in (COUNT, UNIT)
+        }
+        values, out = values.copy() if factors else values, np.empty_like(values)
+        for number, factor in factors.items():
+            values[number] *= factor
         step = min(CELLS_AT_ONCE, 8 * -(-values.shape[2] // (8 * n_workers())))
-        sum_baselines(self.planes, table.lines, self.antennas, values, step, out)
+        sum_baselines(*flat_view(self.planes), table.lines, self.antennas, values, step, out)
+        for number, factor in factors.items():
+            out[number] *= factor.conj()
         return out
 
     def _gradient_by_gain(self, gain: Matrix, totals: Totals, from_zero: bool = False) -> Matrix:

@@ -15,7 +15,6 @@ from mpical.parallel import check_stop
 from mpical.plan.joint import COUPLED_DIRECTIONS, KEPT_SLOPE_BYTES
 from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.solve import joint_equations as formulas
-from mpical.solve.accumulate import NormalSums
 from mpical.solve.equations import COUNT
 from mpical.solve.fixed import FactorPacker
 from mpical.solve.jacobian import ByAntenna, Jacobian
@@ -50,7 +49,7 @@ class Passes:
     ) -> None:
         self.fitted = fitted
         self.chain, self.unknowns, self.team, sums = chain, unknowns, chain.team, chain.sums
-        self.sums = sums.as_input() if isinstance(sums, NormalSums) else sums
+        self.sums = sums.as_input() if sums else None
         self.solutions = chain.solutions[chain.reduction.span] if sums else chain.solutions
         self.packer = FactorPacker({"gain": self.solutions}, self.solutions, chain.setup.n_ant)
         _, self.n_dir, elements = self.packer.shapes[0]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mpical.data.subtask import RankData
 from mpical.grid import Axis, Batch
-from mpical.jones import JonesIndex
+from mpical.jones import JonesIndex, diagonal
 from mpical.parallel import Team
 from mpical.plan.memory import MemoryPlan, Strategy
 from mpical.plan.strategy import choose_reduction, fitted_correlations, needs_new_sums
@@ -33,8 +33,8 @@ class ReducedChain:
         self.data, self.solutions, self.memory = data, solutions, memory
         self.setup, self.subtask, self.team = data.setup, data.subtask, data.team
         self.reduction = choose_reduction(self.setup, self.subtask)
-        self.sums: SumInput | NormalSums | None = None
-        """Those for the product of the solved terms. If there is only one, they are its sums."""
+        self.sums: NormalSums | None = None
+        """Those for the product of the solved terms."""
         self.widened: dict[int, tuple[JonesIndex, ...]] = {}
         """The correlations of the terms that have been fitted jointly with others."""
 
@@ -52,7 +52,9 @@ class ReducedChain:
         sums = NormalSums(self.data.antennas, *cells, by_row=not is_lone)
         self._add_visibilities(sums, spec, packer)
         sums.add_team(self.team)
-        self.sums = sums if is_lone else sums.as_input()
+        if not is_lone:
+            sums.round()
+        self.sums = sums
 
     def absorb_fixed_terms(
         self, index: int, directions: tuple[int, ...]
@@ -79,22 +81,29 @@ class ReducedChain:
         self, solution: Solution, batch: Batch, spec: EquationSpec, packer: FactorPacker, team: Team
     ) -> NormalSums:
         """`team` has the ranks whose rows the batch needs."""
-        if isinstance(self.sums, NormalSums):
-            sums = self.sums.rounded(batch.times, batch.freq_cells)
-            if packer.flagging:
-                reasons = solution.flag_reasons[..., batch.times, batch.freq_cells]
-                sums.drop(solution.costs_data(reasons))
-            return sums
         times = solution.grid.time.select(batch.times)
         freq_cells = solution.grid.freq_cells.select(batch.freq_cells)
+        if self.sums and self._serves_as_it_is(self.sums, solution, spec):
+            return _with_fixed_terms(self.sums, batch, packer)
         source = self.sums.time if self.sums else None
         sums = NormalSums(self.data.antennas, times, freq_cells, source)
         if self.sums:
-            sums.add(self.sums, spec, packer)
+            sums.add(self.sums.as_input(), spec, packer)
         else:
             self._add_visibilities(sums, spec, packer)
             sums.add_team(team)
-        return sums.rounded()
+        sums.round()
+        return sums
+
+    def _serves_as_it_is(self, sums: NormalSums, solution: Solution, spec: EquationSpec) -> bool:
+        """Whether the chain's sums are the term's own, but for a factor on each antenna."""
+        reduction, grid = self.reduction, solution.grid
+        if not sums.by_row:
+            return True
+        is_diagonal = reduction.n_dir == 1 and reduction.elements == diagonal(reduction.elements)
+        has_same_cells = (len(grid.time), len(grid.freq_cells)) == sums.planes.shape[2:]
+        has_same_data = spec.fitted == reduction.fitted and not (spec.equations or grid.ties)
+        return is_diagonal and has_same_cells and has_same_data
 
     def _add_visibilities(self, sums: NormalSums, spec: EquationSpec, packer: FactorPacker) -> None:
         times, chans = Axis.singles(sums.time.items.stop), Axis.singles(self.subtask.n_chan)
@@ -110,3 +119,17 @@ class ReducedChain:
             program = partial(from_visibilities, self.data.layout, False)
             no_rows, planes = tuple(np.empty((4, 0), int)), np.empty((0, 0, 0), np.float32)
             sums.add(SumInput(no_rows, planes, times, chans, program), spec, packer)
+
+
+def _with_fixed_terms(whole: NormalSums, batch: Batch, packer: FactorPacker) -> NormalSums:
+    """Return a batch of the chain's sums, less any flagged data, with the other terms' gains."""
+    sums = whole.part(batch.times, batch.freq_cells, to_change=bool(packer.flagging))
+    times, chans = whole.time.starts[batch.times], whole.freq.starts[batch.freq_cells]
+    matrices, shape = packer.matrices(times, chans), (packer.n_ant, 1, len(times), len(chans))
+    if usable := matrices.get("usable"):
+        sums.drop(np.array([~np.broadcast_to(hand, shape)[:, 0] for hand in usable.values()]))
+    sums.fixed = {
+        element: np.broadcast_to(gain, shape).reshape(packer.n_ant, 1, -1)
+        for element, gain in matrices.get("inner", {}).items()
+    }
+    return sums

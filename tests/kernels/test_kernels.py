@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mpical.arrays import flat_view
 from mpical.kernels.baselines import sum_baselines
 from mpical.kernels.expression import Formulas
 from mpical.kernels.phasors import phasor
@@ -82,8 +83,11 @@ def test_the_sum_over_baselines_follows_its_definition(step):
         expected[0, p] += (real + 1j * imag) * values[1, q]
         expected[1, q] += (real - 1j * imag) * values[0, p]
         expected[2, [p, q]] += power * values[2, [q, p]]
-    sum_baselines(sums, np.array([[0, 1, 0, 1], [2, 2, 2, -1]]), antennas, values, step, out)
-    assert_allclose(out, expected, atol=1e-13)
+    by_baseline = np.pad(sums.swapaxes(0, 1), ((0, 0), (0, 0), (2, 3))).copy().swapaxes(0, 1)
+    for planes in (sums, by_baseline[..., 2:-3], np.asfortranarray(sums)):
+        table = np.array([[0, 1, 0, 1], [2, 2, 2, -1]])
+        sum_baselines(*flat_view(planes), table, antennas, values, step, out)
+        assert_allclose(out, expected, atol=1e-13)
 
 
 def test_phasors_have_double_precision():
