@@ -8,7 +8,7 @@ import contextlib
 import json
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ from casacore import tables
 
 from mpical.arrays import Array
 from mpical.errors import DataError
+from mpical.ms.base import Shape
+from mpical.ms.create import tiled_manager
 from mpical.storage import zarr_groups
 from mpical.storage.zarr_groups import Group, from_plain, our_attrs, to_plain, write_json
 
@@ -102,12 +104,18 @@ class Description(NamedTuple):
     def dtype(self, column: str) -> np.dtype[Any]:
         return np.dtype(DTYPES[self.columns[column]["valueType"]])
 
-    def create(self, path: Path, n_rows: int, managers: list[dict[str, Any]]) -> tables.table:
-        """Make a table with no cells filled. Columns that no manager names are stored plainly."""
+    def create(
+        self, path: Path, n_rows: int, tiled: Iterable[tuple[str, Shape]] = ()
+    ) -> tables.table:
+        """Make a table with no cells filled. Each `tiled` column comes with its largest shape."""
         plain = {"dataManagerType": "StandardStMan", "dataManagerGroup": "StandardStMan"}
         columns = {name: spec | plain for name, spec in _for_casacore(self.columns).items()}
-        numbered = {f"*{number}": manager for number, manager in enumerate(managers, 1)}
-        table = tables.table(str(path), columns, nrow=n_rows, dminfo=numbered, ack=False)
+        managers = {}
+        for number, (name, shape) in enumerate(tiled, 1):
+            is_fixed = "shape" in columns[name]
+            manager = tiled_manager(f"Tiled{name}", shape, self.dtype(name), is_fixed)
+            managers[f"*{number}"] = manager | {"COLUMNS": [name]}
+        table = tables.table(str(path), columns, nrow=n_rows, dminfo=managers, ack=False)
         for name, value in _for_casacore(self.keywords).items():
             table.putkeyword(name, np.float32(value) if name == "MS_VERSION" else value)
         table.putinfo({key: value for key, value in self.info.items() if key != "readme"})
@@ -135,7 +143,7 @@ def _for_casacore(value: Any) -> Any:
     return {"shape": [0], "array": []} if isinstance(value, list) and not value else value
 
 
-def slab_rows(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+def slab_rows(shape: Shape, dtype: np.dtype[Any]) -> int:
     """Return how many table cells to move at once."""
     item_bytes = 200 if dtype.hasobject else dtype.itemsize
     return max(1, COPY_SLAB_BYTES // (max(1, math.prod(shape)) * item_bytes))

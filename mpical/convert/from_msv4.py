@@ -8,11 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from mpical.arrays import Array, changes, ratio, runs, slices
-from mpical.convert.description import Description
 from mpical.convert.subtables import link_subtables
 from mpical.convert.to_casacore import LOCKED_WRITE_BYTES, describe_main, write_rows
 from mpical.ms.casa_tables import explained, require_disk_space
-from mpical.ms.create import tiled_manager
 from mpical.ms.msv4 import ProcessingSet
 from mpical.parallel import Spread
 
@@ -43,15 +41,12 @@ def convert(ms: ProcessingSet, path: Path, excluded: Sequence[str], spread: Spre
             kind = KINDS.get(arrays[0].dtype.kind, "int") if column != "FLAG" else "boolean"
             spec = {"valueType": kind, "comment": ""}
             description.columns[column] = description.columns["FLAG"] | spec
-    managers = [
-        tiled_manager(f"Tiled{name}", shape, description.dtype(name), False) | {"COLUMNS": [name]}
-        for name, shape in shapes.items()
-    ]
     require_disk_space(path.parent, sum(sizes), max(sizes))
-    with explained(f"write {path}"), description.create(path, n_all, managers) as main:
+    with explained(f"write {path}"), description.create(path, n_all, shapes.items()) as main:
         link_subtables(main, ms, description.subtables)
     columns += [name for labels in ms.labels[0] for name in labels]
-    spread(partial(_copy, ms, path, description, columns), list(zip(spans, shares, strict=True)))
+    dtypes = {column: description.dtype(column) for column in columns}
+    spread(partial(_copy, ms, path, dtypes), list(zip(spans, shares, strict=True)))
     return n_all
 
 
@@ -65,24 +60,20 @@ def _count(ms: ProcessingSet, span: slice) -> Array:
 
 
 def _copy(
-    ms: ProcessingSet,
-    path: Path,
-    description: Description,
-    columns: list[str],
-    item: tuple[slice, Array],
+    ms: ProcessingSet, path: Path, dtypes: dict[str, np.dtype], item: tuple[slice, Array]
 ) -> None:
     """Takes some rows of one partition, and the (n_time,) first new row of each integration."""
     span, firsts = item
     if not len(firsts):
         return
-    columns = [name for name in columns if ms.has(name, span.start)]
+    columns = [name for name in dtypes if ms.has(name, span.start)]
     partition = ms.locate(span.start)[0]
     row_bytes = sum(partition[name].row_bytes for name in columns if name in partition)
     with ms:
         edges = changes(ms.read("TIME", rows := ms.rows_in(span)))
         new_rows = np.arange(len(rows)) + np.repeat(firsts - edges[:-1], np.diff(edges))
         for slab in slices(len(rows), math.ceil(LOCKED_WRITE_BYTES / row_bytes)):
-            cells = {c: np.array(ms.read(c, rows[slab]), description.dtype(c)) for c in columns}
+            cells = {c: np.array(ms.read(c, rows[slab]), dtypes[c]) for c in columns}
             cells.setdefault("TIME_CENTROID", cells["TIME"])
             cells.setdefault("EXPOSURE", cells["INTERVAL"])
             weights = np.ones((len(rows[slab]), 1, partition["FLAG"].shape[2]), "f4")

@@ -1,23 +1,24 @@
 """Converts subtables. One within another is named for both, like `sky.NAMES`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from casacore.tables import table
 
-from mpical.arrays import Array, slices
+from mpical.arrays import slices
 from mpical.convert.description import Description, as_array, cell_shapes, put_cells, slab_rows
 from mpical.errors import DataError
-from mpical.ms.base import MeasurementSet
+from mpical.ms.base import MeasurementSet, Row, Shape
 from mpical.ms.casa_tables import explained, open_table, read_cell, require_disk_space
-from mpical.ms.metadata import name_dims
 from mpical.ms.msv4 import ProcessingSet
+from mpical.ms.zarr import AS_JSON, create_rows
 from mpical.storage import zarr_groups
 from mpical.storage.seal import Receipts
 from mpical.storage.zarr_array import Appender
-from mpical.storage.zarr_groups import AS_JSON, Group, Variable, create_group, from_plain, to_plain
+from mpical.storage.zarr_groups import Group, from_plain, to_plain
 
 BY_ROW = ("SPECTRAL_WINDOW", "POLARIZATION", "FEED")
 """dask-ms gives each of their rows a group."""
@@ -57,26 +58,19 @@ def write_group(item: GroupToWrite) -> Receipts:
     n_rows = rows.stop - rows.start
     with open_table(Path(origin)) as opened, explained(f"read {origin}"):
         description, as_json = Description.of_table(opened), []
-        shapes: dict[str, tuple[int, ...]] = {}
+        cells: dict[str, tuple[Shape, Any]] = {}
         for column, spec in description.columns.items():
             found = cell_shapes(opened, column, rows) if "ndim" in spec else {()}
             is_hollow = any(0 in shape for shape in found if shape)
             if len(found) > 1 or is_hollow or spec["valueType"] == "record":
                 as_json.append(column)
-                shapes[column] = ()
+                cells[column] = (), object
             elif found - {None}:
-                (shapes[column],) = found
-        dims, sizes = name_dims(shapes)
-        variables = {
-            name: Variable(dims[name], object if name in as_json else description.dtype(name))
-            for name in shapes
-        }
-        variables["ROWID"] = Variable(("row",), np.int32, is_coordinate=True)
-        attrs = zarr_groups.partition_attrs({}) | ({AS_JSON: as_json} if as_json else {})
-        sizes["row"] = n_rows
-        group = create_group(path, attrs, sizes, {"row": SUBTABLE_CHUNK_ROWS}, variables)
+                cells[column] = found.pop(), description.dtype(column)
+        arrays, attrs = cells | {"ROWID": ((), "i4")}, ({AS_JSON: as_json} if as_json else {})
+        group = create_rows(path, {}, arrays, n_rows, SUBTABLE_CHUNK_ROWS, **attrs)
         written = group.written | group["ROWID"].write(np.arange(rows.start, rows.stop))
-        for column, shape in shapes.items():
+        for column, (shape, _) in cells.items():
             appender, dtype = Appender(group[column]), group[column].dtype
             for slab in slices(n_rows, slab_rows(shape, dtype)):
                 run = range(rows.start, rows.stop)[slab]
@@ -97,7 +91,7 @@ def to_casacore(ms: MeasurementSet, name: str, path: Path) -> None:
     described = Description.load(store / name) or Description.standard(name)
     description = described.with_columns_of(name, groups)
     require_disk_space(path.parent)
-    with explained(f"write {path}"), description.create(path, 0, []) as target:
+    with explained(f"write {path}"), description.create(path, 0) as target:
         for group in groups:
             start, columns = target.nrows(), group.names()
             target.addrows(group[columns[0]].shape[0] if columns else 0)
@@ -105,37 +99,34 @@ def to_casacore(ms: MeasurementSet, name: str, path: Path) -> None:
                 array = group[column]
                 for slab in slices(array.shape[0], slab_rows(array.shape[1:], array.dtype)):
                     require_disk_space(path)
-                    put = _put_json if column in group.attrs.get(AS_JSON, []) else put_cells
-                    put(target, column, array.read(slab), start + slab.start)
+                    if column in group.attrs.get(AS_JSON, []):
+                        rows = ({column: from_plain(json.loads(text))} for text in array.read(slab))
+                        put_each(target, rows, start + slab.start)
+                    else:
+                        put_cells(target, column, array.read(slab), start + slab.start)
         link_subtables(target, ms, description.subtables)
 
 
 def _write_gathered(ms: ProcessingSet, name: str, path: Path) -> None:
     """Required columns that a processing set has nothing for keep casacore's defaults."""
     description, rows = Description.standard(name), ms.subtables.get(name, [])
-    if rows:
-        for column in rows[0]:
-            spec = description.columns.setdefault(column, INTEGER_COLUMN)  # The frames of FIELD.
-            description.columns[column] = spec | {
-                "keywords": spec["keywords"] | ms.keywords(name, column)
-            }
+    for column in next(iter(rows), {}):
+        spec = description.columns.get(column, INTEGER_COLUMN)  # The frames of FIELD.
+        keywords = spec["keywords"] | ms.keywords(name, column)
+        description.columns[column] = spec | {"keywords": keywords}
     require_disk_space(path.parent)
-    with explained(f"write {path}"), description.create(path, len(rows), []) as target:
-        for number, row in enumerate(rows):
-            for column, value in row.items():
-                put_cell(target, column, number, value)
+    with explained(f"write {path}"), description.create(path, len(rows)) as target:
+        put_each(target, rows)
 
 
-def _put_json(target: table, column: str, texts: Array, start: int) -> None:
-    """Write (n_row,) table cells that were stored as JSON text."""
-    for row, text in enumerate(texts, start):
-        if (value := from_plain(json.loads(text))) is not None:
-            put_cell(target, column, row, value)
-
-
-def put_cell(target: table, column: str, row: int, value: object) -> None:
-    is_empty = isinstance(value, list) and not value
-    target.putcell(column, row, {"shape": [0], "array": []} if is_empty else value)
+def put_each(target: table, rows: Iterable[Row], start: int = 0) -> None:
+    """Write table cells one by one, from a row on. None leaves one as it is."""
+    for number, row in enumerate(rows, start):
+        for column, value in row.items():
+            if isinstance(value, list) and not value:
+                target.putcell(column, number, {"shape": [0], "array": []})
+            elif value is not None:
+                target.putcell(column, number, value)
 
 
 def link_subtables(parent: table, ms: MeasurementSet, names: dict[str, str]) -> None:

@@ -13,7 +13,6 @@ from mpical.arrays import Array, consecutive_runs, runs, slices
 from mpical.convert.description import Description, put_cells
 from mpical.convert.subtables import REQUIRED, link_subtables
 from mpical.ms.casa_tables import explained, require_disk_space, write_lock
-from mpical.ms.create import tiled_manager
 from mpical.ms.metadata import INDEX_SLAB_ROWS
 from mpical.ms.msv4 import ProcessingSet
 from mpical.ms.zarr import ZarrSet
@@ -40,16 +39,14 @@ def describe_main(ms: ZarrSet) -> Description:
 
 def convert(ms: ZarrSet, path: Path, excluded: Sequence[str], spread: Spread) -> None:
     description = describe_main(ms).with_columns_of("MAIN", ms.groups, excluded)
-    managers, sizes = [], []
+    shapes, sizes = {}, []
     for column, spec in description.columns.items():
         arrays = [group[column] for group in ms.groups if column in group]
         sizes.append(sum(array.shape[0] * array.row_bytes for array in arrays))
         if arrays and spec.get("ndim", 0) > 0 and not description.dtype(column).hasobject:
-            shape, dtype = max(array.shape[1:] for array in arrays), description.dtype(column)
-            manager = tiled_manager(f"Tiled{column}", shape, dtype, is_fixed="shape" in spec)
-            managers.append(manager | {"COLUMNS": [column]})
+            shapes[column] = max(array.shape[1:] for array in arrays)
     require_disk_space(path.parent, sum(sizes), max(sizes))
-    with explained(f"write {path}"), description.create(path, ms.n_rows, managers) as main:
+    with explained(f"write {path}"), description.create(path, ms.n_rows, shapes.items()) as main:
         link_subtables(main, ms, description.subtables)
     filled = [column for column in ms.columns() if column in description.columns]
     chunks = runs(ms.storage_edges("TIME"))
@@ -72,13 +69,12 @@ def _ids_name_each_row(ms: ZarrSet) -> bool:
 
 def _copy_chunk(ms: ZarrSet, path: Path, columns: list[str], by_id: bool, span: slice) -> None:
     group, chunk = ms.locate(span.start)[0], ms.rows_in(span)
-    columns = [name for name in columns if name in group or name in group.attrs]
+    columns = [name for name in columns if ms.has(name, span.start)]
     row_bytes = sum(group[name].row_bytes for name in columns if name in group)
     with ms:
         for slab in slices(len(chunk), math.ceil(LOCKED_WRITE_BYTES / row_bytes)):
             cells = {column: ms.read(column, chunk[slab]) for column in columns}
-            rows = ms.original_rows(chunk[slab]) if by_id else chunk[slab]
-            write_rows(path, rows, cells)
+            write_rows(path, ms.original_rows(chunk[slab]) if by_id else chunk[slab], cells)
 
 
 def write_rows(path: Path, rows: Array, cells: dict[str, Array]) -> None:

@@ -16,13 +16,13 @@ from mpical.convert.description import LAYOUT_VERSION, Description, as_array, ce
 from mpical.errors import DataError
 from mpical.ms.casa import CasaSet
 from mpical.ms.casa_tables import explained
-from mpical.ms.metadata import GROUP_KEYS, name_dims, read_metadata, split_by
+from mpical.ms.metadata import GROUP_KEYS, read_metadata, split_by
 from mpical.ms.rows import find_rows
+from mpical.ms.zarr import create_rows
 from mpical.parallel import Spread
-from mpical.storage import zarr_groups
 from mpical.storage.seal import Receipts, merged
 from mpical.storage.zarr_array import Appender
-from mpical.storage.zarr_groups import Group, Variable, create_group, group_path, note
+from mpical.storage.zarr_groups import Group, group_path, make_folder, note
 
 MAIN_CHUNK_BYTES, MAIN_CHUNK_ROWS = 64 << 20, 1 << 17
 """For the widest column. Files should be few, and a reader decodes only the part that it needs."""
@@ -48,7 +48,7 @@ def convert(ms: CasaSet, store: Path, excluded: Sequence[str], spread: Spread) -
             stop = before.searchsorted(rows.stop)
             chunks.append((path, integrations[first:stop], rows, rows.start - int(before[first])))
     written += spread(partial(_copy_chunk, ms, list(columns)), chunks)
-    zarr_groups.make_folder(store)  # dask-ms knows a store by this, so it comes last.
+    make_folder(store)  # dask-ms knows a store by this, so it comes last.
     note(store, complete=True)
     return merged(written)
 
@@ -59,7 +59,7 @@ def _create(
     """Write a group's metadata, and return the rows in a chunk: whole integrations, if they fit."""
     path, integrations = item
     keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
-    shapes = {}
+    cells = {}
     with ms:
         for column in (name for name in description.columns if name not in keys):
             if description.columns[column]["valueType"] == "record":
@@ -68,19 +68,15 @@ def _create(
                 cell = as_array(ms.table.getcell(column, row), description.dtype(column))
                 if not cell.size:
                     raise _refusal(column, "has cells of no length")
-                shapes[column] = cell.shape
-    dims, sizes = name_dims(shapes)
-    variables = {name: Variable(dims[name], description.dtype(name)) for name in shapes}
-    variables["ROWID"] = Variable(("row",), "i4" if ms.n_rows < 2**31 else "i8", True)
-    widest = max(math.prod(shapes[name]) * description.dtype(name).itemsize for name in shapes)
+                cells[column] = cell.shape, cell.dtype
+    widest = max(math.prod(shape) * dtype.itemsize for shape, dtype in cells.values())
+    cells["ROWID"] = (), np.dtype("i4" if ms.n_rows < 2**31 else "i8")
     n_rows, n_each = int(integrations["n_rows"].sum()), int(integrations["n_rows"].max())
     most = min(MAIN_CHUNK_ROWS, max(1, MAIN_CHUNK_BYTES // widest))
     unit = n_each if n_each <= most else 1
     n_chunks = -(-n_rows // (most // unit * unit))
     step = min(n_rows, unit * -(-n_rows // (unit * n_chunks)))
-    attrs = zarr_groups.partition_attrs(keys)
-    group = create_group(path, attrs, sizes | {"row": n_rows}, {"row": step}, variables)
-    return step, group.written
+    return step, create_rows(path, keys, cells, n_rows, step).written
 
 
 def _copy_chunk(ms: CasaSet, columns: list[str], item: tuple[Path, Array, slice, int]) -> Receipts:

@@ -4,26 +4,27 @@ import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpical.arrays import Array, runs, slices
 from mpical.errors import ConfigError, DataError, suggest
-from mpical.ms.base import MeasurementSet
+from mpical.ms.base import MeasurementSet, Shape
 from mpical.ms.commit import Commit
 from mpical.ms.forms import open_ms, open_writer
-from mpical.ms.metadata import GROUP_KEYS, merge_integrations, name_dims, read_metadata, split_by
+from mpical.ms.metadata import GROUP_KEYS, merge_integrations, read_metadata, split_by
 from mpical.ms.rows import find_rows, read_in_any_order, time_range_edges
 from mpical.ms.staging import Job, Part, reading
 from mpical.ms.writer import WRITE_SLAB_BYTES
+from mpical.ms.zarr import create_rows
 from mpical.parallel import Spread, alone, if_many
 from mpical.storage import claim, files, seal, zarr_groups
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.claim import Claims
 from mpical.storage.publish import Output, making
 from mpical.storage.zarr_array import Appender
-from mpical.storage.zarr_groups import Group, Variable, create_group, our_attrs, partition_attrs
+from mpical.storage.zarr_groups import Group, our_attrs
 
 BACKUP_VERSION = 1
 BACKUP_CHUNK_BYTES = 32 << 20
@@ -92,25 +93,23 @@ def _save_group(ms: MeasurementSet, column: str, item: tuple[Path, Array]) -> se
     keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
     if (cell := ms.cell(column, integrations["first_row"][0])) is None:
         raise DataError(f"{column} is empty for {keys}. Pick a field with --field-id.")
-    dims, sizes = name_dims({column: cell.shape})
-    variables = {column: Variable(dims[column], cell.dtype)}
+    columns: dict[str, tuple[Shape, Any]] = {column: cell}
     if column == "FLAG" and ms.has_flag_row:
         # Putting FLAG back would not bring a row back while its FLAG_ROW stayed set. It is
         # stored as a coordinate because QuartiCal expects just one variable.
-        variables["FLAG_ROW"] = Variable(("row",), bool, is_coordinate=True)
-    ids = {"ROWID": Variable(("row",), np.int32, is_coordinate=True)}
-    sizes["row"] = int(integrations["n_rows"].sum())
+        columns["FLAG_ROW"] = (), bool
+    arrays, n_rows = columns | {"ROWID": ((), "i4")}, int(integrations["n_rows"].sum())
     row_bytes = max(1, cell.dtype.itemsize * int(np.prod(cell.shape)))
-    chunks = {"row": max(1, BACKUP_CHUNK_BYTES // row_bytes)}
-    group = create_group(path, partition_attrs(keys), sizes, chunks, variables | ids)
-    appenders = {name: Appender(group[name]) for name in variables | ids}
+    chunk_rows, coordinates = BACKUP_CHUNK_BYTES // row_bytes, {*arrays} - {column}
+    group = create_rows(path, keys, arrays, n_rows, chunk_rows, coordinates)
+    appenders = {name: Appender(group[name]) for name in arrays}
     for times in runs(time_range_edges(integrations)):
         rows, time_index = find_rows(ms, keys, integrations[times])
         original = np.array(ms.original_rows(rows))
         order = np.lexsort([original, time_index])
         group.written |= appenders["ROWID"].append(original[order])
         for slab in slices(len(rows), max(1, WRITE_SLAB_BYTES // row_bytes)):
-            for name in variables:
+            for name in columns:
                 values = read_in_any_order(ms, name, rows[order[slab]])
                 group.written |= appenders[name].append(values)
     return group.written

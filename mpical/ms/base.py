@@ -14,12 +14,15 @@ from mpical.storage.zarr_groups import our_attrs
 
 STAGING = ".mpical-staged"
 """The folder in a set where a run's results wait."""
+Shape = tuple[int, ...]
+Row = dict[str, Any]
+"""The table cells of one row, by column."""
 
 
 class TableCell(NamedTuple):
     """The shape and type of what a column holds in one row, such as (n_chan, n_corr)."""
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype[Any]
 
 

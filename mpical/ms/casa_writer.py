@@ -246,8 +246,7 @@ def add_columns(tables: list[Path], job: Job) -> None:
                         description = {"name": column, "desc": plain.getcoldesc(column)}
                     opened.addcols(maketabdesc(description), addtoparent=False)
                 else:
-                    dtype = np.dtype(job.columns[column])
-                    add_tiled_column(opened, column, job.cell_shape, dtype, is_fixed=False)
+                    add_tiled_column(opened, column, job.cell_shape, np.dtype(job.columns[column]))
         save_headers(path)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 from casacore import tables
 
 from mpical.arrays import Array
-from mpical.ms.metadata import GROUP_KEYS, name_dims
-from mpical.storage import zarr_groups
-from mpical.storage.zarr_groups import Variable, create_group, group_path, partition_attrs
+from mpical.ms.base import Shape
+from mpical.ms.metadata import GROUP_KEYS
+from mpical.ms.zarr import create_rows
+from mpical.storage.zarr_groups import group_path, make_folder
 
 Columns = dict[str, Array]
 Subtables = dict[str, list[Columns]]
@@ -23,27 +24,27 @@ TILE_BYTES, TILE_ROWS = 1 << 20, 4096
 
 def write_zarr(path: Path, subtables: Subtables, main: Iterable[Columns], chunk_rows: int) -> None:
     """Write each item of `main` as a group, partitioned by the keys that are constant in it."""
-    zarr_groups.make_folder(path)
+    make_folder(path)
     for name, groups in {**subtables, "MAIN": main}.items():
-        zarr_groups.make_folder(path / name)
+        make_folder(path / name)
         n_written = 0
         for number, columns in enumerate(groups):
             n_rows = len(next(iter(columns.values())))
             columns = columns | {"ROWID": np.arange(n_written, n_written + n_rows, dtype="i4")}
-            keys = [key for key in GROUP_KEYS if name == "MAIN" and np.ptp(columns[key]) == 0]
+            constant = [key for key in GROUP_KEYS if name == "MAIN" and np.ptp(columns[key]) == 0]
+            keys = {key: int(columns[key][0]) for key in constant}
             _write_group(group_path(path / name, number), columns, keys, chunk_rows)
             n_written += n_rows
 
 
-def _write_group(path: Path, columns: Columns, keys: list[str], chunk_rows: int) -> None:
-    attrs = partition_attrs({key: int(columns[key][0]) for key in keys})
-    dims, sizes = name_dims({k: v.shape[1:] for k, v in columns.items() if k not in keys})
-    sizes["row"], variables = len(columns["ROWID"]), {}
-    for name, axes in dims.items():
-        dtype = columns[name].dtype
-        variables[name] = Variable(axes, object if dtype.kind == "U" else dtype, name == "ROWID")
-    group = create_group(path, attrs, sizes, {"row": chunk_rows}, variables)
-    for name in variables:
+def _write_group(path: Path, columns: Columns, keys: dict[str, int], chunk_rows: int) -> None:
+    cells = {
+        name: (values.shape[1:], object if values.dtype.kind == "U" else values.dtype)
+        for name, values in columns.items()
+        if name not in keys
+    }
+    group = create_rows(path, keys, cells, len(columns["ROWID"]), chunk_rows)
+    for name in cells:
         group[name].write(columns[name])
 
 
@@ -54,7 +55,7 @@ def write_casacore(path: Path, subtables: Subtables, main: Iterable[Columns]) ->
                 if number == 0 and (values.ndim == 3 or name not in ms.colnames()):
                     if name in ms.colnames():
                         ms.removecols(name)
-                    add_tiled_column(ms, name, values.shape[1:], values.dtype, is_fixed=False)
+                    add_tiled_column(ms, name, values.shape[1:], values.dtype)
             _append(ms, columns)
     for name, groups in subtables.items():
         with tables.table(str(path / name), readonly=False, ack=False) as subtable:
@@ -69,23 +70,18 @@ def _append(table: tables.table, columns: Columns) -> None:
         table.putcol(name, values, start, n_rows)
 
 
-def add_tiled_column(
-    table: tables.table, name: str, shape: tuple[int, ...], dtype: np.dtype[Any], is_fixed: bool
-) -> None:
-    """Add a column whose table cells all have a shape, and read as 0; or have at most that one."""
+def add_tiled_column(table: tables.table, name: str, shape: Shape, dtype: np.dtype[Any]) -> None:
+    """Add a column of empty table cells, which will have at most some shape."""
     kind = {"c8": "complex", "c16": "dcomplex", "f4": "float", "f8": "double", "b1": "boolean"}
-    description = tables.makearrcoldesc(
-        name, None, len(shape), list(shape) if is_fixed else [], valuetype=kind[dtype.str[1:]]
-    )
+    description = tables.makearrcoldesc(name, None, len(shape), valuetype=kind[dtype.str[1:]])
     taken = {manager["NAME"] for manager in table.getdminfo().values()}
     candidates = (f"Tiled{name}{n or ''}" for n in itertools.count())
     free = next(candidate for candidate in candidates if candidate not in taken)
-    table.addcols(tables.maketabdesc(description), tiled_manager(free, shape, dtype, is_fixed))
+    manager = tiled_manager(free, shape, dtype, is_fixed=False)
+    table.addcols(tables.maketabdesc(description), manager)
 
 
-def tiled_manager(
-    name: str, shape: tuple[int, ...], dtype: np.dtype[Any], is_fixed: bool
-) -> dict[str, Any]:
+def tiled_manager(name: str, shape: Shape, dtype: np.dtype[Any], is_fixed: bool) -> dict[str, Any]:
     n_rows = min(TILE_ROWS, max(1, TILE_BYTES // (math.prod(shape) * dtype.itemsize)))
     return {
         "TYPE": "TiledColumnStMan" if is_fixed else "TiledShapeStMan",

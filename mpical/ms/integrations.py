@@ -12,7 +12,7 @@ import numpy as np
 
 from mpical.arrays import Array, changes, run_index, runs
 from mpical.ms.base import MeasurementSet
-from mpical.ms.metadata import join_runs, split_by
+from mpical.ms.metadata import GROUP_KEYS, join_runs, split_by
 from mpical.ms.rows import find_rows, time_range_edges
 from mpical.parallel import Spread, alone
 
@@ -48,7 +48,7 @@ def _may_overlap(stamps: Array, n_ant: int) -> bool:
     """Whether any neighbours are near in time, and have too few rows to repeat a baseline."""
     apart_s, lengths_s, n_rows = np.diff(stamps["TIME"]), stamps["INTERVAL"], stamps["n_rows"]
     is_short = n_rows[1:] + n_rows[:-1] <= n_ant * (n_ant + 1) // 2
-    for key in ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER"):
+    for key in GROUP_KEYS:
         apart_s[stamps[key][1:] != stamps[key][:-1]] = np.nan
     beside_s = np.fmax(np.append(0, apart_s)[:-1], np.append(apart_s, 0)[1:])
     reach_s = np.fmax(OVERLAP * np.fmax(lengths_s[1:], lengths_s[:-1]), NEARNESS * beside_s)

@@ -63,13 +63,12 @@ def join_integrations(ms: MeasurementSet, windows: list[WindowData]) -> tuple[Ar
     """
     every = np.concatenate([window.integrations for window in windows])
     every = every[np.argsort(every["TIME"], kind="stable")]
-    steps_s = [
-        np.median(np.diff(w.integrations["TIME"])) for w in windows if w.integrations[1:].size
-    ]
+    stamps_s = [window.integrations["TIME"] for window in windows]
+    steps_s = [np.median(np.diff(time_s)) for time_s in stamps_s if len(time_s) > 1]
     reach_s = SIMULTANEOUS * min(steps_s, default=np.nan_to_num(every["INTERVAL"]).max())
     is_new = np.diff(every["TIME"], prepend=-np.inf) > max(0, reach_s)
     joined = join_runs(every, np.flatnonzero(is_new))
-    times = [joined["TIME"].searchsorted(w.integrations["TIME"], "right") - 1 for w in windows]
+    times = [joined["TIME"].searchsorted(time_s, "right") - 1 for time_s in stamps_s]
     windows = [window._replace(times=index) for window, index in zip(windows, times, strict=True)]
     with ms:
         for span in runs(coarsen(np.arange(len(joined) + 1), joined["n_rows"], MATCHED_ROWS)):
@@ -137,10 +136,8 @@ class JoinedSet(RowSource):
 
     def _read_window(self, column: str, window: WindowData, rows: Array, chans: Array) -> Array:
         """Return (n_row, n_chan or 1, n_corr) values of stored rows and channels."""
-        values, n_spanned = (
-            self.stored.read(column, rows, slice(chans[0], chans[-1] + 1)),
-            np.ptp(chans) + 1,
-        )
+        values = self.stored.read(column, rows, slice(chans[0], chans[-1] + 1))
+        n_spanned = np.ptp(chans) + 1
         if values.shape[1:-1] not in ((), (n_spanned,)) or values.shape[-1] <= max(window.corrs):
             raise DataError(f"{column} has other cells than its window. Repair {self.path}.")
         if values.ndim == 3 and len(chans) < n_spanned:

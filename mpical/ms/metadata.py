@@ -18,7 +18,8 @@ INDEX_SLAB_ROWS = 1 << 17
 """The rows of TIME, ANTENNA1 and the like that are read at once."""
 STOKES_TYPES = ["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"]
 CORRELATION_NAMES = dict(enumerate(STOKES_TYPES, start=1))
-KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER", "TIME")
+GROUP_KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
+KEYS = (*GROUP_KEYS, "TIME")
 INTEGRATION = np.dtype(
     [
         ("FIELD_ID", "i4"),
@@ -198,37 +199,3 @@ def read_windows(ms: MeasurementSet, ddids: Array) -> dict[int, SpectralWindow]:
         freq_hz, width_hz = np.array(freqs[spw], float), np.abs(np.array(widths[spw], float))
         windows[int(ddid)] = SpectralWindow(int(spw), freq_hz, width_hz, names)
     return windows
-
-
-Axes = tuple[str, ...]
-GROUP_KEYS = ("FIELD_ID", "DATA_DESC_ID", "SCAN_NUMBER")
-DIMS = {
-    "POSITION": ("xyz",),
-    "OFFSET": ("xyz",),
-    "UVW": ("uvw",),
-    "FLAG_CATEGORY": ("flagcat", "chan", "corr"),
-    "CORR_PRODUCT": ("corr", "corrprod_idx"),
-    "TIME_RANGE": ("obs-exts",),
-    "BEAM_OFFSET": ("receptors", "radec"),
-    "POL_RESPONSE": ("receptors", "receptors-2"),
-    **dict.fromkeys(["CORR_TYPE", "WEIGHT", "SIGMA"], ("corr",)),
-    **dict.fromkeys(["DATA", "FLAG"], ("chan", "corr")),
-    **dict.fromkeys(["DIRECTION", "TARGET"], ("point-poly", "radec")),
-    **dict.fromkeys(["POLARIZATION_TYPE", "RECEPTOR_ANGLE"], ("receptors",)),
-    **dict.fromkeys(["CHAN_FREQ", "CHAN_WIDTH", "EFFECTIVE_BW", "RESOLUTION"], ("chan",)),
-    **dict.fromkeys(["PHASE_DIR", "DELAY_DIR", "REFERENCE_DIR"], ("field-poly", "field-dir")),
-}
-
-
-def name_dims(shapes: dict[str, tuple[int, ...]]) -> tuple[dict[str, Axes], dict[str, int]]:
-    """Return the axes of columns, from the shapes of their table cells, and each axis's length."""
-    dims: dict[str, Axes] = {}
-    sizes: dict[str, int] = {}
-    for column in sorted(shapes, key=lambda name: name not in DIMS):
-        shape = shapes[column]
-        names = DIMS.get(column, ("chan", "corr") if len(shape) == 2 else ())
-        if len(names) != len(shape) or shape != tuple(map(sizes.get, names, shape)):
-            names = tuple(f"{column}-{axis + 1}" for axis in range(len(shape)))
-        dims[column] = ("row", *names)
-        sizes.update(zip(names, shape, strict=True))
-    return dims, sizes

@@ -22,7 +22,6 @@ from mpical.ms.msv4_tables import SKY_FRAMES, Labels, read_tables
 from mpical.ms.zarr import ZarrSet
 from mpical.storage import files, zarr_python
 from mpical.storage.blosc import FRAME_SLAB_BYTES
-from mpical.storage.zarr_groups import Group
 
 STORED_AS = {
     "TIME": "time",
@@ -37,8 +36,7 @@ class ProcessingSet(ZarrSet):
     has_flag_row = False
 
     def __init__(self, path: Path) -> None:
-        self.path, self._n_open = path, 1
-        self._entered: list[Group] = []
+        self.path = path
         with _as_in_the_schema(path):
             self.partitions = _find_partitions(path)
             self.subtables, self.labels = read_tables(self.partitions)
@@ -69,24 +67,10 @@ class ProcessingSet(ZarrSet):
     def group(self, index: int) -> Msv4Partition:
         return self.partitions[index]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_entered": []}
-
     def read_side_by_side(self, n_windows: int) -> None:
         """Chunks that are decoded whole must then be kept for each window."""
-        if not all(
-            partition[name].codecs for partition in self.partitions for name in ("DATA", "FLAG")
-        ):
+        if not all(p[name].codecs for p in self.partitions for name in ("DATA", "FLAG")):
             self._n_open = max(1, n_windows)
-
-    def _enter(self, group: Group) -> None:
-        self._entered = [*(other for other in self._entered if other is not group), group]
-        if len(self._entered) > self._n_open:
-            self._entered.pop(0).release()
-
-    def close(self) -> None:
-        while self._entered:
-            self._entered.pop().release()
 
     def rows_in(self, span: slice) -> Array:
         found, edges = [np.empty(0, int)], np.unique(self.edges.clip(span.start, span.stop))
@@ -225,14 +209,13 @@ def _find_partitions(path: Path) -> list[Msv4Partition]:
         partition.fetch()
         return partition
 
-    children = sorted(path.iterdir(), key=lambda child: re.sub(r"\d+", _widened, child.name))
+    def with_wide_numbers(child: Path) -> str:
+        return re.sub(r"\d+", lambda number: number[0].zfill(20), child.name)
+
+    children = sorted(path.iterdir(), key=with_wide_numbers)
     if not (partitions := list(filter(None, files.map_files(path, find, children)))):
         raise DataError(f"{path} has no partition of the type visibility. Check the path.")
     return partitions
-
-
-def _widened(number: re.Match[str]) -> str:
-    return number[0].zfill(20)
 
 
 @contextmanager

@@ -9,11 +9,11 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import DataError
+from mpical.ms.base import Row
 from mpical.ms.fields import FRAME_CODES, FRAME_COLUMNS
 from mpical.ms.metadata import CORRELATION_NAMES
 from mpical.ms.msv4_partition import Msv4Partition
 
-Row = dict[str, Any]
 SKY_FRAMES = {"FK5": "J2000", "FK4": "B1950", "ALTAZ": "AZELGEO"}
 """casacore's names for astropy's, where they differ."""
 SPECTRAL_FRAMES = ("REST", "LSRK", "LSRD", "BARY", "GEO", "TOPO", "GALACTO", "LGROUP", "CMB")
@@ -63,11 +63,8 @@ def read_tables(partitions: list[Msv4Partition]) -> tuple[dict[str, list[Row]], 
         by_time = {name: part[name] for name in ("TIME", "INTERVAL")}
         by_time["FIELD_ID"] = np.array([ids["FIELD"][key] for key in part["FIELD"]], "i4")
         by_time["SCAN_NUMBER"] = np.array([scans[name] for name in part["scans"]], "i4")
-        for column, table in (
-            ("DATA_DESC_ID", "DATA_DESCRIPTION"),
-            ("STATE_ID", "STATE"),
-            ("OBSERVATION_ID", "OBSERVATION"),
-        ):
+        for table in ("DATA_DESCRIPTION", "STATE", "OBSERVATION"):
+            column = "DATA_DESC_ID" if table == "DATA_DESCRIPTION" else f"{table}_ID"
             by_time[column] = np.full(len(part["TIME"]), ids[table][part[table]], "i4")
         by_baseline = {}
         for end in "12":
@@ -166,10 +163,8 @@ def _add_antennas(
         angles = np.nan_to_num(cells("ANTENNA_RECEPTOR_ANGLE", [0.0] * 2)).astype(float)
         n_hands, hands = angles.shape[1], cells("polarization_type", ["X", "Y"]).tolist()
         alike = {"NUM_RECEPTORS": n_hands, "BEAM_ID": -1, "POSITION": np.zeros(3)}
-        alike |= {
-            "BEAM_OFFSET": np.zeros((n_hands, 2)),
-            "POL_RESPONSE": np.eye(n_hands, dtype="c8"),
-        }
+        alike["BEAM_OFFSET"] = np.zeros((n_hands, 2))
+        alike["POL_RESPONSE"] = np.eye(n_hands, dtype="c8")
         for ant, name in enumerate(names):
             row = {"ANTENNA": name, "SPECTRAL_WINDOW": window, "POLARIZATION_TYPE": hands[ant]}
             tables["FEED"].add((name, window), row | alike | {"RECEPTOR_ANGLE": angles[ant]})
@@ -209,12 +204,7 @@ def _add_fields(partition: Msv4Partition, table: Table, time_s: Array) -> list[H
                 "Measurement Set again, with a partition for each FIELD_ID."
             )
         name, place = _without_id(partition, stored, first_s := time_s[of_time == stored].min())
-        row = {
-            "NAME": name,
-            "TIME": first_s,
-            "SOURCE_ID": -1,
-            **dict.fromkeys(FRAME_COLUMNS, found),
-        }
+        row = {"NAME": name, "TIME": first_s, "SOURCE_ID": -1} | dict.fromkeys(FRAME_COLUMNS, found)
         row |= dict.fromkeys(FRAME_COLUMNS.values(), FRAME_NUMBERS[frame])
         keys[stored] = table.add((stored, found.tobytes()), row, place)
     return [keys[stored] for stored in of_time.tolist()]

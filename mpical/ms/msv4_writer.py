@@ -2,7 +2,6 @@
 
 import datetime
 import math
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -142,11 +141,6 @@ class Msv4Writer(ZarrWriter):
             case [_, partition, column, key]:
                 return self.path / partition / self._partitions[partition].array_name(column) / key
         return super()._final(name)
-
-    def _files_to_change(self) -> Iterator[Path]:
-        for partition in self.ms.partitions:
-            yield partition.path
-            yield from (partition[name].path for name in self.job.columns if name in partition)
 
 
 def _group_name(groups: dict[str, Any], array: str, part: str) -> str:

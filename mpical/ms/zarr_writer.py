@@ -156,9 +156,8 @@ class ZarrWriter(Writer):
                         blanks.append(((column, row), step * like.row_bytes))
         columns = sorted({column for some in lacking.values() for column in some})
         changed = [n for n in groups if n in lacking or self.ms.paths[n].name in begun]
-        steps = []
-        for some_blanks in seal.in_shares(blanks, STEP_CHUNKS):
-            steps.append(Step(CommitPhase.PRODUCTS, columns, blanks=some_blanks))
+        shares = seal.in_shares(blanks, STEP_CHUNKS)
+        steps = [Step(CommitPhase.PRODUCTS, columns, blanks=share) for share in shares]
         return steps + self._description_steps(changed, columns)
 
     def _description_steps(self, groups: list[int], columns: list[str]) -> list[Step]:
@@ -259,7 +258,7 @@ class ZarrWriter(Writer):
     def _files_to_change(self) -> Iterator[Path]:
         for group in self.ms.groups:
             yield group.path
-            yield from (group.path / column for column in self.job.columns if column in group)
+            yield from (group[column].path for column in self.job.columns if column in group)
 
     def _chunk(self, column: str, row: int) -> RowChunk:
         group, first = self.ms.locate(row)

@@ -87,18 +87,9 @@ def _plan(config: Config, ms: MeasurementSet, spread: Spread) -> tuple[list[NewS
         keys = {key: int(integrations[key][0]) for key in GROUP_KEYS}
         window = metadata.windows[ddid := keys["DATA_DESC_ID"]]
         chans, times = selection.chans[ddid], time_bins(integrations, in_time)
-        pieces.append(
-            Piece(
-                keys,
-                integrations,
-                chans,
-                selection.corrs[ddid],
-                (window.freq_hz.min(), window.freq_hz.max()),
-                selection.rows,
-                times,
-                channel_bins(chans, window.width_hz[chans], in_freq),
-            )
-        )
+        band_hz, corrs = (window.freq_hz.min(), window.freq_hz.max()), selection.corrs[ddid]
+        bins = channel_bins(chans, window.width_hz[chans], in_freq)
+        pieces.append(Piece(keys, integrations, chans, corrs, band_hz, selection.rows, times, bins))
         cell = len(window.freq_hz), len(window.correlations)
         columns |= _check_columns(inputs, ms, integrations, cell)
     buffers = sum(ms.buffer_bytes(*item) for item in columns.items())
@@ -172,9 +163,8 @@ def _copy(inputs: InputMs, ms: MeasurementSet, piece: Piece) -> seal.Receipts:
     try:
         with ms:
             rows, time = find_rows(ms, piece.keys, piece.integrations)
-            for slab in new_rows(
-                piece, ms, rows, time, lambda n: _read(inputs, ms, piece, rows[n])
-            ):
+            slabs = new_rows(piece, ms, rows, time, lambda n: _read(inputs, ms, piece, rows[n]))
+            for slab in slabs:
                 put_rows(piece, *slab, background)
         return background.settle()
     finally:

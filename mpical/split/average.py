@@ -80,9 +80,8 @@ def _visibility_columns(
             counts = [flags.size - np.count_nonzero(flags) for flags in block.flags]
             row_weights[span] = ratio(used.reshape(len(used), -1).sum(axis=1), np.array(counts))
         _add_rows(weights, slots[span], used)
-        _add_rows(
-            data.view("f4"), slots[span], _sum_channels(weighted.view("f4"), piece.chan_edges)
-        )
+        sums = _sum_channels(weighted.view("f4"), piece.chan_edges)
+        _add_rows(data.view("f4"), slots[span], sums)
     if is_averaged:
         with np.errstate(all="ignore"):
             data *= 1 / weights

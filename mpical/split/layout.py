@@ -83,9 +83,8 @@ class Piece:
         """
         kept = np.flatnonzero(self.row_filter.passes(ms, rows, self.band_hz))
         bins = self.time_edges.searchsorted(time[kept], "right") - 1
-        apart = (
-            [read_or(ms, name, rows)[kept] for name in BASELINE] if self.averages_time else [kept]
-        )
+        baselines = (read_or(ms, name, rows)[kept] for name in BASELINE)
+        apart = list(baselines) if self.averages_time else [kept]
         order = np.lexsort([*apart[::-1], bins])
         is_first = np.any([np.diff(key[order], prepend=-2) for key in (bins, *apart)], axis=0)
         new_rows = np.full(len(rows), -1)

@@ -14,10 +14,9 @@ import numpy as np
 
 from mpical.config.schema import Config
 from mpical.errors import ConfigError, DataError
-from mpical.ms.base import STAGING, MeasurementSet, is_ms
-from mpical.ms.metadata import name_dims
+from mpical.ms.base import STAGING, MeasurementSet, Shape, is_ms
 from mpical.ms.staging import Part
-from mpical.ms.zarr import ZarrSet
+from mpical.ms.zarr import ZarrSet, create_rows
 from mpical.parallel import Spread
 from mpical.split.average import LABELS, Cells
 from mpical.split.layout import Piece, count_rows
@@ -25,16 +24,7 @@ from mpical.storage import files, seal
 from mpical.storage.background import BackgroundWriter
 from mpical.storage.claim import CLAIM, Claims
 from mpical.storage.publish import Output
-from mpical.storage.zarr_groups import (
-    Group,
-    Variable,
-    create_group,
-    group_path,
-    make_folder,
-    note,
-    our_attrs,
-    partition_attrs,
-)
+from mpical.storage.zarr_groups import Group, group_path, make_folder, note, our_attrs
 
 
 class NewSet(Output):
@@ -86,20 +76,15 @@ class NewSet(Output):
 
     def begin(self, ms: MeasurementSet, spread: Spread) -> None:
         """Stage all but the rows of the main table."""
-        from mpical.convert.description import LAYOUT_VERSION
-        from mpical.ms.casa_tables import explained
-        from mpical.split.subtables import make_tables
-        from mpical.split.tiles import add_rows
+        from mpical.split import tables
 
         files.remove_tree(self.partial)
         pieces = list(self.pieces.values())
-        self.written = make_tables(ms, self.partial, self.is_zarr, self.ids, pieces)
-        note(self.partial, format_version=LAYOUT_VERSION, complete=False)
+        self.written = tables.make_tables(ms, self.partial, self.is_zarr, self.ids, pieces)
         if self.is_zarr:
             self.written |= seal.merged(spread(_create_group, pieces))
         else:
-            with explained(f"write {self.partial}"):
-                tiled = add_rows(self.partial, self.n_rows)
+            tiled = tables.add_rows(self.partial, self.n_rows)
             self.pieces = {n: replace(piece, tiled=tiled) for n, piece in self.pieces.items()}
 
     def finish(self, written: seal.Receipts, maker: str, spread: Spread) -> None:
@@ -157,20 +142,16 @@ def put_rows(piece: Piece, first: int, cells: Cells, background: BackgroundWrite
         n_bytes = sum(values.nbytes for values in cells.values())
         background.submit(partial(_put_chunk, piece, first, cells | {"ROWID": rows}), n_bytes)
         return
-    from mpical.convert.to_casacore import write_rows
-    from mpical.split.tiles import force_table, put_tiles
+    from mpical.split import tables
 
-    for column, (name, dtype) in piece.tiled.items():
-        put_tiles(piece.table / name, int(rows[0]), cells.pop(column).astype(dtype, copy=False))
-    # A new table's scalars are 0 already, and casacore writes them row by row.
-    write_rows(piece.table, rows, {k: v for k, v in cells.items() if v.ndim > 1 or v.any()})
+    tables.put_slab(piece, rows, cells)
     # So the disk works meanwhile, and each host forces what it has written.
-    background.submit(partial(force_table, piece.table, [n for n, _ in piece.tiled.values()]), 0)
+    background.submit(partial(tables.force_table, piece), 0)
 
 
 def _create_group(piece: Piece) -> seal.Receipts:
     cell, labels = piece.cell_shape, [name for name in LABELS if name not in piece.keys]
-    columns: dict[str, tuple[tuple[int, ...], str]] = {
+    columns: dict[str, tuple[Shape, str]] = {
         **dict.fromkeys(labels, ((), "i4")),
         **dict.fromkeys(["TIME", "TIME_CENTROID", "INTERVAL", "EXPOSURE"], ((), "f8")),
         **dict.fromkeys(["WEIGHT", "SIGMA"], (cell[1:], "f4")),
@@ -179,12 +160,9 @@ def _create_group(piece: Piece) -> seal.Receipts:
         "DATA": (cell, "c8"),
         "WEIGHT_SPECTRUM": (cell, "f4"),
         "FLAG": (cell, "?"),
+        "ROWID": ((), "i8"),
     }
-    dims, sizes = name_dims({name: shape for name, (shape, _) in columns.items()})
-    variables = {name: Variable(dims[name], dtype) for name, (_, dtype) in columns.items()}
-    variables["ROWID"] = Variable(("row",), "i8", is_coordinate=True)
-    attrs, sizes["row"] = partition_attrs(piece.new_keys), piece.n_rows
-    return create_group(piece.table, attrs, sizes, {"row": piece.slab_rows}, variables).written
+    return create_rows(piece.table, piece.new_keys, columns, piece.n_rows, piece.slab_rows).written
 
 
 def _put_chunk(piece: Piece, first: int, cells: Cells) -> seal.Receipts:

@@ -69,24 +69,13 @@ class Owner(NamedTuple):
         with contextlib.suppress(OSError):
             boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
             namespace = str(Path("/proc/self/ns/pid").readlink())
-        jobs = [
-            f"{system} job {os.environ[variable]}"
-            for system, variable in BATCH_SYSTEMS.items()
-            if os.environ.get(variable)
-        ]
+        where = socket.gethostname(), *Process.ours(), boot, namespace
+        ids = {system: os.environ.get(variable) for system, variable in BATCH_SYSTEMS.items()}
+        job = next((f"{system} job {number}" for system, number in ids.items() if number), "")
+        cluster = os.environ.get("SLURM_CLUSTER_NAME", "")
         restarts = os.environ.get("SLURM_RESTART_COUNT", "")
-        return cls(
-            token,
-            outputs,
-            time.time(),
-            socket.gethostname(),
-            *Process.ours(),
-            boot,
-            namespace,
-            jobs[0] if jobs else "",
-            os.environ.get("SLURM_CLUSTER_NAME", ""),
-            int(restarts) if restarts.isdecimal() else 0,
-        )
+        n_restarts = int(restarts) if restarts.isdecimal() else 0
+        return cls(token, outputs, time.time(), *where, job, cluster, n_restarts)
 
     def __str__(self) -> str:
         return f"process {self.pid} on {self.host}" + (f", in {self.job}" if self.job else "")

@@ -14,11 +14,8 @@ from mpical.storage import durable, files, seal
 from mpical.storage.zarr_array import ZarrArray, describe_array
 
 DASKMS = "__daskms_zarr_attr__"
-PARTITION_SCHEMA = "__daskms_partition_schema__"
 ZARR_GROUP = {"zarr_format": 2}
 NUMPY_TAG = "__numpy__"
-AS_JSON = "mpical_json_cells"
-"""A group's attribute. It lists the columns whose table cells fit no array, and are JSON text."""
 
 
 def read_json(path: Path) -> Any:
@@ -191,11 +188,6 @@ def create_group(
         if variable.values is not None:
             group.written |= group[name].write(variable.values)
     return group
-
-
-def partition_attrs(keys: dict[str, int]) -> dict[str, Any]:
-    """Return the attributes of a group whose rows share some keys, such as FIELD_ID."""
-    return {**keys, PARTITION_SCHEMA: [[key, "int32"] for key in keys]}
 
 
 def array_attrs(name: str, dims: Sequence[str], is_coordinate: bool = False) -> dict[str, Any]:

@@ -109,7 +109,7 @@ def test_a_column_that_zarr_cannot_hold_is_refused_by_name(filled):
 
 def test_tiled_cells_of_another_shape_are_refused_and_not_cut():
     with table(spoilt("a.ms"), readonly=False, ack=False) as ms:
-        add_tiled_column(ms, "ODD", (300, 4), np.dtype("c8"), is_fixed=False)
+        add_tiled_column(ms, "ODD", (300, 4), np.dtype("c8"))
         for row in range(ms.nrows()):
             ms.putcell("ODD", row, np.ones((300 if row == 9 else 2, 4), "c8"))
     assert "--exclude ODD" in refusal("convert", "a.ms", "a.zarr")
