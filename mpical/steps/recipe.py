@@ -8,6 +8,7 @@ import math
 import re
 import textwrap
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from mpical.errors import ConfigError, DataError
 from mpical.flag.shadows import read_dishes
 from mpical.ms.base import MeasurementSet
 from mpical.ms.metadata import GROUP_KEYS, Metadata, split_by
+from mpical.ms.rows import find_rows
 from mpical.ms.zarr import ZarrSet
 from mpical.split.sets import set_word
 from mpical.steps.roles import Roles, on_source
@@ -47,6 +49,7 @@ class StandardRecipe:
                 f"In {ms.path}, the primary and the targets share no spectral window. Choose "
                 "others with --primary and --target."
             )
+        self._refuse_averaged()
         if lacking := sorted(of_targets - of_primary):
             roles.notes.append(f"The windows {lacking} are left out: the primary lacks them.")
         windows = [metadata.windows[ddid] for ddid in self.ddids]
@@ -93,6 +96,23 @@ class StandardRecipe:
                 "",
             ]
         return "\n".join(lines)
+
+    def _refuse_averaged(self) -> None:
+        """Each window is solved alone, so none may hold just a share of the baselines."""
+        primary, windows, baselines = self._during([self.roles.primary]), self.metadata.windows, {}
+        for ddid in np.unique(primary["DATA_DESC_ID"]).tolist():
+            first = primary[primary["DATA_DESC_ID"] == ddid][:1]
+            rows = find_rows(self.ms, {key: int(first[key][0]) for key in GROUP_KEYS}, first)[0]
+            ants = (self.ms.read(name, rows).tolist() for name in ("ANTENNA1", "ANTENNA2"))
+            baselines[ddid] = {(p, q) for p, q in zip(*ants, strict=True) if p != q}
+        for a, b in combinations(filter(baselines.get, baselines), 2):
+            apart_hz = abs(windows[a].freq_hz.mean() - windows[b].freq_hz.mean())
+            if apart_hz < windows[a].width_hz.sum() / 4 and baselines[a].isdisjoint(baselines[b]):
+                raise DataError(
+                    f"{self.ms.path} has baseline-dependent averaging: DATA_DESC_IDs {a} and {b} "
+                    "hold different baselines in one band. The recipe cannot calibrate that. Use "
+                    "the data as they were before averaging, or write steps with input_ms.is_bda."
+                )
 
     def _flags(self) -> tuple[str, str, Sections]:
         meaning = "The old flags are saved first. To flag the start of scans, add scan_start: 10s."

@@ -117,3 +117,14 @@ def test_an_observation_that_lacks_a_calibrator_is_refused():
             rows.copy("part.ms", deep=True).close()
         assert message in refusal(*CONFIG, "part.ms", *options)
         shutil.rmtree("part.ms")
+
+
+def test_windows_that_share_out_the_baselines_of_one_band_are_refused():
+    simulate_raw(Path("obs.ms"), RawTrack(replace(TINY, n_window=2)))
+    with tables.table("obs.ms/SPECTRAL_WINDOW", readonly=False, ack=False) as windows:
+        windows.putcell("CHAN_FREQ", 1, windows.getcell("CHAN_FREQ", 0))
+    with tables.taql("select from obs.ms where (DATA_DESC_ID == 1) == (ANTENNA1 == 0)") as rows:
+        rows.copy("bda.ms", deep=True).close()
+    assert "has baseline-dependent averaging" in refusal(*CONFIG, "bda.ms")
+    assert not Path("all.yaml").exists()
+    assert in_process(*CONFIG, "obs.ms").code == 0  # One band twice, but with every baseline.
