@@ -32,31 +32,22 @@ def plot(parser: ArgumentParser, arguments: list[str]) -> None:
     pair("--freq-range", default=EVERYTHING, metavar=("FROM", "TO"), help="in hertz")
     about = "names, numbers, ranges or patterns, with commas between; !NAME leaves one out"
     add("--select-antennas", "--antennas", default="", metavar="LIST", help=about)
-    about = (
-        "fix a quantity's range, in the units drawn, as in --limits phase -10 10; may be repeated"
-    )
-    add(
-        "--limits",
-        nargs=3,
-        action="append",
-        default=[],
-        metavar=("NAME", "LOW", "HIGH"),
-        help=about,
-    )
+    about = "fix a quantity's range, in the units drawn, as in --limits phase -10 10"
+    repeated = partial(add, action="append", default=[], help=f"{about}; may be repeated")
+    repeated("--limits", nargs=3, metavar=("NAME", "LOW", "HIGH"))
     pair("--fig-size", metavar=("WIDTH", "HEIGHT"), help="in inches")
     add("--colourmap", help="one of matplotlib's")
     add("--nworker", type=int, help="accepted for QuartiCal's sake, and ignored")
     title = "QuartiCal's selection; any of these replaces the usual set"
     add = parser.add_argument_group(title).add_argument
+    each_figure = "a figure for each (default: all but time and frequency)"
     selecting = [
         add("--plot-var", help="the array to draw (default: gains)"),
         add("--flag-var", help="the array that masks it (default: its own flags)"),
         add("--xaxis", help="an axis, such as gain_freq (default: time)"),
         add("--transform", choices=selected.TRANSFORMS, help="(default: raw, the real part)"),
         add("--iter-attrs", nargs="*", help="a folder for each (default: field, DDID and scan)"),
-        add(
-            "--iter-axes", nargs="*", help="a figure for each (default: all but time and frequency)"
-        ),
+        add("--iter-axes", nargs="*", help=each_figure),
         add("--mean-axis", help="an axis to average over"),
         add("--colourize-axis", help="an axis to show by colour"),
     ]
@@ -109,17 +100,9 @@ def _usual_figures(terms: list[StoredTerm], asked: Namespace) -> figures.Figures
 
 
 def _antennas(term: StoredTerm, text: str) -> list[int]:
-    if not (items := [item.strip() for item in text.split(",") if item.strip()]):
-        return []
+    items = [item.strip() for item in text.split(",") if item.strip()]
     names = dict(enumerate(term.antennas))
-    try:
-        found = find_ids("select_antennas", items, names, "antenna", term.store)
-    except ConfigError as error:
-        message = str(error).replace("input_ms.select_antennas", "--select-antennas")
-        raise ConfigError(message) from error
-    if not found:
-        raise ConfigError(f"--select-antennas {text} leaves no antenna. Leave out fewer.")
-    return found
+    return find_ids("--select-antennas", items, names, "antenna", term.store) if items else []
 
 
 def _limits(terms: list[StoredTerm], given: list[list[str]]) -> dict[str, Range]:

@@ -19,10 +19,10 @@ COMMANDS = {
     "help": "help",
     **dict.fromkeys(["plot", "report", "export", "fluxscale"], "gain_commands"),
     **dict.fromkeys(["backup", "restore"], "ms_commands"),
-    "flag": "flag_command",
+    "flag": "selections",
     "unlock": "run_commands",
     **dict.fromkeys(["simulate", "convert", "summary"], "ms_commands"),
-    "split": "split_command",
+    "split": "selections",
     "demo": "run_commands",
 }
 """The module of each, imported only once NumPy's threads are limited. But for `help`, a command is
@@ -69,10 +69,8 @@ def _dispatch(arguments: list[str]) -> None:
     _, n_launched, rank = launched()
     if n_launched > 1 and command not in ("calibrate", *PARALLEL_COMMANDS):
         if command not in ("plan", "help"):
-            fault = ConfigError(
-                f"mpical {command} uses one process. Run it without mpirun or srun."
-            )
-            raise Reported(fault) if rank else fault
+            message = f"mpical {command} uses one process. Run it without mpirun or srun."
+            raise Reported(ConfigError(message)) if rank else ConfigError(message)
         if rank:
             return
     if command == "calibrate":

@@ -162,13 +162,12 @@ def simulate(parser: ArgumentParser, arguments: list[str]) -> None:
     from mpical.simulate.raw import RawTrack
     from mpical.simulate.scenes import SCENES
 
-    parser.epilog = "scenes:\n" + "\n".join(f"  {n:11} {s.meaning}" for n, s in SCENES.items())
-    parser.epilog += (
-        "\n  raw         an observation for `mpical config --from`; --scans counts the target's"
-    )
+    scenes = {name: scene.meaning for name, scene in SCENES.items()}
+    scenes["raw"] = "an observation for `mpical config --from`; --scans counts the target's"
+    parser.epilog = "scenes:\n" + "\n".join(f"  {name:11} {text}" for name, text in scenes.items())
     parser.formatter_class = RawDescriptionHelpFormatter
     parser.add_argument("out", type=Path, metavar="OUT")
-    parser.add_argument("--scene", choices=[*SCENES, "raw"], default="calibrator")
+    parser.add_argument("--scene", choices=list(scenes), default="calibrator")
     parser.add_argument("--format", choices=["casacore", "zarr"], help="default: zarr for OUT.zarr")
     parser.add_argument("--circular", action="store_true", help="RR RL LR LL, not XX XY YX YY")
     parser.add_argument("--row-weights", action="store_true", help="leave out WEIGHT_SPECTRUM")

@@ -57,13 +57,13 @@ def _write_recipe(parsed: Namespace, given: dict[str, list[str]]) -> list[str]:
     from mpical.ms.forms import open_ms
     from mpical.ms.metadata import read_metadata
     from mpical.steps.recipe import StandardRecipe
-    from mpical.steps.roles import assign_roles
+    from mpical.steps.roles import RoleChooser
     from mpical.storage.files import locate
 
     given = {role: ",".join(words).split(",") if words else [] for role, words in given.items()}
     with open_ms(locate("--from", parsed.ms)) as ms:
         metadata = read_metadata(ms)
-        roles = assign_roles(ms, metadata, given, parsed.polarisation)
+        roles = RoleChooser(ms, metadata, given).choose(parsed.polarisation)
         has_aoflagger = bool(find_spec("aoflagger")) and not parsed.no_aoflagger
         text = StandardRecipe(ms, metadata, roles, has_aoflagger).text(parsed.ms)
     parsed.file.write_text(text, encoding="utf-8")
@@ -114,11 +114,8 @@ def unlock(parser: ArgumentParser, arguments: list[str]) -> None:
 
     add = parser.add_argument
     add("path", type=partial(locate, "PATH"), metavar="PATH", help="a set or store that it claimed")
-    add(
-        "--discard",
-        action="store_true",
-        help="instead, delete the results that a stopped run has staged in this Measurement Set",
-    )
+    about = "instead, delete the results that a stopped run has staged in this Measurement Set"
+    add("--discard", action="store_true", help=about)
     parsed = parser.parse_args(arguments)
     if parsed.discard:
         begun = give_up(parsed.path)
@@ -170,12 +167,8 @@ def _score_demo(folder: Path) -> None:
 
     score = score_target(path := folder / "calibrated" / f"{FIELDS[TARGET].name}.ms")
     errors = (score.stokes - TARGET_STOKES) / TARGET_STOKES[0]
-    rows = [
-        (name, f"{true:.4f}", f"{found:.4f}", f"{error:+.2%}")
-        for name, true, found, error in zip(
-            "IQUV", TARGET_STOKES, score.stokes, errors, strict=True
-        )
-    ]
+    columns = zip("IQUV", TARGET_STOKES, score.stokes, errors, strict=True)
+    rows = [(name, f"{true:.4f}", f"{got:.4f}", f"{off:+.2%}") for name, true, got, off in columns]
     print(
         f"\n{table(['Stokes', 'Planted (Jy)', 'Found (Jy)', 'Error / I'], rows)}\n\n{path} is "
         f"{percent(score.unflagged)} unflagged, and its weights give chi2 = {score.chi2:.3f}."

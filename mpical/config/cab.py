@@ -74,8 +74,6 @@ def _parameters(section: str, schema: type[Struct]) -> dict[str, dict[str, Any]]
 
 def _dtype(kind: inspect.Type) -> str:
     match kind:
-        case inspect.Metadata():
-            return _dtype(kind.type)
         case inspect.ListType():
             return f"List[{_dtype(kind.item_type)}]"
         case inspect.UnionType():

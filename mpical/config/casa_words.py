@@ -1,16 +1,9 @@
 """Our words for those of CASA's gaincal, bandpass, polcal and applycal. They serve only messages.
 
-In each hint, TERM stands for the name of a term.
+In each hint, TERM stands for the name of a term. Words that share a hint share a key.
 """
 
 import re
-
-_SELECTION = "`mpical help input_ms` lists the selections that there are."
-_AS_SOLVED = "mpical does not normalise gains. `mpical fluxscale` puts them on a flux scale."
-_TYPE = "Here that is TERM.type; `mpical help types` lists the choices."
-_LOAD = "Here each table is a term of solver.terms, with TERM.load_from and 0 in iter_recipe."
-_SMOOTH = "Here that is done by TERM.smooth_time or TERM.smooth_freq."
-_ROBUST = "Here that is done by solver.robust or mad_flags.enable."
 
 PARAMETERS = {
     "vis": "Here that is input_ms.path.",
@@ -45,40 +38,37 @@ PARAMETERS = {
     "calwt": "Here that is corrected_weight, in output.products.",
     "applymode": "Here that is done by output.products, output.flags and solver.propagate_flags.",
     "flagbackup": "The old flags are always saved, in output.backup_directory.",
-} | {
-    name: hint
-    for names, hint in {
-        "selectdata observation msselect": _SELECTION,
-        "solnorm normtype visnorm": _AS_SOLVED,
-        "gaintype bandtype poltype": _TYPE,
-        "gaintable docallib callib": _LOAD,
-        "splinetime npointaver phasewrap degamp degphase": _SMOOTH,
-        "maskcenter maskedge": "Here that is done by input_ms.select_channels.",
-        "solmode rmsthresh": _ROBUST,
-    }.items()
-    for name in names.split()
+    "selectdata observation msselect": "`mpical help input_ms` lists the selections that there "
+    "are.",
+    "solnorm normtype visnorm": "mpical does not normalise gains. `mpical fluxscale` puts them on "
+    "a flux scale.",
+    "gaintype bandtype poltype": "Here that is TERM.type; `mpical help types` lists the choices.",
+    "gaintable docallib callib": "Here each table is a term of solver.terms, with TERM.load_from "
+    "and 0 in iter_recipe.",
+    "splinetime npointaver phasewrap degamp degphase": "Here that is done by TERM.smooth_time or "
+    "TERM.smooth_freq.",
+    "maskcenter maskedge": "Here that is done by input_ms.select_channels.",
+    "solmode rmsthresh": "Here that is done by solver.robust or mad_flags.enable.",
 }
+PARAMETERS = {name: hint for names, hint in PARAMETERS.items() for name in names.split()}
 
 TYPES = {
-    name: hint
-    for names, hint in {
-        "g ap gain gaincal": "diag_complex, with freq_interval=0",
-        "t": "diag_complex, with scalar=true and freq_interval=0",
-        "p": "phase",
-        "a": "amplitude",
-        "b bandpass": "diag_complex, with time_interval=0 and freq_interval=1",
-        "bpoly": "diag_complex, with time_interval=0 and smooth_freq",
-        "gspline": "diag_complex, with freq_interval=0 and smooth_time",
-        "k": "delay_and_offset or delay, with freq_interval=0",
-        "kcross": "delay_and_offset, with solve_per=array and freq_interval=0",
-        "d dgen dlls polcal": "leakage, with freq_interval=0",
-        "df dfgen dflls": "leakage, with freq_interval=1",
-        "x xy xj xparang": "crosshand_phase, with solve_per=array and freq_interval=0",
-        "xf xyf xfparang": "crosshand_phase, with solve_per=array and freq_interval=1",
-        "posang": "rotation, with solve_per=array",
-    }.items()
-    for name in names.split()
+    "g ap gain gaincal": "diag_complex, with freq_interval=0",
+    "t": "diag_complex, with scalar=true and freq_interval=0",
+    "p": "phase",
+    "a": "amplitude",
+    "b bandpass": "diag_complex, with time_interval=0 and freq_interval=1",
+    "bpoly": "diag_complex, with time_interval=0 and smooth_freq",
+    "gspline": "diag_complex, with freq_interval=0 and smooth_time",
+    "k": "delay_and_offset or delay, with freq_interval=0",
+    "kcross": "delay_and_offset, with solve_per=array and freq_interval=0",
+    "d dgen dlls polcal": "leakage, with freq_interval=0",
+    "df dfgen dflls": "leakage, with freq_interval=1",
+    "x xy xj xparang": "crosshand_phase, with solve_per=array and freq_interval=0",
+    "xf xyf xfparang": "crosshand_phase, with solve_per=array and freq_interval=1",
+    "posang": "rotation, with solve_per=array",
 }
+TYPES = {name: hint for names, hint in TYPES.items() for name in names.split()}
 
 TASKS = ("gaincal", "bandpass", "polcal", "applycal")
 

@@ -1,7 +1,12 @@
 """Text made from the schema: the commented file, the help and the option reference."""
 
+import ast
+import sys
 import textwrap
 from collections.abc import Iterator
+from functools import cache
+from inspect import getsource
+from itertools import pairwise
 from typing import Any
 
 import yaml
@@ -22,14 +27,26 @@ def as_yaml(value: Any) -> str:
 
 def options(schema: type[Struct]) -> Iterator[tuple[str, str, str]]:
     """Yield each option's name, default and meaning."""
-    defaults = schema()
+    defaults, meanings = schema(), _docstrings(schema.__module__)
     for name, kind in option_types(schema).items():
-        assert isinstance(kind, inspect.Metadata) and kind.extra_json_schema
-        meaning = kind.extra_json_schema["description"]
-        if choices := _choices(kind.type):
+        meaning = meanings[schema.__name__, name]
+        if choices := _choices(kind):
             meaning += f" Choices: {', '.join(choices)}."
         default = getattr(defaults, name)
         yield name, "" if default is None else as_yaml(default), meaning
+
+
+@cache
+def _docstrings(module: str) -> dict[tuple[str, str], str]:
+    """Return the docstring of each attribute, by its class and name. Python keeps none of them."""
+    found = {}
+    for owner in ast.parse(getsource(sys.modules[module])).body:
+        if isinstance(owner, ast.ClassDef):
+            for pair in pairwise(owner.body):
+                match pair:
+                    case ast.AnnAssign(ast.Name(name)), ast.Expr(ast.Constant(str(text))):
+                        found[owner.name, name] = " ".join(text.split())
+    return found
 
 
 def _choices(kind: inspect.Type) -> list[str]:

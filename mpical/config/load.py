@@ -211,8 +211,6 @@ def _resolve(value: Any, tree: Tree, trail: tuple[str, ...]) -> Any:
 def _coerce(value: Any, kind: inspect.Type, is_item: bool = False) -> Any:
     """Read text as the type that the schema asks for. Raises ValueError with the reason."""
     match kind:
-        case inspect.Metadata():
-            return _coerce(value, kind.type)
         case inspect.UnionType():
             if kind.includes_none and value in (None, "", "None", "none"):
                 return None

@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import NamedTuple
 
-import yaml
-
 from mpical.config.values import HERTZ, NUMBER
 from mpical.errors import ConfigError
 
@@ -33,16 +31,6 @@ FORMS = {
     "select_times": "Give UTC, such as 2024/03/01/10:00:00~11:30:00 or '>10:15'.",
     "select_antennas": "Give antennas or baselines, such as m001, '!m002' or 'm001&m003'.",
 }
-
-
-class NegationLoader(yaml.SafeLoader):
-    """Reads `!m005` as text. To YAML it is a tag on an empty value, which would select all."""
-
-    def fetch_tag(self) -> None:
-        if self.peek(1) == "!":
-            super().fetch_tag()
-        else:
-            self.fetch_plain()
 
 
 def malformed(option: str, text: object) -> ConfigError:

@@ -3,39 +3,61 @@
 import contextlib
 import re
 from collections.abc import Iterator, Sequence
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from mpical.config.flagging import FlagOptions
 from mpical.config.load import STEPS, Tree, merge, read_layers, read_section, typed
-from mpical.config.schema import SECTIONS, Config, OutputOptions, Solver, doc
+from mpical.config.schema import SECTIONS, Config, OutputOptions, Solver
 from mpical.errors import ConfigError, MpicalError, suggest
 
 CALIBRATE = "calibrate"
 COMMAND_SECTIONS = ("input_ms", "output", "mpi")
 
 
+class FlagOptions(Struct):
+    """What to flag, within the selection of `input_ms`."""
+
+    selected: bool = False
+    """Flag all that is selected."""
+    autocorrelations: bool = False
+    """Flag each antenna's baseline to itself."""
+    shadowing: bool = False
+    """Flag antennas while another dish blocks their view."""
+    scan_start: str = "0"
+    """Flag the start of each scan: a count of integrations, or a duration such as 10s."""
+    interference: bool = False
+    """Flag what AOFlagger finds. This needs the extra mpical[aoflagger]."""
+    column: str | None = None
+    """The column to search for interference. Empty is input_ms.data_column."""
+    strategy: str | None = None
+    """AOFlagger's strategy, a Lua file. Empty is its generic one."""
+
+
 class FluxScaleOptions(Struct):
     """Measures the secondaries' fluxes, and scales their gains."""
 
-    primary: Annotated[str | None, doc("STORE/TERM, solved against the true flux. Required.")] = (
-        None
-    )
-    secondary: Annotated[str | None, doc("STORE/TERM, solved against 1 Jy. Empty is the same.")] = (
-        None
-    )
-    out: Annotated[str | None, doc("A new store, for the scaled gains. Required.")] = None
-    primary_field: Annotated[str | None, doc("A name or an id, if there are several.")] = None
-    secondary_fields: Annotated[list[str], doc("Empty is all the others.")] = []
+    primary: str | None = None
+    """STORE/TERM, solved against the true flux. Required."""
+    secondary: str | None = None
+    """STORE/TERM, solved against 1 Jy. Empty is the same."""
+    out: str | None = None
+    """A new store, for the scaled gains. Required."""
+    primary_field: str | None = None
+    """A name or an id, if there are several."""
+    secondary_fields: list[str] = []
+    """Empty is all the others."""
 
 
 class SplitOptions(Struct):
     """Writes the selection of `input_ms`, and its data_column, to a new Measurement Set."""
 
-    out: Annotated[str | None, doc("Its name. {field} gives one for each field. Required.")] = None
-    average_time: Annotated[str, doc("Integrations to average, or a duration such as 16s.")] = "1"
-    average_freq: Annotated[str, doc("Channels to average, or a bandwidth such as 1MHz.")] = "1"
+    out: str | None = None
+    """Its name. {field} gives one for each field. Required."""
+    average_time: str = "1"
+    """Integrations to average, or a duration such as 16s."""
+    average_freq: str = "1"
+    """Channels to average, or a bandwidth such as 1MHz."""
 
 
 COMMANDS: dict[str, type[Struct]] = {

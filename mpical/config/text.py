@@ -10,13 +10,22 @@ from typing import Any
 
 import yaml
 
-from mpical.config.selections import NegationLoader
 from mpical.errors import ConfigError
 
 MAX_YAML_BYTES = 1 << 20
 MAX_YAML_NODES = 20_000
 MAX_YAML_DEPTH = 8
 UNDECODABLE = "\ufffd"
+
+
+class NegationLoader(yaml.SafeLoader):
+    """Reads `!m005` as text. To YAML it is a tag on an empty value, which would select all."""
+
+    def fetch_tag(self) -> None:
+        if self.peek(1) == "!":
+            super().fetch_tag()
+        else:
+            self.fetch_plain()
 
 
 def decode(raw: bytes, fallback: str | None = None) -> str:

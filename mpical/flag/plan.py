@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.config.flagging import FlagOptions
 from mpical.config.schema import Config
+from mpical.config.steps import FlagOptions
 from mpical.config.values import SECONDS, Length, local_path, parse_length, parse_size
 from mpical.errors import ConfigError, DataError
 from mpical.flag.interference import WORKING_BYTES, Searcher

@@ -3,15 +3,13 @@
 import shlex
 import uuid
 from collections import Counter
-from collections.abc import Collection
+from contextlib import closing, nullcontext
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from mpical.config.flagging import FlagOptions
 from mpical.config.schema import Config
+from mpical.config.steps import FlagOptions
 from mpical.config.values import local_path
 from mpical.errors import DataError, MpicalError
 from mpical.flag.batch import flag_batch
@@ -21,8 +19,7 @@ from mpical.ms.commit import Commit, Replicas
 from mpical.ms.forms import open_writer
 from mpical.ms.metadata import GROUP_KEYS, split_by
 from mpical.ms.staging import Job
-from mpical.ms.writer import Writer, require_writable
-from mpical.parallel import Spread, alone
+from mpical.ms.writer import Writer
 from mpical.plan.selection import describe
 from mpical.report.log import Log
 from mpical.report.text import count, percent, table
@@ -38,32 +35,10 @@ from mpical.storage.claim import Claims
 JOB = Job("mpical flag", {"FLAG": "|b1"}, "FLAG", ("FLAG",), sets_flag_row=True)
 
 
-class Flagged(NamedTuple):
-    shares: dict[str, float]
-    """By cause, the share of all the set's values that was newly flagged."""
-    backup: Path | None
-    """None if no flag changed."""
-
-
-def check_flagging(
-    config: Config,
-    options: FlagOptions,
-    spread: Spread = alone,
-    future_columns: Collection[str] = (),
-) -> FlagPlan:
-    """Raise what `flag_data` would of the options, the selection and the set. Write nothing.
-
-    future_columns : those that an earlier step will have written
-    """
-    plan = plan_flagging(config, options, spread, future_columns=future_columns)
-    require_writable(plan.setup.ms.tables(), ["FLAG"])
-    return plan
-
-
 def flag_data(
     world: World, config: Config, options: FlagOptions, log: Log | None = None
-) -> Flagged:
-    """Collective, within `world.failing_together`. Every rank gets the result, or raises.
+) -> list[str]:
+    """Collective, within `world.failing_together`. Every rank gets lines for a report, or raises.
 
     Of the configuration, this heeds the set and selections of `input_ms`, `mpi.memory_limit`, and
     the folders for backups and logs.
@@ -75,23 +50,19 @@ def flag_data(
     memory_share = share_out(cluster.hosts, limits, residents, [True] * world.size)
     owner = world.share(world.on_root(lambda: ([ms_path(config)], uuid.uuid4().hex)))
 
-    def lead() -> Flagged:
+    def lead() -> list[str]:
         claim_set(path := ms_path(config), ["FLAG"], claims)
         finish_commit(path, claims, spread=world.map)
         plan = plan_flagging(config, options, world.spread, world.size, memory_share)
         with plan.setup.ms as ms:
             writer = open_writer(ms, JOB)
             writer.check()
-        ours = log or Log(config.output.log_to_terminal)
-        try:
+        with nullcontext(log) if log else closing(Log(config.output.log_to_terminal)) as ours:
             if not log:
                 ours.open(local_path("output.log_directory", config.output.log_directory))
             selection = describe(config.input_ms) or "no selection"
             ours.say(f"Flagging {path} on {count(world.size, 'rank')}, with {selection}.")
             return _flag(world, config, plan, writer, claims, ours)
-        finally:
-            if not log:
-                ours.close()
 
     with watching(world, *cluster.neighbour()), stopping_on_signals(), Claims(*owner) as claims:
         return world.share(world.on_root(lead))
@@ -99,7 +70,7 @@ def flag_data(
 
 def _flag(
     world: World, config: Config, plan: FlagPlan, writer: Writer, claims: Claims, log: Log
-) -> Flagged:
+) -> list[str]:
     ms, commit, backup = plan.setup.ms, Commit(writer, claims, Replicas(world.map)), None
     writer.prepare(run="")
     try:
@@ -132,5 +103,5 @@ def _flag(
     rows = [*counts.items(), ("all", counts.total())]
     lines = [(cause, f"{n:,}", percent(n, plan.n_values)) for cause, n in rows]
     log.say(table(["Cause", "Values newly flagged", "Share of the set"], lines))
-    shares = {cause: n / plan.n_values for cause, n in counts.items()}
-    return Flagged(shares, backup.path if backup else None)
+    news = [f"{percent(n / plan.n_values)} of the set flagged for {k}." for k, n in counts.items()]
+    return [*news, f"The old flags are in {backup.path}."] if backup else news

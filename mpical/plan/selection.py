@@ -124,10 +124,9 @@ def time_ranges(integrations: Array) -> Iterator[tuple[dict[str, int], Array]]:
 
 
 def _has_rows(ms: MeasurementSet, metadata: Metadata, integrations: Array, rows: RowFilter) -> bool:
+    freq_hz = {ddid: window.freq_hz for ddid, window in metadata.windows.items()}
     return any(
-        rows.passes(
-            ms, find_rows(ms, keys, some)[0], metadata.windows[keys["DATA_DESC_ID"]].freq_hz
-        ).any()
+        rows.passes(ms, find_rows(ms, keys, some)[0], freq_hz[keys["DATA_DESC_ID"]]).any()
         for keys, some in time_ranges(integrations)
     )
 
@@ -148,11 +147,13 @@ def find_ids(
 ) -> list[int]:
     """Return the ids that some numbers, ranges, names and patterns stand for.
 
-    names : of all that can be chosen, by id; "" where there is none
+    option : a key of input_ms, or a command's flag such as --target
+    names  : of all that can be chosen, by id; "" where there is none
     """
+    option = option if option.startswith("--") else f"input_ms.{option}"
     is_found = _combine(items, partial(_find, option, names, noun, owner))
     if not is_found.any():
-        raise ConfigError(f"input_ms.{option} leaves no {noun} of {owner}. Widen the selection.")
+        raise ConfigError(f"{option} leaves no {noun} of {owner}. Widen the selection.")
     return np.array(list(names))[np.broadcast_to(is_found, len(names))].tolist()
 
 
@@ -169,7 +170,7 @@ def _find(option: str, names: Mapping[int, str], noun: str, owner: object, text:
         is_unclear = any(label.isdecimal() and int(label) != n for n, label in enumerate(labels))
         if noun == "antenna" and is_unclear and not text.startswith("id:"):
             raise ConfigError(
-                f"input_ms.{option} has {word}, but the antennas of {owner} have numbers for names "
+                f"{option} has {word}, but the antennas of {owner} have numbers for names "
                 f"that are not their indices. Write name:{numbers[0]} or id:{word}."
             )
         return is_numbered
@@ -177,7 +178,7 @@ def _find(option: str, names: Mapping[int, str], noun: str, owner: object, text:
         return is_named
     by_number = numbers or not any(labels)
     hint = f"Choose from {ids.tolist()}." if by_number else suggest(word, filter(None, labels))
-    raise ConfigError(f"input_ms.{option} has {text}, but {owner} has no such {noun}. {hint}")
+    raise ConfigError(f"{option} has {text}, but {owner} has no such {noun}. {hint}")
 
 
 def _with_intent(ms: MeasurementSet, metadata: Metadata, text: str) -> Array:
@@ -224,7 +225,8 @@ def _seconds(moment: Moment, earliest_s: float, default_clock_s: float) -> float
 
 
 def _select_baselines(inputs: InputMs, ms: MeasurementSet, metadata: Metadata) -> Array | None:
-    find = partial(_find, "select_antennas", dict(enumerate(metadata.antennas)), "antenna", ms.path)
+    names = dict(enumerate(metadata.antennas))
+    find = partial(_find, "input_ms.select_antennas", names, "antenna", ms.path)
     masks, is_auto = [], np.eye(len(metadata.antennas), dtype=bool)
     for clause in selections.parse_antennas(inputs.select_antennas):
         pairs = np.outer(*(np.any([*map(find, w)], axis=0) for w in (clause.first, clause.second)))

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,14 +13,15 @@ from mpical.config.schema import Config
 from mpical.config.steps import CALIBRATE, JobStep
 from mpical.config.values import local_path
 from mpical.errors import ConfigError, DataError
-from mpical.flag.plan import check_options
-from mpical.flag.run import JOB, check_flagging, flag_data
+from mpical.flag.plan import check_options, plan_flagging
+from mpical.flag.run import JOB, flag_data
 from mpical.gains import fluxscale
 from mpical.gains.format import foreign_item
 from mpical.gains.read import open_term
 from mpical.ms.base import is_ms
 from mpical.ms.metadata import read_metadata
 from mpical.ms.staging import read_record
+from mpical.ms.writer import require_writable
 from mpical.parallel import Spread
 from mpical.plan.bins import averaging_lengths
 from mpical.plan.chunks import shared_chunk_advice
@@ -31,7 +33,6 @@ from mpical.plan.selection import describe, select
 from mpical.report.log import Log
 from mpical.report.plan import in_full, overview
 from mpical.report.run import RunReport
-from mpical.report.text import percent
 from mpical.results import Result
 from mpical.run.calibrate import calibrate
 from mpical.run.destinations import claim_destinations, claimed_paths, ms_path, open_store
@@ -121,14 +122,10 @@ class StepKind:
     def run(self, world: World) -> Result:
         """Collective. This is a command's way: it does its `work`, with a log of its own."""
         started, output = time.monotonic(), self.config.output
-        log = Log(output.log_to_terminal)
-        try:
-            world.on_root(
-                lambda: log.open(local_path("output.log_directory", output.log_directory))
-            )
+        folder = partial(local_path, "output.log_directory", output.log_directory)
+        with contextlib.closing(Log(output.log_to_terminal)) as log:
+            world.on_root(lambda: log.open(folder()))
             self.lines = self.work(world, log)
-        finally:
-            log.close()
         store, seconds = self.store(), time.monotonic() - started
         result = Result(str(store) if store else None, warnings=log.warnings, seconds=seconds)
         return world.share(result)
@@ -150,13 +147,12 @@ class StepKind:
         return AWAITED, {n: metadata.fields[n] for n in np.unique(selected["FIELD_ID"]).tolist()}
 
     def _require_room(self) -> None:
+        may_replace = self.config.output.overwrite or self.config.output.resume
         for path in self.outputs():
             if not can_make(path.parent):
                 raise ConfigError(f"Cannot make {path}. Choose another folder.")
             for target in (path, partial_path(path)):
-                if target.exists() and not (
-                    self.config.output.overwrite or self.config.output.resume
-                ):
+                if target.exists() and not may_replace:
                     raise ConfigError(
                         f"{target} exists. Set output.overwrite=true to replace it, or choose "
                         "another name."
@@ -251,16 +247,15 @@ class FlagStep(StepKind):
             searched = self.options.column or self.config.input_ms.data_column
             return self._foresee(preview, searched if self.options.interference else "FLAG")[0]
         coming = promises.columns.get(ms_path(self.config).resolve(), {})
-        plan = check_flagging(self.config, self.options, how.spread, coming)
+        plan = plan_flagging(self.config, self.options, how.spread, future_columns=coming)
+        require_writable(plan.setup.ms.tables(), ["FLAG"])
         selection = describe(self.config.input_ms) or "all the data"
         return f"Flags {', '.join(plan.causes)}, in {selection}."
 
     def work(self, world: World, log: Log) -> list[str]:
         if self.config.output.resume:
             world.on_root(self._finish_commit)
-        shares, backup = flag_data(world, self.config, self.options, log)
-        lines = [f"{percent(share)} of the set flagged for {k}." for k, share in shares.items()]
-        return [*lines, f"The old flags are in {backup}."] if backup else lines
+        return flag_data(world, self.config, self.options, log)
 
     def _finish_commit(self) -> None:
         """Having finished a dead run's commit, `finish_commit` raises. A real fault comes again."""

@@ -2,20 +2,82 @@
 
 import re
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from mpical.config.schema import STORED_TYPE, Config
+import numpy as np
+from msgspec import structs
+
+from mpical.arrays import Array, run_means
+from mpical.config.schema import STORED_TYPE, Config, InputMs
 from mpical.config.steps import JobStep
 from mpical.errors import ConfigError, suggest
 from mpical.gains.h5parm import H5parmAddress
-from mpical.ms.metadata import read_metadata
+from mpical.ms.metadata import Metadata, SpectralWindow, read_metadata
+from mpical.plan.bins import averaging_lengths, channel_bins
 from mpical.plan.loading import NotYetMade
 from mpical.plan.planner import open_input
+from mpical.plan.selection import Selection, select
 from mpical.run.destinations import ms_path
-from mpical.steps.preview import SetPreview
+from mpical.split.sets import set_path
 from mpical.storage.files import locate
+
+COLUMNS = ["DATA", "FLAG", "SIGMA", "WEIGHT", "WEIGHT_SPECTRUM"]
+
+
+class SetPreview:
+    """A set that an earlier step will split off, for choosing data and models beforehand.
+
+    It has the new fields, windows, channels and columns; but the source's rows, unaveraged.
+    """
+
+    def __init__(self, path: Path, maker: Config, source: Any, old: Metadata) -> None:
+        self.path, self.source, self.added = path, source, list[str]()
+        chosen, pattern = select(maker.input_ms, source, old), maker.output.split_path or ""
+        fields = np.unique(chosen.integrations["FIELD_ID"]).tolist()
+        fields = [n for n in fields if set_path(pattern, n, old.fields[n]).resolve() == path]
+        times = chosen.integrations[np.isin(chosen.integrations["FIELD_ID"], fields)]
+        self.ids = {key: np.unique(times[key]) for key in ("FIELD_ID", "DATA_DESC_ID")}
+        for key, ids in self.ids.items():
+            times[key] = ids.searchsorted(times[key])
+        in_time, in_freq = averaging_lengths(maker)
+        windows = {}
+        for new, ddid in enumerate(self.ids["DATA_DESC_ID"].tolist()):
+            window, chans = old.windows[ddid], chosen.chans[ddid]
+            edges = channel_bins(chans, window.width_hz[chans], in_freq)
+            freq_hz = run_means(window.freq_hz[chans], edges)
+            width_hz = np.add.reduceat(window.width_hz[chans], edges[:-1])
+            correlations = tuple(window.correlations[corr] for corr in chosen.corrs[ddid])
+            windows[new] = SpectralWindow(new, freq_hz, width_hz, correlations)
+        names = [old.fields[n] for n in fields]
+        self.metadata = replace(old, fields=names, windows=windows, integrations=times)
+        self.has_new_times = in_time != (1, False) or getattr(source, "has_new_times", False)
+
+    def select(self, inputs: InputMs) -> Selection:
+        inputs = structs.replace(inputs, select_times=[]) if self.has_new_times else inputs
+        return select(inputs, self, self.metadata)  # type: ignore[arg-type]
+
+    def require(self, *columns: str | None) -> None:
+        for name in set(filter(None, columns)) - set(self.columns()):
+            hint = suggest(name, self.columns())
+            raise ConfigError(f"{self.path} will have no column {name}. {hint}")
+
+    def columns(self) -> list[str]:
+        return [*COLUMNS, *self.added]
+
+    def subtable(self, name: str, column: str) -> list[Any]:
+        cells = self.source.subtable(name, column)
+        return [cells[n] for n in self.ids["FIELD_ID"]] if name == "FIELD" else cells
+
+    def read(self, column: str, rows: Array) -> Array:
+        values, ids = self.source.read(column, rows), self.ids.get(column)
+        if ids is None:
+            return values
+        return np.where(np.isin(values, ids), ids.searchsorted(values), -1)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.source, name)
 
 
 class PromisedTerm(NamedTuple):

@@ -81,20 +81,13 @@ class StandardRecipe:
             "solver": {"reference_antenna": "auto"},
             "output": {"flags": False, "report": "report.html"},
         }
-        lines = [
-            line
-            for note in ["The standard recipe. It changes FLAG, and never DATA.", *self.roles.notes]
-            for line in _comment(note, "")
-        ]
+        notes = ["The standard recipe. It changes FLAG, and never DATA.", *self.roles.notes]
+        lines = [line for note in notes for line in _comment(note, "")]
         lines += ["", "# Every step starts from these sections.", *_sections(common, ""), ""]
         lines.append("steps:")
         for name, meaning, sections in steps:
-            lines += [
-                *_comment(meaning, "  "),
-                f"  - name: {name}",
-                *_sections(sections, "    "),
-                "",
-            ]
+            lines += [*_comment(meaning, "  "), f"  - name: {name}"]
+            lines += [*_sections(sections, "    "), ""]
         return "\n".join(lines)
 
     def _refuse_averaged(self) -> None:
@@ -191,8 +184,7 @@ class StandardRecipe:
             terms["KX"] = self._loaded("crosshand", "KX", 0)
             terms["X"] = self._loaded("crosshand", "X", 1)
         sections = self._run("targets", self.roles.targets, terms)
-        sections["output"] |= {"split_path": self.pattern}
-        sections["output"] |= {"average_time": 1, "average_freq": 1}
+        sections["output"] |= {"split_path": self.pattern, "average_time": 1, "average_freq": 1}
         sections["output"] |= {"apply_p_jones_inv": True} if self.is_full else {}
         sections["input_ms"] |= self._chunks()
         sections["mad_flags"] = _outliers() | {"threshold_global": 0, "use_model": False}
@@ -239,10 +231,9 @@ class StandardRecipe:
         return {"K": self._loaded("bandpass", "K", 0), "B": self._loaded("bandpass", "B", 1)}
 
     def _antenna_gains(self, times: int) -> Sections:
-        terms = {"GP": self._loaded("gains", "GP", 0, times)} if self.is_linear else {}
-        return (terms if self.is_full else {}) | {
-            "G": self._loaded("gains", "G", self.gain_chans, times)
-        }
+        terms = {"G": self._loaded("gains", "G", self.gain_chans, times)}
+        has_phase = self.is_linear and self.is_full
+        return {"GP": self._loaded("gains", "GP", 0, times)} | terms if has_phase else terms
 
     def _chunks(self) -> Sections:
         """A chunk waits in memory while its outliers are found, so that it is read only once."""

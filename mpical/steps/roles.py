@@ -43,29 +43,19 @@ def on_source(metadata: Metadata) -> tuple[Array, list[str]]:
     return every[~np.isin(every["STATE_ID"], states)], unfit
 
 
-def assign_roles(
-    ms: MeasurementSet, metadata: Metadata, given: dict[str, list[str]], polarisation: bool
-) -> Roles:
-    """`given` has the fields that were named with --primary, --secondary and --target."""
-    return _Chooser(ms, metadata, given).choose(polarisation)
-
-
-class _Chooser:
+class RoleChooser:
     def __init__(self, ms: MeasurementSet, metadata: Metadata, given: dict[str, list[str]]) -> None:
+        """`given` has the fields that were named with --primary, --secondary and --target."""
         self.path, self.metadata, used = ms.path, metadata, on_source(metadata)[0]
         self.times = {n: used[used["FIELD_ID"] == n] for n in np.unique(used["FIELD_ID"]).tolist()}
         self.names = {n: metadata.fields[n].strip() or str(n) for n in self.times}
         directions = read_field_directions(ms, "PHASE_DIR", metadata.integrations)
         found = {n: find_standard(directions[n].position) for n in self.times}
         self.roles = Roles({n: standard for n, standard in found.items() if standard})
-        self.given: dict[str, list[int]] = {}
-        for role, words in given.items():
-            try:
-                self.given[role] = (
-                    find_ids("", words, self.names, "field", ms.path) if words else []
-                )
-            except ConfigError as error:
-                raise ConfigError(str(error).replace("input_ms.", f"--{role}", 1)) from error
+        self.given = {
+            role: find_ids(f"--{role}", words, self.names, "field", ms.path) if words else []
+            for role, words in given.items()
+        }
 
     def choose(self, polarisation: bool) -> Roles:
         roles = self.roles

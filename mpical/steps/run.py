@@ -37,9 +37,8 @@ def check_steps(job: StepList, how: Rehearsal) -> tuple[StepProgress, list[tuple
                         "step its own output.gain_directory, and its own name for any other output."
                     )
                 makers[path] = step
-    if (page := _page(job)) and (
-        not can_make(page.parent) or (page.exists() and not html.is_report(page))
-    ):
+    page = _page(job)
+    if page and (not can_make(page.parent) or (page.exists() and not html.is_report(page))):
         raise ConfigError(f"mpical cannot write or will not replace {page}. Change output.report.")
     outputs = {s.number: [path for path in makers if makers[path] is s] for s in job.steps}
     progress, promises, described = StepProgress(job, outputs), Promises(makers), []

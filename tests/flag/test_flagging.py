@@ -12,8 +12,8 @@ from planting import stored
 from running import in_process, launch, paused, refusal
 from tracks import track
 
-from mpical.config.flagging import FlagOptions
 from mpical.config.load import load_config
+from mpical.config.steps import FlagOptions
 from mpical.flag.plan import plan_flagging
 from mpical.ms.feeds import to_earth
 
