@@ -163,11 +163,9 @@ def check_options(config: Config, options: FlagOptions) -> tuple[list[str], Leng
     if config.mpi.pins:
         raise ConfigError("Flagging needs one set that every rank sees. Unset mpi.pins.")
     logs = local_path("output.log_directory", config.output.log_directory)
-    for option, folder in (("log", logs), ("backup", backup_folder(config))):
+    for key, folder in (("log_directory", logs), ("backup_directory", backup_folder(config))):
         if not can_make(folder):
-            raise ConfigError(
-                f"Cannot write in {folder}. Choose another output.{option}_directory."
-            )
+            raise ConfigError(f"Cannot write in {folder}. Choose another output.{key}.")
     strategy = local_path("strategy", options.strategy) if options.strategy else None
     if options.interference:  # A faulty script may load, and fail only when it is run.
         Searcher(strategy).search(np.ones((8, 8, 4), "c8"), np.zeros((8, 8, 4), bool))

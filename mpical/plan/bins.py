@@ -8,7 +8,7 @@ from mpical.arrays import Array, changes, run_index
 from mpical.config.schema import Config
 from mpical.config.values import HERTZ, SECONDS, Length, parse_length
 from mpical.errors import ConfigError
-from mpical.plan.clock import read_clock
+from mpical.plan.intervals import read_clock
 from mpical.plan.types import Partition
 
 

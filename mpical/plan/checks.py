@@ -106,11 +106,9 @@ def _check_cells(
                 "needs it. Fill the column, or select other data."
             )
         if cell.dtype.kind != kind or cell.shape not in shapes:
-            hint = (
-                "Choose another column."
-                if is_output
-                else _offer_columns(ms, partition, column, kind)
-            )
+            hint = "Choose another column."
+            if not is_output:
+                hint = _offer_columns(ms, partition, column, kind)
             raise ConfigError(
                 f"{option} needs {CONTENTS[kind]} of shape {shapes[0]}, but {column} holds "
                 f"{cell.dtype} of shape {cell.shape} for {partition.label}. {hint}"

@@ -59,8 +59,7 @@ def shared_chunk_advice(plan: Plan, placement: Placement) -> Iterator[str]:
     scale = plan.setup.averaging.max_copies if plan.setup.averaging else 1
     for rank, assignments in enumerate(placement):
         for task, team, *_ in assignments:
-            times = task.times_of(task.shares(len(team))[team.index(rank)])
-            times = slice(task.times.start + times.start, task.times.start + times.stop)
+            times = task.during(task.times_of(task.shares(len(team))[team.index(rank)])).times
             windows = [window.data for window in task.partition.windows]
             by_window = [w.integrations[w.during(times)] for w in windows]
             for integrations in by_window or [task.partition.integrations[times]]:
@@ -91,11 +90,8 @@ def processing_set_advice(setup: Setup, ms: MeasurementSet) -> Iterator[str]:
     data, unused = setup.config.input_ms.data_column, set[str]()
     for partition in ms.partitions:
         group, base = partition.data_group_of(data), partition.data_groups["base"]
-        unused |= {
-            group[part]
-            for part in ("flag", "uvw")
-            if group.get(part, "") not in ("", base.get(part))
-        }
+        parts = [part for part in ("flag", "uvw") if group.get(part)]
+        unused |= {group[part] for part in parts if group[part] != base.get(part)}
     if unused:
         yield (
             f"The data group of {data} has {' and '.join(sorted(unused))}, but mpical takes flags "

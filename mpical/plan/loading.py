@@ -23,7 +23,7 @@ from mpical.gains.read import (
     solved_antennas,
 )
 from mpical.plan.quantities import Quantities
-from mpical.plan.types import Partition, Setup, TermPlan
+from mpical.plan.types import Partition, Setup, TermPlan, grouped
 from mpical.sky.coordinates import unit_vectors
 from mpical.storage.files import locate
 from mpical.storage.zarr_groups import our_attrs
@@ -44,13 +44,10 @@ def resolve_types(config: Config) -> None:
         path = locate(f"{name}.load_from", options.load_from)
         address = H5parmAddress.parse(path)
         options.type = address.stored_type() if address else open_term(path).type
-        if address and name not in fixed_terms(config):
-            # An H5parm states no type, so it does not narrow what is solved.
-            options.type = (
-                "complex"
-                if TABLES[options.type].keys() <= TABLES["complex"].keys()
-                else options.type
-            )
+        # An H5parm states no type, so it does not narrow what is solved.
+        is_widened = address and name not in fixed_terms(config)
+        if is_widened and TABLES[options.type].keys() <= TABLES["complex"].keys():
+            options.type = "complex"
         if options.type == "pointing":
             options.direction_dependent = True
             if options.pinned_directions == TermOptions().pinned_directions:
@@ -118,9 +115,8 @@ class StoredSolutions:
         """Return the windows of the first fields that have solutions in the partition's band."""
         for fields in self._fields_in_turn(partition):
             chosen = _choose_windows(self._windows_of(fields), partition)
-            if any(
-                w.is_ever_solved.any() and _overlap_hz(w.band_hz, partition) >= 0 for w in chosen
-            ):
+            solved = (window for window in chosen if window.is_ever_solved.any())
+            if any(_overlap_hz(window.band_hz, partition) >= 0 for window in solved):
                 break
         _check_window(self.described, partition, term, chosen)
         return [self._steady(window, partition, term) for window in chosen]
@@ -137,19 +133,14 @@ class StoredSolutions:
             same = ()
         if not wanted:
             return [same, every] if same else [every]
-        if [word.lower() for word in wanted] == ["nearest"] and wanted[
-            0
-        ] not in self.names.values():
+        is_nearest = [word.lower() for word in wanted] == ["nearest"]
+        if is_nearest and wanted[0] not in self.names.values():
             by_distance = self._by_distance(partition) if len(every) > 1 else []
             return [*([same] if same else []), *by_distance, every]
-        choices = {
-            text: [n for n in every if self.names[n] == text] for text in self.names.values()
-        }
-        choices = {str(number): [number] for number in every} | choices
+        choices = {str(number): [number] for number in every} | grouped(every, self.names.get)
         owner = f"{option}: {self.term.options.load_from}"
-        return [
-            tuple(sorted({n for word in wanted for n in choose(word, choices, owner, "field")}))
-        ]
+        named = {n for word in wanted for n in choose(word, choices, owner, "field")}
+        return [tuple(sorted(named))]
 
     def _by_distance(self, partition: Partition) -> list[tuple[int, ...]]:
         known = self.setup.field_positions
@@ -185,9 +176,8 @@ class StoredSolutions:
     def _steady(self, window: StoredWindow, partition: Partition, term: TermPlan) -> StoredWindow:
         """The gauge is found once, from all fields, so that every task has the same."""
         if (key := (window, partition.corr_names)) not in self._steadied:
-            number = next(
-                n for n, whole in enumerate(self.whole) if window.groups[0] in whole.groups
-            )
+            group = window.groups[0]
+            number = next(n for n, whole in enumerate(self.whole) if group in whole.groups)
             if (band := (number, partition.corr_names)) not in self._gauges:
                 self._gauges[band] = Quantities(term.gain_type, partition).gauge(self.whole[number])
             self._steadied[key] = replace(window, gauge=self._gauges[band])
@@ -214,9 +204,8 @@ class StoredSolutions:
 
 def stored_antennas(setup: Setup, windows: list[StoredWindow]) -> Array:
     """Return the stored index of each of the data's antennas, or -1: (n_ant,)."""
-    return match_antennas(
-        setup.antennas, windows[0].antennas, setup.has_rows, solved_antennas(windows)
-    )
+    names, is_solved = windows[0].antennas, solved_antennas(windows)
+    return match_antennas(setup.antennas, names, setup.has_rows, is_solved)
 
 
 def max_gaps(term: TermPlan, partition: Partition) -> tuple[float, float]:
@@ -233,12 +222,8 @@ def max_gaps(term: TermPlan, partition: Partition) -> tuple[float, float]:
 
 
 def _match_directions(setup: Setup, term: TermPlan, shelf: StoredSolutions) -> tuple[int, ...]:
-    window = shelf.whole[0]
-    n_stored, ours, theirs = (
-        window.n_dir,
-        [d.name for d in setup.directions],
-        window.direction_names,
-    )
+    n_stored, theirs = shelf.whole[0].n_dir, shelf.whole[0].direction_names
+    ours = [direction.name for direction in setup.directions]
     must_match = setup.n_model or not term.options.direction_dependent
     if must_match and n_stored not in (1, term.n_dir):
         other_way = "" if shelf.fields else f" Or add @NAME to take one of {', '.join(theirs[:9])}."
@@ -273,14 +258,9 @@ def _choose_windows(windows: list[StoredWindow], partition: Partition) -> list[S
 
     touching = [window for window in windows if _overlap_hz(window.band_hz, partition) >= 0]
     touching.sort(key=lambda window: window.band_hz)
-    covering = [
-        window for window in touching if _overlap_hz(window.band_hz, partition) >= needed_hz
-    ]
-    if (
-        touching
-        and not covering
-        and all(a.band_hz[1] < b.band_hz[0] for a, b in pairwise(touching))
-    ):
+    covering = [w for w in touching if _overlap_hz(w.band_hz, partition) >= needed_hz]
+    are_apart = all(a.band_hz[1] < b.band_hz[0] for a, b in pairwise(touching))
+    if touching and are_apart and not covering:
         return touching
     return [max(covering or touching or windows, key=merit)]
 

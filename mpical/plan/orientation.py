@@ -36,19 +36,15 @@ def orient(
     phase = read_field_directions(ms, "PHASE_DIR", metadata.integrations)
     # Of fields that share a name, one that is selected stands for it.
     known = [field for field in (*range(len(phase))[::-1], *fields[::-1]) if not phase[field].fault]
-    setup = replace(
-        setup,
-        centres=[direction.position for direction in phase],
-        field_positions={metadata.fields[field]: phase[field].position for field in known},
-    )
+    by_name = {metadata.fields[field]: phase[field].position for field in known}
+    setup = replace(setup, centres=[centre.position for centre in phase], field_positions=by_name)
     labels = {field: f"field {field} ({metadata.fields[field]})" for field in fields}
 
     def require(
         directions: list[FieldDirection], fields: list[int], drift_rad: float, need: str, way: str
     ) -> None:
         for field in fields:
-            label = labels[field]
-            fault = directions[field].fault
+            label, fault = labels[field], directions[field].fault
             if fault or directions[field].drift_rad > drift_rad:
                 raise DataError(
                     f"In {ms.path}, the PHASE_DIR of {label} {fault or 'is a moving polynomial'}, "
@@ -65,9 +61,8 @@ def orient(
             field: _uvw_north(ms, positions_m, phase[field], of_field(selected, field)[0])
             for field in turned
         }
-        setup = replace(
-            setup, uvw_north_rad={field: angle or 0.0 for field, angle in norths_rad.items()}
-        )
+        taken_rad = {field: angle or 0.0 for field, angle in norths_rad.items()}
+        setup = replace(setup, uvw_north_rad=taken_rad)
         if unsure := [field for field, angle in norths_rad.items() if angle is None]:
             warnings.append(
                 f"The PHASE_DIR of {labels[unsure[0]]} is in {phase[unsure[0]].frame}, and neither "
@@ -91,9 +86,8 @@ def orient(
         turning = {n: name for n, name in checked.items() if feeds.mounts[n] != EQUATORIAL}
         if turning or uses_beam:
             require(aims, fields, FEED_DRIFT_RAD, "beams and parallactic angles need", way)
-        if lost := [
-            name or str(n) for n, name in turning.items() if not feeds.positions_m[n].any()
-        ]:
+        lost = [name or str(n) for n, name in turning.items() if not feeds.positions_m[n].any()]
+        if lost:
             raise DataError(
                 f"In {ms.path}, the POSITION of {_some(lost)} is not on the Earth, so there is no "
                 f"parallactic angle. Put ITRF positions in the ANTENNA table, or {way}."

@@ -4,18 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpical.arrays import Array, changes
+from mpical.arrays import Array
 from mpical.config.check import needs_residuals
 from mpical.config.schema import Config, InputMs, TermOptions
 from mpical.errors import ConfigError
 from mpical.grid import Axis, Grid, common_edges
 from mpical.ms.metadata import Metadata, SpectralWindow, split_by
-from mpical.plan import intervals
-from mpical.plan.clock import Clock, read_clock
+from mpical.plan.intervals import Clock, freq_chunks, read_clock, time_chunks
 from mpical.plan.selection import select_channels, select_corrs
 from mpical.plan.sky import model_traits
 from mpical.plan.streaming import fit_chunks
-from mpical.plan.terms import PartitionAxes, bandwidth, lay_out_term, option_length
+from mpical.plan.terms import bandwidth, lay_out_term, option_length
 from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import TermContext
 from mpical.terms.polarisation import ParallacticAngle
@@ -35,16 +34,9 @@ def make_partitions(setup: Setup, metadata: Metadata, selected: Array) -> list[P
         key = int(first["DATA_DESC_ID"]), model, *layout_key(integrations, clock)
         if key not in layouts:
             layouts[key] = lay_out_chain(setup, _select(setup, metadata, integrations), clock)
-        partitions.append(
-            replace(
-                layouts[key],
-                number=number,
-                keys={key: int(first[key]) for key in setup.config.input_ms.group_by},
-                field_name=metadata.fields[first["FIELD_ID"]],
-                integrations=integrations,
-                terms=list(layouts[key].terms),
-            )
-        )
+        keys: dict[str, int] = {name: int(first[name]) for name in setup.config.input_ms.group_by}
+        field_name = metadata.fields[first["FIELD_ID"]]
+        partitions.append(layouts[key].named(number, keys, field_name, integrations))
     return partitions
 
 
@@ -55,34 +47,25 @@ def layout_key(integrations: Array, clock: Clock) -> tuple[bytes, ...]:
 
 def cut_band(config: Config, widths_hz: Array) -> Array:
     """Return the edges of the frequency chunks, given (n_chan,) widths."""
-    return intervals.freq_chunks(widths_hz, bandwidth(config, "input_ms.freq_chunk", widths_hz))
+    return freq_chunks(widths_hz, bandwidth(config, "input_ms.freq_chunk", widths_hz))
 
 
 def lay_out_chain(setup: Setup, partition: Partition, clock: Clock) -> Partition:
     """Return the partition with its chunks in time, and its terms."""
     config, n_corr, n_time = setup.config, len(partition.corrs), len(partition.integrations)
     chunk = option_length(config, "input_ms.time_chunk")
-    time_chunks = intervals.time_chunks(clock.steps_s, chunk, clock.slack_s)
-    time_chunks = fit_chunks(config, partition.integrations, time_chunks)
-    hands, scans = tuple(partition.hand_names), changes(partition.integrations["SCAN_NUMBER"])
-    axes = PartitionAxes(
-        clock, scans, time_chunks, partition.width_hz, partition.freq_chunks, n_corr, hands
-    )
-    terms = [lay_out_term(setup, axes, name) for name in config.terms]
+    edges = time_chunks(clock.steps_s, chunk, clock.slack_s)
+    edges = fit_chunks(config, partition.integrations, edges)
+    partition = replace(partition, time_chunks=edges, steps_s=clock.steps_s)
+    terms = [lay_out_term(setup, partition, clock, name) for name in config.terms]
     feed_rotation = None
     if config.input_model.apply_p_jones or config.output.apply_p_jones_inv:
-        gain_type = ParallacticAngle().for_data(TermContext(n_corr, hands))
+        gain_type = ParallacticAngle().for_data(TermContext(n_corr, tuple(partition.hand_names)))
         each_integration = Axis.singles(n_time)
         freq = Axis(common_edges(term.grid.freq for term in terms))
         grid = Grid(each_integration, freq, each_integration, freq, np.arange(setup.n_ant))
         feed_rotation = TermPlan("", TermOptions(), gain_type, grid)
-    return replace(
-        partition,
-        time_chunks=time_chunks,
-        terms=terms,
-        feed_rotation=feed_rotation,
-        steps_s=clock.steps_s,
-    )
+    return replace(partition, terms=terms, feed_rotation=feed_rotation)
 
 
 def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
@@ -95,9 +78,6 @@ def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
     field_setup = setup.of_field(int(integrations["FIELD_ID"][0]))
     applies_p_jones, has_scalar_model, vis_cost = model_traits(field_setup, corr_names)
     return Partition(
-        number=0,
-        keys={},
-        field_name="",
         spw=window.spw,
         integrations=integrations,
         chans=chans,
@@ -107,10 +87,7 @@ def _select(setup: Setup, metadata: Metadata, integrations: Array) -> Partition:
         cell_shape=(len(window.freq_hz), len(window.correlations)),
         corrs=corrs,
         corr_names=corr_names,
-        time_chunks=np.empty(0),
         freq_chunks=cut_band(config, window.width_hz[chans]),
-        terms=[],
-        feed_rotation=None,
         applies_p_jones=applies_p_jones,
         needs_residuals=needs_residuals(config),
         has_scalar_model=has_scalar_model,

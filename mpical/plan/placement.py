@@ -17,7 +17,7 @@ from mpical.config.values import parse_pins
 from mpical.errors import ConfigError, suggest
 from mpical.ms.zarr import ZarrSet
 from mpical.plan.strategy import choose_reduction, subtasks
-from mpical.plan.types import Plan, Setup, Task
+from mpical.plan.types import Plan, Setup, Task, grouped
 
 TASK_OVERHEAD = 100_000
 """What starting and storing a task costs, in units of solving one correlation of one visibility."""
@@ -93,9 +93,7 @@ def assign_tasks(
     setup: Setup, tasks: list[Task], hosts: list[str], pinned: dict[int, str]
 ) -> Placement:
     """`hosts` names the host of each rank, and `pinned` that of each pinned partition."""
-    locality, ranks_on = setup.config.mpi.locality, defaultdict(list)
-    for rank, host in enumerate(hosts):
-        ranks_on[host].append(rank)
+    locality, ranks_on = setup.config.mpi.locality, grouped(range(len(hosts)), hosts.__getitem__)
     pools = [(tasks, [rank for ranks in ranks_on.values() for rank in ranks])]
     if pinned or locality == "partition":
         tasks_on = _tasks_by_host(tasks, ranks_on, pinned)
@@ -119,10 +117,8 @@ def _tasks_by_host(
     tasks: list[Task], ranks_on: dict[str, list[int]], pinned: dict[int, str]
 ) -> dict[str, list[Task]]:
     """Give each partition that is not pinned, largest first, to the host that would end soonest."""
-    partitions = defaultdict(list)
+    partitions = grouped(tasks, lambda task: task.partition.number)
     tasks_on: dict[str, list[Task]] = defaultdict(list)
-    for task in tasks:
-        partitions[task.partition.number].append(task)
     costs = {number: sum(map(cost, partitions[number])) for number in partitions}
     names, n_ranks = list(ranks_on), np.array(list(map(len, ranks_on.values())))
     loads = np.zeros(len(names))

@@ -1,5 +1,7 @@
 """From a configuration and a Measurement Set to a plan."""
 
+from dataclasses import replace
+
 from mpical.config.check import check_config
 from mpical.config.schema import Config
 from mpical.errors import ConfigError
@@ -13,14 +15,13 @@ from mpical.parallel import Spread, alone
 from mpical.plan import checks
 from mpical.plan.bins import with_bins
 from mpical.plan.chunks import processing_set_advice
-from mpical.plan.fluxes import with_fluxes
 from mpical.plan.loading import attach_stored, loading_advice, resolve_types
 from mpical.plan.orientation import orient
 from mpical.plan.partitions import make_partitions
 from mpical.plan.recipes import read_models
 from mpical.plan.reference import order_references
 from mpical.plan.selection import Selection, select
-from mpical.plan.sky import check_pointing, sky_advice, with_beam
+from mpical.plan.sky import check_pointing, sky_advice, with_beam, with_fluxes
 from mpical.plan.standards import standard_advice
 from mpical.plan.tasks import cut_tasks
 from mpical.plan.types import Plan, Setup
@@ -84,26 +85,13 @@ def make_plan(config: Config, spread: Spread = alone) -> Plan:
 
 
 def _set_up(
-    config: Config,
-    ms: MeasurementSet,
-    metadata: Metadata,
-    selection: Selection,
-    warnings: list[str],
+    config: Config, ms: MeasurementSet, metadata: Metadata, chosen: Selection, warnings: list[str]
 ) -> Setup:
     antennas = metadata.antennas
-    has_rows, selected, rows = metadata.has_rows, selection.integrations, selection.rows
+    has_rows, selected, rows = metadata.has_rows, chosen.integrations, chosen.rows
     references, n_named = order_references(config, ms, antennas, has_rows & rows.antennas)
     directions, models = read_models(config, ms, metadata, selected, warnings)
     averaging = read_averaging(ms, metadata.windows, selected) if config.input_ms.is_bda else None
-    setup = Setup(
-        config,
-        antennas,
-        references,
-        directions,
-        averaging=averaging,
-        n_named_references=n_named,
-        has_rows=has_rows,
-        models=models,
-        row_filter=rows,
-    )
+    setup = Setup(config, antennas, references, directions, models=models, averaging=averaging)
+    setup = replace(setup, n_named_references=n_named, has_rows=has_rows, row_filter=rows)
     return with_fluxes(orient(setup, ms, metadata, selected, warnings), metadata, selected)

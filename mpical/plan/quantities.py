@@ -117,9 +117,8 @@ class Quantities:
         """
         term, phases = self.gain_type, np.zeros_like(params)
         if isinstance(term, Hands) and isinstance(term.hand, LinearPhase) and term.has_offset:
-            slopes = term.hand.slopes(
-                Cells(np.zeros(1), np.array([freq_hz]), np.arange(2), band_hz)
-            )
+            cells = Cells(np.zeros(1), np.array([freq_hz]), np.arange(2), band_hz)
+            slopes = term.hand.slopes(cells)
             for offset in term.angles:
                 phases[offset] = sum(params[offset + k] * s[0] for k, s in enumerate(slopes, 1))
         return phases

@@ -53,9 +53,8 @@ def _find_antenna(text: str, names: list[str], has_rows: Array) -> int:
             )
         return int(text)
     name = text.removeprefix("name:").strip()
-    matches = [index for index, other in enumerate(names) if other == name] or [
-        index for index, other in enumerate(names) if other.lower() == name.lower()
-    ]
+    matches = [index for index, other in enumerate(names) if other == name]
+    matches = matches or [n for n, other in enumerate(names) if other.lower() == name.lower()]
     if not (matches and name):
         in_use = [other for other, is_used in zip(names, has_rows, strict=True) if is_used]
         choices = [f"name:{other}" if other.isdecimal() else other for other in in_use if other]

@@ -1,6 +1,5 @@
-"""What the plan needs to know of the sky models: their cost, and whether they fit the data."""
+"""What the plan needs to know of the sky models: their cost, flux, and fit to the data."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,11 +7,13 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import ConfigError
+from mpical.ms.metadata import Metadata
 from mpical.plan.smearing import smearing_advice
-from mpical.plan.types import Partition, Setup
-from mpical.sky.beam import read_beam
+from mpical.plan.types import Partition, Setup, grouped
+from mpical.sky.beam import Beam, read_beam
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.coordinates import offsets, unit_vectors
+from mpical.sky.directions import Sky
 from mpical.sky.geometry import hands_of, stokes_seen
 from mpical.sky.image import Image
 
@@ -24,6 +25,7 @@ FAR_IN_FREQUENCY, FAR_IN_FLUX = 500, 100
 """Factors that no spectrum is meant to bridge: from its reference frequency, and from its flux."""
 WIDEST_DIRECTION = 0.05
 """The share of the beam cube's width beyond which a direction is too wide for one pointing gain."""
+N_ANGLES = 16
 
 
 def model_traits(setup: Setup, corr_names: tuple[str, ...]) -> tuple[bool, bool, float]:
@@ -56,6 +58,42 @@ def with_beam(setup: Setup, partitions: list[Partition]) -> Setup:
     return replace(setup, beam=read_beam(options, kinds.pop(), needs_cross_hands))
 
 
+def with_fluxes(setup: Setup, metadata: Metadata, selected: Array) -> Setup:
+    """Set `apparent_jy`, if needed, for the field and window of the first selected INTEGRATION.
+
+    By these fluxes, faint directions get longer intervals and wider smoothing.
+    """
+    options, terms = setup.config.input_model, setup.config.terms.values()
+    if all(term.faint_time_factor == term.faint_smooth_factor == 1 for term in terms):
+        return setup
+    window = metadata.windows[int(selected[0]["DATA_DESC_ID"])]
+    freq_hz = float(np.median(window.freq_hz))
+    hands = "RL" if window.correlations[0][0] in "RL" else "XY"
+    beam = read_beam(options, hands, needs_cross_hands=False) if options.beam else None
+
+    def flux_jy(sky: Sky) -> float:
+        if not (beam and isinstance(sky, Catalogue)):  # Images are apparent already.
+            return sky.flux_jy(freq_hz)
+        lmn = offsets(sky.vectors, setup.pointings[selected[0]["FIELD_ID"]])
+        power = _mean_power(beam, lmn[:, 0] + 1j * lmn[:, 1], freq_hz)
+        return float(sky.stokes(np.array([freq_hz]), (0,)).ravel() @ power)
+
+    fluxes = (abs(sum(sign * flux_jy(sky) for sign, sky in d.skies)) for d in setup.directions)
+    return replace(setup, apparent_jy=tuple(fluxes))
+
+
+def _mean_power(beam: Beam, lm: Array, freq_hz: float) -> Array:
+    """Return ½ Σ |E_ij|² at (n_source,) l + i m: from the nearest pixels, over a whole turn."""
+    turned = np.outer(np.exp(2j * np.pi * np.arange(N_ANGLES) / N_ANGLES), lm)
+    turned *= beam.scales(np.array(freq_hz))
+    x, y = (
+        np.rint((places - grid[0]) / (grid[1] - grid[0])).clip(0, len(grid) - 1).astype(int)
+        for places, grid in ((turned.real, beam.l), (turned.imag, beam.m))
+    )
+    moduli = beam.cube[:, :, abs(beam.freq_hz - freq_hz).argmin(), 8:]
+    return (moduli**2).sum(axis=-1)[x, y].mean(axis=0) / 2
+
+
 def check_pointing(setup: Setup, partition: Partition) -> None:
     models = setup.models.values() or [setup.directions]
     for term in (term for term in partition.terms if term.gain_type.is_linearised):
@@ -68,9 +106,7 @@ def check_pointing(setup: Setup, partition: Partition) -> None:
 
 
 def sky_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
-    by_model = defaultdict(list)
-    for partition in partitions:
-        by_model[id(setup.models.get(partition.keys["FIELD_ID"]))].append(partition)
+    by_model = grouped(partitions, lambda part: id(setup.models.get(part.keys["FIELD_ID"])))
     found = (text for some in by_model.values() for text in _model_advice(setup.of(some[0]), some))
     yield from dict.fromkeys(found)
     yield from smearing_advice(setup, partitions)
@@ -115,9 +151,8 @@ def _spectrum_advice(setup: Setup, ends_hz: Array) -> Iterator[str]:
         has_rm = (table["rm"] != 0) & np.isfinite(table["rm_reference_hz"])
         used_hz = np.where(table["spectrum"].any(axis=1), table["reference_hz"], np.nan)
         used_hz = np.where(has_rm & np.isnan(used_hz), table["rm_reference_hz"], used_hz)
-        is_far = (used_hz < ends_hz[0] / FAR_IN_FREQUENCY) | (
-            used_hz > ends_hz[1] * FAR_IN_FREQUENCY
-        )
+        low_hz, high_hz = ends_hz[0] / FAR_IN_FREQUENCY, ends_hz[1] * FAR_IN_FREQUENCY
+        is_far = (used_hz < low_hz) | (used_hz > high_hz)
         stated, seen = sky.brightness.sum(), abs(sky.stokes(ends_hz, (0,))).sum(axis=(0, 1))
         if is_far.any():
             yield (

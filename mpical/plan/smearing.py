@@ -4,7 +4,6 @@ It is judged on a sample of rows, in the middle channel, against the apparent fl
 models that a baseline sees. `sky.smearing` has the equation.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from mpical.arrays import Array, ratio
 from mpical.ms.base import MeasurementSet
 from mpical.ms.forms import open_ms
 from mpical.ms.rows import find_rows
-from mpical.plan.types import Partition, Setup
+from mpical.plan.types import Partition, Setup, grouped
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.coordinates import LIGHT_SPEED, offsets, turn_uvw
 from mpical.sky.smearing import earth_spin, read_durations
@@ -45,9 +44,8 @@ def smearing_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     """Yield one warning at most."""
     if setup.config.input_model.smearing is False or not setup.skies:
         return
-    windows = defaultdict(list)
-    for partition in (partition for partition in partitions if setup.of(partition).skies):
-        windows[partition.keys["FIELD_ID"], partition.spw].append(partition)
+    predicted = (partition for partition in partitions if setup.of(partition).skies)
+    windows = grouped(predicted, lambda part: (part.keys["FIELD_ID"], part.spw))
     with open_ms(locate("input_ms.path", setup.config.input_ms.path)) as ms:
         found = [
             _judge(setup.of(scans[0]), scans, *_sample_uvw(setup.upsampled(ms), scans))

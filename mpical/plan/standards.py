@@ -1,6 +1,5 @@
 """Gives a field its flux standard, and warns where that is a poor model of the data."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +10,7 @@ from mpical.errors import ConfigError
 from mpical.ms.base import MeasurementSet
 from mpical.ms.fields import FieldDirection
 from mpical.plan.smearing import sample_rows, spread_over
-from mpical.plan.types import Partition, Setup
+from mpical.plan.types import Partition, Setup, grouped
 from mpical.sky.catalogue import Catalogue, Component
 from mpical.sky.coordinates import LIGHT_SPEED
 from mpical.sky.directions import Direction
@@ -63,25 +62,21 @@ def standard_of(config: Config, label: str, centre: FieldDirection, freq_hz: Arr
     flux_jy = float(spectra[scales[0]].flux_jy(np.median(freq_hz)))
     table = Catalogue.of([Component(*position, (flux_jy, 0, 0, 0))]).table
     name = f"{standard.name} ({', '.join(filter(None, [scales[0], angles[0]]))})"
-    return Direction(
-        name, position, skies=[(1, StandardSky(table, standard, scales[0], angles[0]))]
-    )
+    sky = StandardSky(table, standard, scales[0], angles[0])
+    return Direction(name, position, skies=[(1, sky)])
 
 
 def standard_advice(setup: Setup, ms: MeasurementSet, partitions: list[Partition]) -> Iterator[str]:
     if not setup.models:
         return
-    by_field = defaultdict(list)
-    for partition in partitions:
-        by_field[partition.keys["FIELD_ID"]].append(partition)
-    for field, parts in by_field.items():
+    for field, parts in grouped(partitions, lambda part: part.keys["FIELD_ID"]).items():
         field_setup = setup.of_field(field)
         for sky in (sky for sky in field_setup.skies if isinstance(sky, StandardSky)):
             subject = f"{sky.standard.name} in field {field} ({parts[0].field_name})"
             freq_hz = np.concatenate([part.freq_hz for part in parts])
             yield from _range_advice(sky, subject, freq_hz)
             yield from _polarisation_advice(sky, subject, parts[0], freq_hz)
-            yield from _point_advice(field_setup, ms, sky, subject, parts, freq_hz)
+            yield from _point_advice(field_setup, ms, sky, subject, parts)
 
 
 def _range_advice(sky: StandardSky, subject: str, freq_hz: Array) -> Iterator[str]:
@@ -118,13 +113,9 @@ def _polarisation_advice(
 
 
 def _point_advice(
-    setup: Setup,
-    ms: MeasurementSet,
-    sky: StandardSky,
-    subject: str,
-    parts: list[Partition],
-    freq_hz: Array,
+    setup: Setup, ms: MeasurementSet, sky: StandardSky, subject: str, parts: list[Partition]
 ) -> Iterator[str]:
+    freq_hz = np.concatenate([part.freq_hz for part in parts])
     standard, centre = sky.standard, setup.pointings[parts[0].keys["FIELD_ID"]]
     offset_rad = standard.offset_rad(centre)
     dish_m = max(filter(None, ms.subtable("ANTENNA", "DISH_DIAMETER")), default=0)
@@ -152,9 +143,8 @@ def _point_advice(
 
 def _longest_waves(setup: Setup, ms: MeasurementSet, parts: list[Partition]) -> float:
     """Of the selected baselines, as projected in a sample of integrations, in mid-window."""
-    windows = defaultdict(list)
-    for part in sorted(parts, key=lambda part: sum(part.band_hz)):
-        windows[part.keys["DATA_DESC_ID"]].append(part)
+    by_freq = sorted(parts, key=lambda part: sum(part.band_hz))
+    windows = grouped(by_freq, lambda part: part.keys["DATA_DESC_ID"])
     longest = 0.0
     for scans in spread_over(list(windows.values()), 4):
         band_hz = scans[0].band_hz

@@ -1,73 +1,58 @@
-"""Lays a term's unknowns on a partition."""
+"""Lays a term's unknowns on a partition: its intervals, its smoothing and its ties."""
 
-from typing import Any, NamedTuple
+from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array
+from mpical.arrays import Array, changes
 from mpical.config.check import fixed_terms
 from mpical.config.schema import Config
 from mpical.config.values import HERTZ, SECONDS, Length, parse_length
-from mpical.errors import ConfigError, DataError
+from mpical.errors import ConfigError, DataError, suggest
 from mpical.grid import Axis, Grid, finest
-from mpical.plan import intervals
-from mpical.plan.clock import Clock
-from mpical.plan.fluxes import faintness
-from mpical.plan.ties import tied_sets
-from mpical.plan.types import Setup, TermPlan
+from mpical.plan.intervals import Clock, joined, solution_intervals
+from mpical.plan.types import Partition, Setup, TermPlan
 from mpical.terms.base import TermContext
 from mpical.terms.registry import find_kind, make_term
 
 
-class PartitionAxes(NamedTuple):
-    """Scans and chunks are given by their edges, in integrations or in selected channels."""
-
-    clock: Clock
-    scans: Array
-    time_chunks: Array
-    widths_hz: Array
-    freq_chunks: Array
-    n_corr: int
-    hands: tuple[str, ...]
-
-
-def lay_out_term(setup: Setup, axes: PartitionAxes, name: str) -> TermPlan:
-    config, clock, widths_hz = setup.config, axes.clock, axes.widths_hz
-    options = config.terms[name]
+def lay_out_term(setup: Setup, partition: Partition, clock: Clock, name: str) -> TermPlan:
+    """The partition has its chunks already."""
+    config, widths_hz, options = setup.config, partition.width_hz, setup.config.terms[name]
     is_fixed = name in fixed_terms(config)
-    context = TermContext(axes.n_corr, axes.hands, options.scalar, options.solve_per == "array")
-    context = TermContext(axes.n_corr, axes.hands, is_fixed=True) if is_fixed else context
+    context = TermContext(len(partition.corrs), tuple(partition.hand_names), is_fixed=is_fixed)
     context = context._replace(has_beam=bool(config.input_model.beam))
+    if not is_fixed:
+        context = context._replace(scalar=options.scalar, per_array=options.solve_per == "array")
     gain_type = make_term(name, find_kind(options.type, f"{name}.type"), options.type, context)
-    restarts = axes.time_chunks
+    restarts = partition.time_chunks
     if options.respect_scan_boundaries:
-        restarts = np.union1d(restarts, axes.scans)
+        restarts = np.union1d(restarts, changes(partition.integrations["SCAN_NUMBER"]))
     if options.respect_scan_boundaries or "SCAN_NUMBER" in config.input_ms.group_by:
         restarts = np.union1d(restarts, clock.gaps)
     durations = option_lengths(config, f"{name}.time_interval")
     width = bandwidth(config, f"{name}.freq_interval", widths_hz)
     if gain_type.intervals:
         *durations, width = (Length(count, has_units=False) for count in gain_type.intervals)
-    times = [
-        intervals.solution_intervals(clock.steps_s, d, restarts, clock.slack_s) for d in durations
-    ]
-    freq = intervals.solution_intervals(widths_hz, width, axes.freq_chunks)
+    times = [solution_intervals(clock.steps_s, d, restarts, clock.slack_s) for d in durations]
+    freq = solution_intervals(widths_hz, width, partition.freq_chunks)
     n_dir = setup.n_dir if options.direction_dependent else 1
     pinned = options.pinned_directions if options.direction_dependent else []
     free = tuple(direction for direction in range(n_dir) if direction not in pinned)
-    antenna_sets = tied_sets(setup, name)
+    antenna_sets = _tied_sets(setup, name)
     is_solved = bool(free) and not (is_fixed or gain_type.intervals)
     time = finest([axis for d, axis in enumerate(times) if d not in pinned] or times)
     widths = _widths(config, f"{name}.smooth_freq")
     if is_solved and options.faint_time_factor > 1:
         most = options.faint_time_factor
         divisors = np.flatnonzero(most % np.arange(1, most + 1) == 0) + 1  # So that edges coincide.
-        times = [intervals.joined(time, n, restarts) for n in faintness(setup, free, divisors)]
+        times = [joined(time, n, restarts) for n in _faintness(setup, free, divisors)]
     if is_solved and options.faint_smooth_factor > 1:
         # Each width needs a kernel of its own, so there are few.
         widest = options.faint_smooth_factor
         steps = np.append(np.sqrt(2) ** np.arange(np.log2(widest) * 2 - 0.5), widest)
-        widths = (widths[0] * faintness(setup, free, steps)).tolist()
+        widths = (widths[0] * _faintness(setup, free, steps)).tolist()
     times = _if_unlike(times, free, time, len) if is_solved else []
     widest_hz = max([hz for d, hz in enumerate(widths) if d not in pinned] or widths)
     widths = _if_unlike(widths, free, widest_hz, float) if is_solved else []
@@ -113,9 +98,8 @@ def option_length(config: Config, option: str) -> Length:
 def _widths(config: Config, option: str) -> list[float]:
     widths = option_lengths(config, option)
     if any(width.amount and not width.has_units for width in widths):
-        raise ConfigError(
-            f"{option} needs units. Write it like {'60s' if 'time' in option else '20MHz'}."
-        )
+        example = "60s" if "time" in option else "20MHz"
+        raise ConfigError(f"{option} needs units. Write it like {example}.")
     return [width.amount for width in widths]
 
 
@@ -126,3 +110,47 @@ def bandwidth(config: Config, option: str, widths_hz: Array) -> Length:
             f"{option} has units, but some CHAN_WIDTH is not positive. Give it a count."
         )
     return length
+
+
+def _faintness(setup: Setup, free: tuple[int, ...], choices: Array) -> Array:
+    """Return (n_dir,): the choice nearest in ratio to the brightest free flux over each one's."""
+    fluxes = np.array(setup.apparent_jy) + 1e-30
+    wanted = fluxes[list(free)].max() / fluxes
+    return choices[abs(np.log(wanted[:, None] / choices)).argmin(axis=1)]
+
+
+def _tied_sets(setup: Setup, term: str) -> Array:
+    """Return (n_ant,): the first antenna of each one's tie. Those in no row stay by themselves."""
+    option, names = f"{term}.tie_antennas", [name.strip() for name in setup.antennas]
+    has_rows = np.broadcast_to(setup.has_rows, len(names))
+    sets, tie_of = np.arange(len(names)), dict[int, str]()
+    for tie in setup.config.terms[term].tie_antennas:
+        patterns, label = ([tie], tie) if isinstance(tie, str) else (tie, f"[{', '.join(tie)}]")
+        members = sorted({ant for text in patterns for ant in _matches(option, text, names)})
+        if len(members) < 2:
+            raise ConfigError(
+                f"{option}: {label} names fewer than two antennas, so it ties nothing. Each item "
+                "is a tie of its own: write one like CS*, or as an inner list, like [[a, b]]."
+            )
+        if twice := [ant for ant in members if ant in tie_of]:
+            raise ConfigError(
+                f"{option}: {names[twice[0]]} is in both {tie_of[twice[0]]} and {label}. Narrow "
+                "one of them, or join them in one list."
+            )
+        tie_of |= dict.fromkeys(members, label)
+        members = [ant for ant in members if has_rows[ant]]
+        if len(members) == has_rows.sum():
+            raise ConfigError(
+                f"{option}: {label} ties every antenna. For that, set {term}.solve_per=array."
+            )
+        sets[members] = members[:1]
+    return sets
+
+
+def _matches(option: str, pattern: str, names: list[str]) -> list[int]:
+    """Case is ignored only if nothing matches otherwise."""
+    for fold in (str, str.lower):
+        is_match = [name == pattern or fnmatchcase(fold(name), fold(pattern)) for name in names]
+        if any(is_match):
+            return np.flatnonzero(is_match).tolist()
+    raise ConfigError(f"{option}: no antenna matches {pattern}. {suggest(pattern, names)}")

@@ -1,9 +1,11 @@
 """What a plan is made of."""
 
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -25,6 +27,15 @@ from mpical.sky.directions import Direction, Sky
 from mpical.terms.base import Term
 
 SHARE_VIS, UNEVEN = 1 << 17, 1.02
+Item = TypeVar("Item")
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Any]) -> dict[Any, list[Item]]:
+    """Return the items that share each key. Both keep the order in which they come."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return groups
 
 
 @dataclass(frozen=True)
@@ -98,13 +109,13 @@ class Window(NamedTuple):
     data: WindowData
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Partition:
     """The selected data of one field, window and, by default, scan; or of joined windows."""
 
-    number: int
-    keys: dict[str, int]
-    field_name: str
+    number: int = 0
+    keys: dict[str, int] = field(default_factory=dict)
+    field_name: str = ""
     spw: int
     integrations: Array
     """(n_time,) INTEGRATIONs, in order. Rows that overlap in time are in the same one."""
@@ -118,11 +129,11 @@ class Partition:
     corrs: tuple[int, ...]
     """Where each selected correlation is stored, in the order XX, XY, YX, YY."""
     corr_names: tuple[str, ...]
-    time_chunks: Array
+    time_chunks: Array = field(default_factory=lambda: np.empty(0))
     freq_chunks: Array
     """Their edges, in integrations and in selected channels."""
-    terms: list[TermPlan]
-    feed_rotation: TermPlan | None
+    terms: list[TermPlan] = field(default_factory=list)
+    feed_rotation: TermPlan | None = None
     """Parallactic and feed angles, if they go onto the model or come off the output."""
     applies_p_jones: bool
     """Whether the chain rotates the model. If not, and that is asked for, the prediction does."""
@@ -141,6 +152,11 @@ class Partition:
     windows: list[Window] = field(default_factory=list)
     """Those that are joined, if any. Rows, channels and correlations are then a `JoinedSet`'s."""
 
+    def named(self, number: int, keys: dict[str, int], name: str, times: Array) -> "Partition":
+        """Return this layout for other (n_time,) INTEGRATIONs, with its own list of terms."""
+        names: dict[str, Any] = {"number": number, "keys": keys, "field_name": name}
+        return replace(self, **names, integrations=times, terms=list(self.terms))
+
     @property
     def by_window(self) -> list["Partition"]:
         """The partitions that have a group each in the gain store."""
@@ -148,10 +164,8 @@ class Partition:
 
     @property
     def chain(self) -> list[TermPlan]:
-        return [
-            *self.terms,
-            *([self.feed_rotation] if self.feed_rotation and self.applies_p_jones else []),
-        ]
+        rotation = self.feed_rotation if self.applies_p_jones else None
+        return [*self.terms, rotation] if rotation else list(self.terms)
 
     @property
     def mixes_correlations(self) -> bool:
@@ -190,9 +204,7 @@ class Partition:
     @property
     def label(self) -> str:
         words = {"FIELD_ID": "field", "DATA_DESC_ID": "ddid", "SCAN_NUMBER": "scan"}
-        return ", ".join(
-            f"{word} {self.keys[key]}" for key, word in words.items() if key in self.keys
-        )
+        return ", ".join(f"{words[key]} {self.keys[key]}" for key in words if key in self.keys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -279,9 +291,8 @@ class Task:
 
     def during(self, times: slice) -> "Task":
         """Return the part of the task in some of its integrations."""
-        return replace(
-            self, times=slice(self.times.start + times.start, self.times.start + times.stop)
-        )
+        first = self.times.start
+        return replace(self, times=slice(first + times.start, first + times.stop))
 
     @property
     def label(self) -> str:

@@ -15,16 +15,20 @@ LONGER = 1.01
 
 def advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
     config, terms = setup.config, partitions[0].terms
-    uses_directions = config.output.subtract_directions or any(
-        term.options.direction_dependent for term in terms
-    )
+    is_dependent = any(term.options.direction_dependent for term in terms)
+    uses_directions = is_dependent or config.output.subtract_directions
     if setup.n_model > 1 and any(term.is_solved for term in terms) and not uses_directions:
         yield (
             f"The model has {setup.n_dir} directions, but no term is direction_dependent. "
             "The solve will use their sum. Set that for a term, or join them with '+'."
         )
-    if setup.feeds:
-        yield from _feed_advice(setup, partitions)
+    has_term = any(term.options.type == "parallactic_angle" for term in terms)
+    rotated = [part for part in partitions if setup.feeds and (part.applies_p_jones or has_term)]
+    if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in rotated):
+        yield (
+            "Linear feeds cannot be rotated without the cross-hands. Only the diagonal of the "
+            "rotation, cos χ, is applied, and that scales the amplitudes. Use four correlations."
+        )
     for index, term in enumerate(terms):
         if term.is_solved:
             yield from _term_advice(setup, partitions, index)
@@ -48,9 +52,8 @@ def _term_advice(setup: Setup, partitions: list[Partition], index: int) -> Itera
         )
     # Leakage inside the term puts signal in the cross-hands, as a polarised model does.
     inner = [other.gain_type for other in first.terms[index + 1 :]]
-    is_unpolarised = any(p.has_scalar_model or not setup.of(p).n_model for p in partitions) and all(
-        other.is_diagonal or other.intervals for other in inner
-    )
+    is_unpolarised = any(p.has_scalar_model or not setup.of(p).n_model for p in partitions)
+    is_unpolarised &= all(other.is_diagonal or other.intervals for other in inner)
     if term.options.type == "crosshand_phase_null_v" and first.corr_names[0] == "RR":
         yield (
             f"With circular feeds, {term.name} nulls RL − LR, which is Stokes U, and not V. Use "
@@ -90,11 +93,8 @@ def output_advice(setup: Setup) -> Iterator[str]:
             f"{column} is both an input and an output. Its values will be replaced, and a rerun "
             f"would {effects[column]}. `mpical backup` can save it first."
         )
-    if (
-        solver.robust
-        and len(solver.iter_recipe) < 2 * len(solver.terms)
-        and not solver.until_converged
-    ):
+    has_epochs = len(solver.iter_recipe) >= 2 * len(solver.terms) or solver.until_converged
+    if solver.robust and not has_epochs:
         yield (
             "solver.robust reweights between epochs, and solver.iter_recipe has only one, so it "
             "will do nothing. Repeat the recipe, or set solver.until_converged."
@@ -108,21 +108,9 @@ def output_advice(setup: Setup) -> Iterator[str]:
         yield "There is no input_model.recipe, so products will use a 1 Jy source at the centre."
 
 
-def _feed_advice(setup: Setup, partitions: list[Partition]) -> Iterator[str]:
-    has_term = any(term.type == "parallactic_angle" for term in setup.config.terms.values())
-    rotated = [part for part in partitions if part.applies_p_jones or has_term]
-    if any(len(part.corrs) < 4 and part.corr_names[0][0] in "XY" for part in rotated):
-        yield (
-            "Linear feeds cannot be rotated without the cross-hands. Only the diagonal of the "
-            "rotation, cos χ, is applied, and that scales the amplitudes. Use four correlations."
-        )
-
-
 def _is_one_interval(partition: Partition, index: int, axis: str) -> bool:
-    return (
-        len(getattr(partition.terms[index].grid, axis))
-        == len(getattr(partition, f"{axis}_chunks")) - 1
-    )
+    n_intervals = len(getattr(partition.terms[index].grid, axis))
+    return n_intervals == len(getattr(partition, f"{axis}_chunks")) - 1
 
 
 def _exceeds_chunks(setup: Setup, partitions: list[Partition], name: str, axis: str) -> bool:

@@ -4,7 +4,6 @@ Chunks, and the intervals of a combined term, run over the band of all the selec
 are the same in a scan that lacks some. Other terms keep the intervals and the band of each window.
 """
 
-from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
@@ -16,9 +15,9 @@ from mpical.grid import Axis, common_edges
 from mpical.ms.base import MeasurementSet
 from mpical.ms.joined import WindowData, join_integrations
 from mpical.parallel import Spread
-from mpical.plan.clock import read_clock
+from mpical.plan.intervals import read_clock
 from mpical.plan.partitions import cut_band, lay_out_chain, layout_key
-from mpical.plan.types import Partition, Setup, TermPlan, Window
+from mpical.plan.types import Partition, Setup, TermPlan, Window, grouped
 from mpical.terms.base import Cells, Term
 
 DDID = "DATA_DESC_ID"
@@ -35,9 +34,7 @@ def join_windows(
         return partitions
     _check(setup, windows, f"{combined[0]}.combine_windows")
     band, places = _whole_band(setup, windows)
-    by_keys = defaultdict(list)
-    for part in by_freq:
-        by_keys[tuple(value for key, value in part.keys.items() if key != DDID)].append(part)
+    by_keys = grouped(by_freq, lambda part: tuple(_other_keys(part).values()))
     groups = sorted(by_keys.values(), key=lambda group: min(part.number for part in group))
     data = list(map(_side_by_side, groups))
 
@@ -51,13 +48,12 @@ def join_windows(
         if key not in layouts:
             layouts[key] = _lay_out(setup, band, group, [places[n] for n in ddids], integrations)
         whole, views = layouts[key]
-        members = [
-            Window(_named(view, part, integrations), stored._replace(times=index))
-            for view, part, stored, index in zip(views, group, data[number], times, strict=True)
-        ]
-        keys = {key: value for key, value in first.keys.items() if key != DDID}
-        whole = _named(whole, first, integrations)
-        joined.append(replace(whole, number=number, keys=keys, windows=members))
+        members = []
+        for view, part, stored, index in zip(views, group, data[number], times, strict=True):
+            view = view.named(part.number, part.keys, part.field_name, integrations)
+            members.append(Window(view, stored._replace(times=index)))
+        whole = whole.named(number, _other_keys(first), first.field_name, integrations)
+        joined.append(replace(whole, windows=members))
     return joined
 
 
@@ -108,11 +104,14 @@ def _check(setup: Setup, windows: list[Partition], option: str) -> None:
 def _is_foreign_and_banded(gain_type: Term, partition: Partition) -> bool:
     if type(getattr(gain_type, "hand", gain_type)).__module__.startswith("mpical."):
         return False
-    cells = Cells(
-        partition.integrations["TIME"][:1], partition.freq_hz[:1], np.arange(2), (np.nan,) * 2
-    )
+    time_s, no_band_hz = partition.integrations["TIME"][:1], (np.nan, np.nan)
+    cells = Cells(time_s, partition.freq_hz[:1], np.arange(2), no_band_hz)
     gain = gain_type.gain(gain_type.identity().reshape(-1, 1, 1, 1) + 0.5, cells)
     return any(np.isnan(value).any() for value in gain.values())
+
+
+def _other_keys(partition: Partition) -> dict[str, int]:
+    return {key: value for key, value in partition.keys.items() if key != DDID}
 
 
 def _step(partition: Partition) -> int:
@@ -151,14 +150,10 @@ def _lay_out(
     """Return the joined partition of some windows, and each of them on its integrations."""
     clock, chunk_of = read_clock(integrations), Axis(band.freq_chunks).index
     band = lay_out_chain(setup, replace(band, integrations=integrations), clock)
-    views = [
-        lay_out_chain(
-            setup,
-            replace(part, integrations=integrations, freq_chunks=changes(chunk_of[chans])),
-            clock,
-        )
-        for part, chans in zip(group, places, strict=True)
-    ]
+    views = []
+    for part, chans in zip(group, places, strict=True):
+        view = replace(part, integrations=integrations, freq_chunks=changes(chunk_of[chans]))
+        views.append(lay_out_chain(setup, view, clock))
     kept = np.sort(np.concatenate(places))
     joined = replace(
         band,
@@ -194,14 +189,3 @@ def _with_intervals(term: TermPlan, labels: Array) -> TermPlan:
     freq = Axis(changes(labels))
     cells = Axis.singles(len(labels)) if term.gain_type.per_channel else freq
     return replace(term, grid=replace(term.grid, freq=freq, freq_cells=cells))
-
-
-def _named(layout: Partition, like: Partition, integrations: Array) -> Partition:
-    return replace(
-        layout,
-        number=like.number,
-        keys=like.keys,
-        field_name=like.field_name,
-        integrations=integrations,
-        terms=list(layout.terms),
-    )
