@@ -8,22 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpical.arrays import Array
-from mpical.report.figures import (
-    MOST_NAMED,
-    Figures,
-    add_legend,
-    field_colour,
-    make_logarithmic,
-    span,
-    time_axis,
-)
-from mpical.report.panels import framed
-from mpical.report.quantities import EVERYTHING, Range
+from mpical.report.figures import MOST_NAMED, Figures, field_colour, time_axis
+from mpical.report.panels import add_legend, framed, make_logarithmic, span
+from mpical.report.quantities import EVERYTHING, Range, inside
 from mpical.report.record import load_record
+from mpical.sky.coordinates import LIGHT_SPEED
 from mpical.solve.sample import DataSample, SampleJson
 from mpical.storage.zarr_groups import our_attrs
 
-LIGHT_M_S, SHOWN_SIGMAS = 299792458.0, 6.0
+SHOWN_SIGMAS = 6.0
 MARGINS = 0.8, 0.5, 0.2, 0.85
 Tables = dict[str, dict[str, Array]]
 
@@ -60,10 +53,6 @@ def data_figures(
 
     The points are on the baselines among `antennas`, or on all those of a single one.
     """
-
-    def inside(values: Array, bounds: Range) -> Array:
-        return (bounds[0] <= values) & (values <= bounds[1])
-
     points, bins = {}, {}
     for name, tables in DataSample.from_json(saved).fields.items():
         every = tables["points"]
@@ -92,7 +81,7 @@ def _corrected(points: dict[str, Array], styles: FieldStyles, limits: dict[str, 
     across = {
         "Frequency (MHz)": lambda some: some["freq_hz"] / 1e6,
         time_label: lambda some: (some["time_s"] - zero_s) / unit_s,
-        "uv distance (kλ)": lambda some: some["uv_m"] * some["freq_hz"] / LIGHT_M_S / 1e3,
+        "uv distance (kλ)": lambda some: some["uv_m"] * some["freq_hz"] / LIGHT_SPEED / 1e3,
     }
     amplitude_range = limits.get("amplitude") or _bulk(amplitudes, 0, np.inf)
     phase_range = limits.get("phase") or _bulk(phases, -180, 180)
@@ -140,12 +129,10 @@ def _chi2_and_flags(bins: Tables, styles: FieldStyles) -> Any:
     figure = framed((11.5, 1.3 + 1.7 * len(rows)), *MARGINS)
     panels = figure.subplots(len(rows), 2, squeeze=False, sharex="col")
     across = [("freq", 0, 1e6, "Frequency (MHz)"), ("time", zero_s, unit_s, time_label)]
+    sizes = np.linspace(4.5, 2.5, len(bins))  # So that later fields do not hide the earlier.
     for column, (axis, zero, unit, x_label) in enumerate(across):
         for axes, (y_label, top, bottom, scale) in zip(panels[:, column], rows, strict=True):
-            # Later fields are smaller, so that they do not hide the earlier.
-            for size, (name, tables) in zip(
-                np.linspace(4.5, 2.5, len(bins)), bins.items(), strict=True
-            ):
+            for size, (name, tables) in zip(sizes, bins.items(), strict=True):
                 some = tables[axis][tables[axis][bottom] > 0]
                 x, y = (some["x"] - zero) / unit, scale(some[top] / some[bottom])
                 axes.plot(x, y, "o", color=styles.colour(name), markersize=size, markeredgewidth=0)
@@ -187,5 +174,5 @@ def _titled(figure: Any, title: str, names: list[str], styles: FieldStyles) -> A
     figure.suptitle(title, y=1 - 0.08 / height, fontweight="bold")
     marks = {name[:24]: ("o", styles.colour(name)) for name in names}
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 1 - 0.28 / height)}
-    add_legend(figure, axes, marks, ncols=8, **place)
+    add_legend(axes, marks, ncols=8, **place)
     return figure

@@ -18,7 +18,7 @@ import numpy as np
 from mpical.arrays import Array, slices
 from mpical.errors import optional
 from mpical.gains.read import StoredWindow
-from mpical.report.panels import BELOW, LEFT, PanelGrid, framed, write
+from mpical.report.panels import PanelGrid, add_legend, framed, label_axis, make_logarithmic, span
 from mpical.report.quantities import EVERYTHING, Quantity, Range, Series, read_quantities
 from mpical.report.survey import Survey
 from mpical.report.text import utc
@@ -160,8 +160,7 @@ class Painter:
         every, names = np.concatenate([trace.values for trace in traces]), self.survey.antennas
         is_wild, shared = _wild_antennas(every), fixed or self._shared_span(every)
         grid = PanelGrid([names[a] for a in page], span([trace.x for trace in traces]), shared)
-        figure = grid.figure(title, self.labels[axis], _label(quantity), self.inches)
-        axes = grid.draw(figure)
+        axes = grid.draw(title, self.labels[axis], _label(quantity), self.inches)
         for panel, antenna in enumerate(page):
             if np.isnan(every[:, antenna]).all():
                 grid.note(axes, panel, "flagged")
@@ -171,8 +170,7 @@ class Painter:
             values, errors = trace.values[:, page], trace.errors[:, page]
             x, y = grid.x(trace.x), grid.y(values, outside=np.nan)
             _draw_points(axes, trace, x, y, grid.y(values - errors), grid.y(values + errors))
-        _add_legend(figure, axes, traces)
-        return figure
+        return _with_legend(axes, traces)
 
     def _shared_span(self, values: Array) -> Range:
         """Return the range of (n, n_ant) values on the chosen antennas, less any wild ones."""
@@ -216,9 +214,8 @@ class Painter:
             x = np.indices(values.shape)[1]
             _draw_points(axes, trace, x, values, values - errors, values + errors)
         axes.set_ylim(self.limits.get(quantity.name))
-        _label_antennas(axes, self.names, BELOW)
-        _add_legend(figure, axes, traces)
-        return figure
+        label_axis(axes, self.names, is_below=True)
+        return _with_legend(axes, traces)
 
     def _by_name(self, inches: tuple[float, float], right: float) -> Any:
         """Return a figure with room for the antennas' names below its axes."""
@@ -233,19 +230,15 @@ class Painter:
         low, high = self.limits.get(quantity.name, (-180, 180) if is_round else (low, high))
         cmap = self.colourmap or ("twilight" if is_round else "viridis")
         cells = [(_cells(self._x("time", s)), _cells(self._x("freq", s))) for s in series]
-        x_limits, y_limits = (
-            (min(of[n][0][0] for of in cells), max(of[n][0][-1] for of in cells)) for n in (0, 1)
-        )
-        grid = PanelGrid(names, x_limits, y_limits)
-        figure = grid.figure(title, self.labels["time"], self.labels["freq"], self.inches)
-        axes = grid.draw(figure, "#bbbbbb")
+        every_edge = (np.concatenate([of[axis][0] for of in cells]) for axis in (0, 1))
+        grid = PanelGrid(names, *((edges.min(), edges.max()) for edges in every_edge))
+        axes = grid.draw(title, self.labels["time"], self.labels["freq"], self.inches, "#bbbbbb")
         for part, ((x_edges, across), (y_edges, up)) in zip(series, cells, strict=True):
             x, y = grid.x(x_edges), grid.y(y_edges[:, None])
             for panel, antenna in enumerate(page):
                 z = _in_cells(part.values[..., antenna], across, up)
                 image = axes.pcolormesh(x[:, panel], y[:, panel], z, vmin=low, vmax=high, cmap=cmap)
-        _add_colour_bar(figure, image, f"{_label(quantity)}; grey has no solution")
-        return figure
+        return _with_colour_bar(image, f"{_label(quantity)}; grey has no solution")
 
     def flags(self) -> Any:
         survey, n_ant = self.survey, len(self.antennas)
@@ -259,13 +252,13 @@ class Painter:
             shares = np.concatenate(survey.flagged_along[axis])[:, self.antennas]
             mean = np.zeros((len(x), n_ant))
             np.add.at(mean, index, shares / np.bincount(index)[index, None])
-            y = np.arange(n_ant)
-            image = _draw_cells(axes, x, y, 100 * mean, cmap="Reds", vmin=0, vmax=100)
+            (x_edges, across), (y_edges, up) = _cells(x), _cells(np.arange(n_ant))
+            z = _in_cells(100 * mean, across, up)
+            image = axes.pcolorfast(x_edges, y_edges, z, cmap="Reds", vmin=0, vmax=100)
             axes.set(xlabel=self.labels[axis], facecolor="#bbbbbb")
-        _label_antennas(figure.axes[0], self.names, LEFT)
+        label_axis(figure.axes[0], self.names, is_below=False)
         axes.invert_yaxis()
-        _add_colour_bar(figure, image, "Flagged (%)")
-        return figure
+        return _with_colour_bar(image, "Flagged (%)")
 
     def chi2(self) -> Any:
         survey, figure = self.survey, self._by_name((11, 3), 0.2)
@@ -276,7 +269,7 @@ class Painter:
         if chi2.max() > 10 * np.median(chi2) > 0:
             make_logarithmic(axes)
         axes.set(ylabel="Mean of w·|residual|²", xmargin=0.01)
-        _label_antennas(axes, self.names, BELOW)
+        label_axis(axes, self.names, is_below=True)
         return figure
 
 
@@ -307,56 +300,20 @@ def _draw_points(axes: Any, trace: Trace, x: Array, y: Array, low: Array, high: 
     axes.plot(x.ravel(), y.ravel(), trace.marker, **style)
 
 
-def _add_legend(figure: Any, axes: Any, traces: list[Trace]) -> None:
+def _with_legend(axes: Any, traces: list[Trace]) -> Any:
     if marks := {t.label: (t.marker, t.colour) for t in traces[:MOST_NAMED] if t.label}:
-        add_legend(figure, axes, marks, loc="center right", fontsize=8, handletextpad=0)
-
-
-def add_legend(figure: Any, axes: Any, marks: dict[str, tuple[str, str]], **place: Any) -> None:
-    """`marks` has each label's marker and colour."""
-    handles = [axes.plot([], marker, color=colour)[0] for marker, colour in marks.values()]
-    legend = figure.legend(handles, ["-"] * len(marks), frameon=False, **place)
-    for text, label in zip(legend.texts, marks, strict=True):
-        text.set_text(label)  # Given at first, one that starts with an underscore is dropped.
-
-
-def span(values: list[Array]) -> tuple[float, float]:
-    """Return a range that holds the finite values of arrays of any shape, and is never empty."""
-    finite = np.concatenate([array[np.isfinite(array)] for array in values])
-    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
-    margin = max(0.05 * (high - low), 1e-9 * abs(high)) if high > low else 0.05 * abs(high) or 1
-    return low - margin, high + margin
-
-
-def make_logarithmic(axes: Any) -> None:
-    """Its usual labels are mathematics, which the style does not read."""
-    axes.set_yscale("log")
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("")
-
-
-def _label_antennas(axes: Any, names: list[str], side: tuple[int, int]) -> None:
-    step, is_below = math.ceil(len(names) / 80), side == BELOW
-    places = np.arange(0, len(names), step)
-    (axes.xaxis if is_below else axes.yaxis).set_ticks([])
-    frame = axes.get_xaxis_transform() if is_below else axes.get_yaxis_transform()
-    x, y = (places, 0 * places) if is_below else (0 * places, places)
-    write(axes, x, y, names[::step], side, 7, is_below, frame)
+        add_legend(axes, marks, loc="center right", fontsize=8, handletextpad=0)
+    return axes.figure
 
 
 def _name_inches(names: list[str]) -> float:
     return 0.25 + 0.065 * max(map(len, names))
 
 
-def _add_colour_bar(figure: Any, image: Any, label: str) -> None:
-    width = figure.get_figwidth()
+def _with_colour_bar(image: Any, label: str) -> Any:
+    figure, width = image.figure, image.figure.get_figwidth()
     figure.colorbar(image, figure.add_axes([1 - 0.95 / width, 0.2, 0.15 / width, 0.6]), label=label)
-
-
-def _draw_cells(axes: Any, x: Array, y: Array, values: Array, **style: Any) -> Any:
-    """Colour cells by (len(x), len(y)) values. Gaps between scans and windows stay empty."""
-    (x_edges, across), (y_edges, up) = _cells(x), _cells(y)
-    return axes.pcolorfast(x_edges, y_edges, _in_cells(values, across, up), **style)
+    return figure
 
 
 def _in_cells(values: Array, across: Array, up: Array) -> Array:
@@ -366,7 +323,10 @@ def _in_cells(values: Array, across: Array, up: Array) -> Array:
 
 
 def _cells(centres: Array) -> tuple[Array, Array]:
-    """Return (n + 1,) ascending edges, and (n,) the index of the centre between them, or -1."""
+    """Return (n + 1,) ascending edges, and (n,) the index of the centre between them, or -1.
+
+    The gaps between scans and windows get -1, and so stay empty.
+    """
     points, order = np.unique(centres, return_index=True)
     reach = np.median(np.diff(points)) if len(points) > 1 else 1.0
     between = (points[1:] + points[:-1]) / 2

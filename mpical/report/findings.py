@@ -1,6 +1,6 @@
 """What a run has found to be wrong. The terminal, the report and `Result` all show these."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +10,7 @@ from mpical.arrays import Array, ratio
 from mpical.config.schema import Config
 from mpical.gains.format import Reason
 from mpical.plan.types import Partition, Setup
+from mpical.report.survey import standing_out
 from mpical.report.text import count, listed, percent, utc
 from mpical.solve.stats import SNR_EDGES, SolverStats
 
@@ -29,10 +30,10 @@ class TermFindings:
         self.setup, self.index, self.chunks = setup, index, chunks
         self.term = chunks[0][0].terms[index]
         self.name, self.total = self.term.name, sum((stats for _, stats in chunks), SolverStats())
-        self.by_field: dict[str, SolverStats] = {}
+        self.by_field: dict[str, SolverStats] = defaultdict(SolverStats)
         for partition, stats in chunks:
-            field = field_label(partition)
-            self.by_field[field] = self.by_field.get(field, SolverStats()) + stats
+            self.by_field[field_label(partition)] += stats
+        self.in_use = setup.has_rows & setup.row_filter.antennas
 
     def warnings(self) -> Iterator[str]:
         yield from self._convergence()
@@ -49,19 +50,32 @@ class TermFindings:
                 f"{total.chi2_after / total.signal / 4:.1%} too high, or more. Average the data "
                 "first, or solve the type diag_complex."
             )
-        in_use = self.setup.has_rows & self.setup.row_filter.antennas
-        n_gains, n_flagged = (self.of_antennas(name)[in_use].sum() for name in ("gains", "flagged"))
+        n_gains, n_flagged = (self.of_antennas(x)[self.in_use].sum() for x in ("gains", "flagged"))
         if n_flagged - total.reasons[Reason.NO_MODEL] > NEARLY_ALL * n_gains:
-            causes = ", ".join(
-                reason.words for reason in Reason if reason and total.reasons[reason]
-            )
+            causes = ", ".join(self.flagged_shares())
             yield (
                 f"{'ALL' if n_flagged == n_gains else 'NEARLY ALL'} GAINS OF {self.name} ARE "
                 f"FLAGGED ({causes}). Check the flags, weights and model, and the selection."
             )
 
-    def of_antennas(self, name: str, stats: SolverStats | None = None) -> Array:
-        return (stats or self.total).of_antennas(name, self.setup.n_ant)
+    def flagged_shares(self) -> dict[str, float]:
+        """Return the share of the gains that is flagged, by cause."""
+        counts, n_gains = self.total.reasons, self.total.reasons.sum()
+        return {why.words: float(counts[why] / n_gains) for why in Reason if why and counts[why]}
+
+    def bad_antennas(self) -> Iterator[tuple[int, str]]:
+        """Yield each antenna in use that stands out from the others, and how."""
+        n_solutions = self.of_antennas("solutions")
+        flagged = ratio(self.of_antennas("flagged"), self.of_antennas("gains"))
+        chi2 = ratio(self.of_antennas("chi2"), n_solutions)
+        amplitude = np.exp(ratio(self.of_antennas("log amplitude"), n_solutions))
+        for ant, fault in standing_out(flagged, chi2, amplitude):
+            cause = "no signal" if self.of_antennas("no signal")[ant] else "flagged"
+            if self.in_use[ant]:
+                yield ant, f"{self.name}: {fault or f'{percent(flagged[ant])} {cause}'}"
+
+    def of_antennas(self, name: str) -> Array:
+        return self.total.of_antennas(name, self.setup.n_ant)
 
     def names(self, which: Array) -> str:
         """List the antennas that an (n_ant,) mask picks."""
@@ -72,22 +86,18 @@ class TermFindings:
 
     def _convergence(self) -> Iterator[str]:
         least = self.setup.config.solver.convergence_fraction
-        is_short = [
-            any(s.iterations) and s.n_converged < least * s.n_intervals for _, s in self.chunks
-        ]
-        if any(is_short):
+        solved = [stats for _, stats in self.chunks if any(stats.iterations)]
+        if n_short := sum(stats.n_converged < least * stats.n_intervals for stats in solved):
             yield (
-                f"{self.name} did not converge in {sum(is_short)} of "
+                f"{self.name} did not converge in {n_short} of "
                 f"{count(len(self.chunks), 'chunk')}. Raise its entry in solver.iter_recipe, or "
                 "lengthen its intervals if the signal is weak."
             )
 
     def _poor_fits(self) -> Iterator[str]:
-        by_window: dict[tuple[str, int], list[list[float]]] = {}
+        by_window = defaultdict(list)
         for partition, stats in self.chunks:
-            by_window.setdefault((field_label(partition), partition.spw), []).extend(
-                stats.interval_fits
-            )
+            by_window[field_label(partition), partition.spw].extend(stats.interval_fits)
         found = [
             (excess, f"{field} at {utc(time_s)} and {hz / 1e6:.1f} MHz ({excess:.1f} times)")
             for (field, _), fits in by_window.items()
@@ -117,14 +127,12 @@ class TermFindings:
         # An antenna may be too weak to judge in any one interval, and not in all together.
         is_silent = np.zeros(len(n_dead), bool)
         for hand in (0, 1):
-            excess, n_data, noise = (
-                self.of_antennas(f"{x} {hand}") for x in ("excess", "data", "noise")
-            )
+            excess, n_data = self.of_antennas(f"excess {hand}"), self.of_antennas(f"data {hand}")
+            noise = self.of_antennas(f"noise {hand}")
             if (has_data := n_data > 0).any():
                 expected = np.median(excess[has_data] / n_data[has_data]) * n_data
-                is_silent |= (excess < 0.02 * expected) & (
-                    expected > 10 * np.sqrt(2 * noise) + noise
-                )
+                would_show = expected > 10 * np.sqrt(2 * noise) + noise
+                is_silent |= would_show & (excess < 0.02 * expected)
         if is_silent.any():
             yield (
                 f"{self.name} found almost no signal on {self.names(is_silent)}, but could not "
@@ -177,9 +185,8 @@ class TermFindings:
 
     def _low_snr(self) -> Iterator[str]:
         for field, stats in self.by_field.items():
-            medians = {
-                d: _median_snr(c) for d, c in enumerate(np.atleast_2d(stats.snr_counts)) if c.any()
-            }
+            histograms = np.atleast_2d(stats.snr_counts)
+            medians = {d: _median_snr(c) for d, c in enumerate(histograms) if c.any()}
             weak = [direction for direction, snr in medians.items() if snr < LOW_SNR]
             if not weak:
                 continue
@@ -235,13 +242,6 @@ class TermFindings:
             "solver.reference_antenna that always has data."
         )
 
-    def standing_out(self) -> tuple[Array, Array, Array]:
-        """Return each antenna's (n_ant,) share of gains flagged, mean χ², and mean amplitude."""
-        n_solutions = self.of_antennas("solutions")
-        flagged = ratio(self.of_antennas("flagged"), self.of_antennas("gains"))
-        amplitude = np.exp(ratio(self.of_antennas("log amplitude"), n_solutions))
-        return flagged, ratio(self.of_antennas("chi2"), n_solutions), amplitude
-
 
 def loss_warnings(
     n_unflagged: Counter[str], lost: dict[str, Counter[str]], config: Config
@@ -252,10 +252,8 @@ def loss_warnings(
         if causes.total() > LARGE_LOSS * n_unflagged[field] > 0:
             whole = max(n_unflagged[field], causes.total())
             shares = ", ".join(f"{percent(n, whole)} {cause}" for cause, n in causes.most_common())
-            is_flagged = bool(output.flags or output.split_path)
-            is_flagged = is_flagged and (
-                config.solver.propagate_flags or not causes["flagged gains"]
-            )
+            has_all_flags = config.solver.propagate_flags or not causes["flagged gains"]
+            is_flagged = (output.flags or output.split_path) and has_all_flags
             state = "newly flagged" if is_flagged else "bad, and not all flagged"
             undo = ", and `mpical restore` undoes it" if is_flagged and output.flags else ""
             yield (
@@ -283,10 +281,8 @@ def _outliers(fits: Array) -> Array:
     time, freq = (np.unique(x, return_inverse=True)[1] + NEIGHBOURS for x in fits.T[:2])
     chi2 = np.full((time.max() + NEIGHBOURS + 1, freq.max() + NEIGHBOURS + 1), np.inf)
     chi2[time, freq] = fits[:, 2]
-    steps, usual = (
-        np.setdiff1d(np.arange(-NEIGHBOURS, NEIGHBOURS + 1), 0)[:, None],
-        np.zeros(len(fits)),
-    )
+    steps = np.setdiff1d(np.arange(-NEIGHBOURS, NEIGHBOURS + 1), 0)[:, None]
+    usual = np.zeros(len(fits))
     for around in (chi2[time + steps, freq], chi2[time, freq + steps]):
         median = np.sort(around, axis=0)[np.isfinite(around).sum(axis=0) // 2, np.arange(len(fits))]
         usual = np.maximum(usual, np.where(np.isfinite(median), median, 0))

@@ -147,16 +147,12 @@ def _warnings(warnings: Sequence[str]) -> list[str]:
 
 
 def _fluxes(fluxes: list[dict[str, Any]], fields: FieldStyles) -> Iterator[str]:
-    rows = [
-        (
-            flux["field"],
-            f"{flux['flux_jy']:.5g} ± {flux.get('flux_error', math.nan):.2g}",
-            f"{flux['freq_hz'] / 1e6:.1f}",
-            f"{flux['alpha']:.3f} ± {flux['alpha_error']:.3f}" if "alpha_error" in flux else "-",
-            flux["n_antennas"],
-        )
-        for flux in fluxes
-    ]
+    rows = []
+    for flux in fluxes:
+        level = f"{flux['flux_jy']:.5g} ± {flux.get('flux_error', math.nan):.2g}"
+        index = f"{flux['alpha']:.3f} ± {flux['alpha_error']:.3f}" if "alpha_error" in flux else "-"
+        at_mhz = f"{flux['freq_hz'] / 1e6:.1f}"
+        rows.append((flux["field"], level, at_mhz, index, flux["n_antennas"]))
     if rows:
         yield _table(["Field", "Flux (Jy)", "At (MHz)", "Spectral index", "Antennas"], rows)
         yield from (_image(name, draw) for name, draw in flux_figures(fluxes, fields))

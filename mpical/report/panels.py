@@ -9,8 +9,9 @@ import numpy as np
 
 from mpical.arrays import Array
 from mpical.errors import optional
-from mpical.report.quantities import Range
+from mpical.report.quantities import Range, inside
 
+Inches = tuple[float, float]
 PANEL_INCHES = 1.7, 1.25
 WIDTH, HEIGHT = 0.9, 0.77
 """Of a panel, in a cell of 1 by 1."""
@@ -18,11 +19,11 @@ ABOVE, BELOW, LEFT = (0, 1), (0, -1), (-1, 0)
 GAP_POINTS, CAPITAL_HEIGHT = 4, 0.73
 
 
-def new_figure(inches: tuple[float, float], layout: str | None = "constrained") -> Any:
+def new_figure(inches: Inches, layout: str | None = "constrained") -> Any:
     return optional("matplotlib.figure", "Figures").Figure(inches, dpi=100, layout=layout)
 
 
-def framed(inches: tuple[float, float], *margins: float) -> Any:
+def framed(inches: Inches, *margins: float) -> Any:
     """Return a figure with these inches to the left, below, to the right and above its axes.
 
     That takes half as long to draw as one that finds its own layout.
@@ -50,13 +51,14 @@ class PanelGrid:
     def y(self, values: Array, outside: float | None = None) -> Array:
         """Return the places of (n, n_panel) values. By default, those outside go to the edge."""
         shares = (values - self.scales[:, 0]) / np.ptp(self.scales, axis=1)
-        inside = shares.clip(0, 1)
-        shown = inside if outside is None else np.where(inside == shares, inside, outside)
+        clipped = shares.clip(0, 1)
+        shown = clipped if outside is None else np.where(clipped == shares, clipped, outside)
         return self.bottoms + HEIGHT * shown
 
-    def figure(
-        self, title: str, x_label: str, y_label: str, inches: tuple[float, float] | None
+    def draw(
+        self, title: str, x_label: str, y_label: str, inches: Inches | None, background: str = ""
     ) -> Any:
+        """Return a new figure's axes, with each panel's name and frame, and the outer ticks."""
         scale = max(1, 4 / self.n_across)
         width, height = inches or (
             scale * PANEL_INCHES[0] * self.n_across + 2.3,
@@ -66,10 +68,6 @@ class PanelGrid:
         figure.suptitle(title, y=1 - 0.12 / height, fontweight="bold")
         figure.supxlabel(x_label, y=0.1 / height, fontsize=10)
         figure.supylabel(y_label, x=0.1 / width, fontsize=10)
-        return figure
-
-    def draw(self, figure: Any, background: str | None = None) -> Any:
-        """Return the axes, with each panel's name and frame, and ticks along the outer edges."""
         axes = figure.add_subplot(frameon=False, xticks=[], yticks=[])
         write(axes, self.lefts + WIDTH / 2, self.bottoms + HEIGHT, self.names, ABOVE)
         if background:
@@ -101,6 +99,39 @@ class PanelGrid:
     def _shade(self, axes: Any, panel: int, colour: str) -> None:
         x, y = self.lefts[panel] + np.array([0, WIDTH]), self.bottoms[panel] + np.array([0, HEIGHT])
         axes.fill(x[[0, 1, 1, 0]], y[[0, 0, 1, 1]], color=colour, linewidth=0, zorder=0)
+
+
+def add_legend(axes: Any, marks: dict[str, tuple[str, str]], **place: Any) -> None:
+    """`marks` has each label's marker and colour."""
+    handles = [axes.plot([], marker, color=colour)[0] for marker, colour in marks.values()]
+    legend = axes.figure.legend(handles, ["-"] * len(marks), frameon=False, **place)
+    for text, label in zip(legend.texts, marks, strict=True):
+        text.set_text(label)  # Given at first, one that starts with an underscore is dropped.
+
+
+def span(values: list[Array]) -> tuple[float, float]:
+    """Return a range that holds the finite values of arrays of any shape, and is never empty."""
+    finite = np.concatenate([array[np.isfinite(array)] for array in values])
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
+    margin = max(0.05 * (high - low), 1e-9 * abs(high)) if high > low else 0.05 * abs(high) or 1
+    return low - margin, high + margin
+
+
+def make_logarithmic(axes: Any) -> None:
+    """Its usual labels are mathematics, which the style does not read."""
+    axes.set_yscale("log")
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
+
+
+def label_axis(axes: Any, names: list[str], is_below: bool) -> None:
+    """Write names at 0, 1, 2 and so on, below the axes or else to their left."""
+    step = math.ceil(len(names) / 80)
+    places = np.arange(0, len(names), step)
+    (axes.xaxis if is_below else axes.yaxis).set_ticks([])
+    frame = axes.get_xaxis_transform() if is_below else axes.get_yaxis_transform()
+    x, y = (places, 0 * places) if is_below else (0 * places, places)
+    write(axes, x, y, names[::step], BELOW if is_below else LEFT, 7, is_below, frame)
 
 
 def write(
@@ -139,6 +170,6 @@ def _ticks(limits: Range, length: float, n_panels: int) -> tuple[Array, list[str
     """Return the places and labels of round values, for each panel of a row or a column."""
     locator = optional("matplotlib.ticker", "Figures").MaxNLocator(3, steps=[1, 2, 5, 10])
     values = locator.tick_values(*limits)
-    values = values[(limits[0] <= values) & (values <= limits[1])]
+    values = values[inside(values, limits)]
     places = np.arange(n_panels)[:, None] + length * (values - limits[0]) / np.ptp(limits)
     return places.ravel(), [f"{value + 0:.10g}" for value in values] * n_panels

@@ -43,14 +43,18 @@ class Quantity(NamedTuple):
     is_thinned: bool
 
 
+def inside(values: Array, bounds: Range) -> Array:
+    return (bounds[0] <= values) & (values <= bounds[1])
+
+
 def read_quantities(term: StoredTerm, direction: int, times: Range, freqs: Range) -> list[Quantity]:
     """Return each parameter, if the type has them, or else the amplitudes and phases."""
     windows, is_thinned = term.solved_windows, False
     found: dict[tuple[str, str], list[Series]] = defaultdict(list)
     field_of = {group.path: _field_name(group.attrs) for group in term.groups}
     for window in windows:
-        rows = np.flatnonzero((times[0] <= window.time_s) & (window.time_s <= times[1]))
-        columns = np.flatnonzero((freqs[0] <= window.freq_hz) & (window.freq_hz <= freqs[1]))
+        rows = np.flatnonzero(inside(window.time_s, times))
+        columns = np.flatnonzero(inside(window.freq_hz, freqs))
         most = max(1, MOST_DRAWN_CELLS / len(window.antennas) / len(windows))
         while len(rows) * len(columns) > most:
             is_thinned = True

@@ -49,23 +49,14 @@ def load_record(store: Path) -> Record | None:
         raise DataError(f"{store / RECORD} is damaged: {error}. Remove it.") from error
 
 
-def causes(term: TermResult) -> str:
-    return ", ".join(f"{percent(share)} {cause}" for cause, share in term.flagged.items())
-
-
 def terms_table(terms: dict[str, TermResult]) -> Table:
-    header = ["Term", "Type", "Iterations", "Converged", "chi2 before", "chi2 after"]
-    return [*header, "Gains flagged"], [
-        (
-            name,
-            term.type,
-            term.iterations,
-            "-" if term.converged is None else percent(term.converged),
-            *("-" if x is None else f"{x:.5g}" for x in (term.chi2_before, term.chi2_after)),
-            causes(term) or "none",
-        )
-        for name, term in terms.items()
-    ]
+    header, rows = ["Term", "Type", "Iterations", "Converged", "chi2 before", "chi2 after"], []
+    for name, term in terms.items():
+        converged = "-" if term.converged is None else percent(term.converged)
+        chi2 = ["-" if x is None else f"{x:.5g}" for x in (term.chi2_before, term.chi2_after)]
+        causes = ", ".join(f"{percent(share)} {cause}" for cause, share in term.flagged.items())
+        rows.append((name, term.type, term.iterations, converged, *chi2, causes or "none"))
+    return [*header, "Gains flagged"], rows
 
 
 def write_trace(path: Path, ranks: list[RankRecord], hosts: list[str]) -> None:

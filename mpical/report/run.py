@@ -11,16 +11,13 @@ from mpical.config.load import as_tree
 from mpical.config.schema import Config, Dask
 from mpical.config.values import local_path
 from mpical.gains.findings import transfer_findings
-from mpical.gains.format import Reason
 from mpical.plan.memory import Budget
 from mpical.plan.placement import Placement
 from mpical.plan.types import Plan
-from mpical.report.directions import interval_tables
 from mpical.report.findings import TermFindings, antenna_label, field_label, loss_warnings
 from mpical.report.log import Log
-from mpical.report.plan import directions_table, overview
+from mpical.report.plan import directions_table, interval_tables, overview
 from mpical.report.record import load_record, save_record, terms_table, write_trace
-from mpical.report.survey import standing_out
 from mpical.report.text import count, listed, percent, size, table
 from mpical.results import Result, TermResult
 from mpical.run.coordinator import ChunkStats
@@ -28,7 +25,6 @@ from mpical.run.destinations import open_store, trace_path
 from mpical.run.journal import TaskRecord
 from mpical.run.startup import Cluster
 from mpical.solve.sample import DataSample
-from mpical.solve.stats import SolverStats
 from mpical.storage.files import locate
 from mpical.timing import RankRecord
 
@@ -110,13 +106,11 @@ class RunReport:
     def finished(self, chunks: ChunkStats, ranks: list[RankRecord]) -> None:
         """What an astronomer needs comes first, then the warnings, and then ranks and timings."""
         config, log, partitions = self.config, self.log, self.plan.partitions
-        findings = [
-            TermFindings(
-                self.plan.setup, i, [(partitions[key[0]], s[i]) for key, s in chunks.items()]
-            )
-            for i in range(len(config.terms))
-        ]
-        terms = {term.name: self._term_result(term.name, term.total) for term in findings}
+        findings = []
+        for index in range(len(config.terms)):
+            of_term = [(partitions[key[0]], stats[index]) for key, stats in chunks.items()]
+            findings.append(TermFindings(self.plan.setup, index, of_term))
+        terms = {term.name: self._term_result(term) for term in findings}
         usable, flagged, empty, invalid = (int(n) for n in self.counts)
         log.say(f"\n{self._headlines(findings)}\n\n{table(*terms_table(terms))}\n")
         log.say(
@@ -175,12 +169,9 @@ class RunReport:
         n_used = sum(term.of_antennas("reference") for term in findings)
         if np.any(n_used):
             lines["Reference antenna"] = antenna_label(setup, np.argmax(n_used))
-        if solved := [
-            term.total for term in findings if any(term.total.iterations) and term.total.n_after
-        ]:
-            lines["chi2 of the chain"] = (
-                f"{solved[-1].chi2_after / solved[-1].n_after:.5g} for each datum"
-            )
+        solved = [term.total for term in findings if any(term.total.iterations)]
+        if chi2 := [total.chi2_after / total.n_after for total in solved if total.n_after]:
+            lines["chi2 of the chain"] = f"{chi2[-1]:.5g} for each datum"
         n_all, n_lost = int(self.counts.sum()), self._newly_flagged().total()
         if self.config.mpi.only_task is None:
             left = percent(max(0, n_all - self.counts[1] - n_lost), n_all)
@@ -189,14 +180,9 @@ class RunReport:
             lines["Newly flagged"] = f"{percent(min(n_lost, n_all), n_all)} of the data"
         faults: dict[int, str] = {}
         for term in findings:
-            flagged, chi2, amplitude = term.standing_out()
-            for ant, fault in standing_out(flagged, chi2, amplitude):
-                cause = "no signal" if term.of_antennas("no signal")[ant] else "flagged"
-                faults.setdefault(
-                    ant, f"{term.name}: {fault or f'{percent(flagged[ant])} {cause}'}"
-                )
-        in_use = setup.has_rows & setup.row_filter.antennas
-        bad = [f"{antenna_label(setup, a)} ({faults[a]})" for a in sorted(faults) if in_use[a]]
+            for ant, fault in term.bad_antennas():
+                faults.setdefault(ant, fault)
+        bad = [f"{antenna_label(setup, ant)} ({faults[ant]})" for ant in sorted(faults)]
         lines["Bad antennas"] = listed(bad) or "none"
         return "\n".join(f"{name + ':':19}{text}" for name, text in lines.items())
 
@@ -206,18 +192,15 @@ class RunReport:
             del flagged["flagged gains"]
         return flagged
 
-    def _term_result(self, name: str, total: SolverStats) -> TermResult:
+    def _term_result(self, term: TermFindings) -> TermResult:
+        total = term.total
         return TermResult(
-            type=self.config.terms[name].type,
+            type=self.config.terms[term.name].type,
             iterations=int(sum(total.iterations)),
             converged=float(total.converged_fraction) if any(total.iterations) else None,
             chi2_before=float(total.chi2_before / total.n_before) if total.n_before else None,
             chi2_after=float(total.chi2_after / total.n_after) if total.n_after else None,
-            flagged={
-                reason.words: float(total.reasons[reason] / total.reasons.sum())
-                for reason in Reason
-                if reason and total.reasons[reason]
-            },
+            flagged=term.flagged_shares(),
         )
 
     def _report_flags(self) -> None:
@@ -246,7 +229,6 @@ class RunReport:
 
 def _stages_table(ranks: list[RankRecord]) -> str:
     seconds = np.array([[rank.seconds.get(stage, 0) for stage in STAGES] for rank in ranks])
-    rows = [("mean", seconds.mean(axis=0)), ("most", seconds.max(axis=0))]
-    return table(
-        ["Seconds per rank", *STAGES], [(n, *(f"{s:.2f}" for s in row)) for n, row in rows]
-    )
+    measures = {"mean": seconds.mean(axis=0), "most": seconds.max(axis=0)}
+    rows = [(name, *(f"{s:.2f}" for s in row)) for name, row in measures.items()]
+    return table(["Seconds per rank", *STAGES], rows)

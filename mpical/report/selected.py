@@ -13,6 +13,7 @@ from mpical.gains.read import StoredTerm
 from mpical.ms.metadata import GROUP_KEYS
 from mpical.report.figures import Figures, file_name
 from mpical.report.panels import new_figure
+from mpical.report.quantities import inside
 
 TRANSFORMS: dict[str, Any]
 TRANSFORMS = {"raw": np.real, "amplitude": abs, "phase": np.angle, "real": np.real, "imag": np.imag}
@@ -63,11 +64,8 @@ def _read(term: StoredTerm, variable: str, flags: str, asked: Namespace) -> Iter
         values, is_flagged = dataset[variable], dataset[flags]
         is_flagged = is_flagged.any([dim for dim in is_flagged.dims if dim not in values.dims])
         values = values.where(~is_flagged)
-        for dim, (low, high) in zip(
-            values.dims, (asked.time_range, asked.freq_range), strict=False
-        ):
-            values = values.isel({dim: (low <= values[dim].values) & (values[dim].values <= high)})
-        yield values
+        ranges = zip(values.dims, (asked.time_range, asked.freq_range), strict=False)
+        yield values.isel({dim: inside(values[dim].values, bounds) for dim, bounds in ranges})
 
 
 def _draw(parts: list[Any], x: str, colour: str | None, title: str, asked: Namespace) -> Any:

@@ -96,10 +96,8 @@ def _count_flags(
         cell = ms.cell("FLAG", rows[0]) if "FLAG" in columns else None
         is_selected = selection.rows.passes(ms, rows, windows[ddid].freq_hz)
         rows, n_each = rows[is_selected], len(chans) * len(corrs)
-        for slab in slices(
-            len(rows), max(1, FLAG_SLAB_VALUES // math.prod(cell.shape if cell else ()))
-        ):
-            block = rows[slab]
+        step = max(1, FLAG_SLAB_VALUES // math.prod(cell.shape if cell else ()))
+        for block in (rows[slab] for slab in slices(len(rows), step)):
             n_flagged = np.zeros(len(block), int)
             if cell:
                 flags = ms.read("FLAG", block)
