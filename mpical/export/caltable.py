@@ -6,18 +6,12 @@ from typing import Any
 import numpy as np
 from casacore.tables import table
 
-from mpical.arrays import Array, slices
+from mpical.arrays import Array
 from mpical.convert.description import Description
 from mpical.convert.subtables import to_casacore
 from mpical.errors import ConfigError
 from mpical.export.solutions import ExportAxis, elements, is_full, read_matrices, steadied
-from mpical.gains.read import (
-    STORED_SLAB_CELLS,
-    StoredTerm,
-    StoredWindow,
-    match_antennas,
-    solved_antennas,
-)
+from mpical.gains.read import StoredTerm, StoredWindow, match_antennas, solved_antennas
 from mpical.ms.base import MeasurementSet
 from mpical.ms.casa import CasaSet
 from mpical.ms.casa_tables import explained, open_table, require_disk_space
@@ -60,8 +54,8 @@ def write(path: Path, kind: str, term: StoredTerm, direction: int, ms: Measureme
         _set_channels(path, kind, {window.spw: stored for stored, window in pairs})
         for stored, window in pairs:
             axis = ExportAxis.of(stored, "time")
-            points, n_cells = axis.points(), len(window.freq_hz) * stored.is_ever_solved[0].size
-            for slab in slices(len(points), max(1, STORED_SLAB_CELLS // n_cells)):
+            points = axis.points()
+            for slab in stored.time_slabs(len(points), len(window.freq_hz)):
                 rows = axis.nearest(points[slab])
                 arrays = _array_columns(kind, stored, rows, window, delays.get(stored.ddid))
                 arrays = {k: v[:, :, theirs, direction].swapaxes(1, 2) for k, v in arrays.items()}
@@ -120,8 +114,8 @@ def _array_columns(
     elif kind in PER_CHANNEL:
         chans = ExportAxis.of(stored, "freq").nearest(window.freq_hz)
         values, errors, flags = values[:, chans], errors[:, chans], flags[:, chans]
-        if (spans := stored.spans("freq")) is not None:
-            low, high = spans[chans].T
+        if "gain_freq_span" in stored:
+            low, high = stored.freq_spans[chans].T
             flags[:, (window.freq_hz < low) | (window.freq_hz > high)] = True
     snr = abs(values) / np.where(errors > 0, errors, np.inf)
     column = "FPARAM" if kind == "K" else "CPARAM"
@@ -130,12 +124,9 @@ def _array_columns(
 
 def _keys(window: StoredWindow, rows: Array, time_s: Array, spw: int, n_ant: int) -> dict[str, Any]:
     """Return the columns that are scalars, as (n_row, n_ant)."""
-    keys: dict[str, Any] = {
-        key: window.attribute(key, rows)[:, None] for key in ("FIELD_ID", "SCAN_NUMBER")
-    }
-    keys.update(
-        TIME=time_s[:, None], ANTENNA1=np.arange(n_ant), ANTENNA2=-1, SPECTRAL_WINDOW_ID=spw
-    )
+    keys = {key: window.attribute(key, rows)[:, None] for key in ("FIELD_ID", "SCAN_NUMBER")}
+    keys |= {"TIME": time_s[:, None], "ANTENNA1": np.arange(n_ant)}
+    keys |= {"ANTENNA2": np.array(-1), "SPECTRAL_WINDOW_ID": np.array(spw)}
     return {name: np.broadcast_to(values, (len(rows), n_ant)) for name, values in keys.items()}
 
 
@@ -171,9 +162,8 @@ def _describe(kind: str, ms: MeasurementSet) -> Description:
 def _copy_subtable(ms: MeasurementSet, name: str, path: Path) -> None:
     if isinstance(ms, CasaSet):
         with open_table(Path(ms.table.getkeyword(name).removeprefix("Table: "))) as subtable:
-            subtable.copy(
-                str(path), deep=True, valuecopy=True, copynorows=name == "HISTORY"
-            ).close()
+            is_emptied = name == "HISTORY"
+            subtable.copy(str(path), deep=True, valuecopy=True, copynorows=is_emptied).close()
     else:
         to_casacore(ms, name, path)
 

@@ -6,11 +6,11 @@ from typing import Any
 import h5py
 import numpy as np
 
-from mpical.arrays import Array, slices
+from mpical.arrays import Array
 from mpical.errors import ConfigError
 from mpical.export.solutions import ExportAxis, is_full, read_matrices
 from mpical.gains.h5parm import AXES
-from mpical.gains.read import STORED_SLAB_CELLS, StoredTerm, solved_antennas
+from mpical.gains.read import StoredTerm, solved_antennas
 from mpical.ms.base import MeasurementSet
 from mpical.ms.feeds import read_phase_centres
 
@@ -53,18 +53,13 @@ def write(path: Path, term: StoredTerm, directions: list[int], ms: MeasurementSe
         solset["source"] = _table(axes[3], 128, "dir", positions)
         amplitude, phase = (_soltab(solset, kind, axes) for kind in ("amplitude", "phase"))
         columns = freqs.nearest(freq_hz)
-        step = max(1, STORED_SLAB_CELLS // (len(freq_hz) * windows[0].is_ever_solved[0].size))
-        for slab in slices(len(time_s), step):
+        for slab in windows[0].time_slabs(len(time_s), len(freq_hz)):
             parts = [
                 read_matrices(window, axis.nearest(time_s[slab]))
                 for window, axis in zip(windows, times, strict=True)
             ]
-            gains, flags = (
-                np.concatenate(arrays, axis=1)[:, columns][:, :, kept][:, :, :, directions][
-                    ..., pols
-                ]
-                for arrays in zip(*parts, strict=True)
-            )
+            joined = (np.concatenate(arrays, 1)[:, columns] for arrays in zip(*parts, strict=True))
+            gains, flags = (array[:, :, kept][:, :, :, directions][..., pols] for array in joined)
             for table, values in ((amplitude, abs(gains)), (phase, np.angle(gains))):
                 table["val"][slab], table["weight"][slab] = values, (~flags).astype("f4")
 

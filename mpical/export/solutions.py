@@ -12,16 +12,8 @@ from mpical.errors import ConfigError, choose
 from mpical.gains.gauge import find_gauge
 from mpical.gains.read import Gauge, StoredTerm, StoredWindow, hand_of
 
-PHASED_TYPES = (
-    "complex",
-    "diag_complex",
-    "phase",
-    "delay",
-    "delay_and_offset",
-    "delay_and_tec",
-    "tec_and_offset",
-    "delay_tec_and_offset",
-)
+DELAY_TYPES = ("delay", "delay_and_offset", "delay_and_tec", "delay_tec_and_offset")
+PHASED_TYPES = ("complex", "diag_complex", "phase", "tec_and_offset", *DELAY_TYPES)
 """Those in which a phase that all antennas share may be a matter of gauge."""
 
 
@@ -35,8 +27,10 @@ class ExportAxis(NamedTuple):
     @classmethod
     def of(cls, window: StoredWindow, axis: str) -> "ExportAxis":
         """Where a store has no spans, each solution is a point."""
-        centres, spans = window.time_s if axis == "time" else window.freq_hz, window.spans(axis)
-        return cls(centres, np.column_stack([centres, centres]) if spans is None else spans)
+        if axis == "time":
+            return cls(window.time_s, window.time_spans)
+        points = np.column_stack([window.freq_hz] * 2)
+        return cls(window.freq_hz, window.freq_spans if "gain_freq_span" in window else points)
 
     @classmethod
     def joined(cls, axes: list["ExportAxis"]) -> "ExportAxis":

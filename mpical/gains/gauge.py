@@ -54,7 +54,7 @@ def find_gauge(window: StoredWindow, read: ReadPhases, is_angle: Array) -> Gauge
         if len(window.time_s) == n_rows and is_zero[:, :, anchor].all():
             return Gauge()
 
-    changes = _changes(window, read, is_angle, order, *jumps)
+    changes = _changes(window, read, is_angle, order, jumps)
     is_changed = ~_is_zero(changes, is_angle).all(axis=(1, 2, 3))
     keys = window.row_keys(np.flatnonzero(is_changed))
     return Gauge(dict(zip(keys, changes[is_changed], strict=True)), anchor is not None)
@@ -83,17 +83,13 @@ def _hands_jump(phases: Array, is_good: Array, axis: int) -> bool:
 
 
 def _changes(
-    window: StoredWindow,
-    read: ReadPhases,
-    is_angle: Array,
-    order: Array,
-    is_open_in_time: bool,
-    is_open_in_freq: bool,
+    window: StoredWindow, read: ReadPhases, is_angle: Array, order: Array, jumps: list[bool]
 ) -> Array:
     """Return (n_row, n_freq, n_dir, n_hand, n). `order` has the antennas, with the anchor first.
 
-    The last two say whether the phase between the hands is open, where a solution does not show it.
+    `jumps` says whether the phase between the hands is open, where a solution does not show it.
     """
+    is_open_in_time, is_open_in_freq = jumps
     ranks = {0}
     for rows in window.slabs():
         ranks |= set(np.unique((window.reasons(rows)[:, :, order] == 0).argmax(axis=2)))

@@ -153,7 +153,8 @@ class H5parmAddress(NamedTuple):
         if self.direction:
             named = {name: slice(index, index + 1) for index, name in enumerate(directions)}
             chosen = choose(self.direction.strip("[]"), named, self.path, "direction")
-        pols = self._correlations(axes.get("pol", []), hand, type_name, tables)
+        may_be_full = type_name == "complex" and len(tables) > 1
+        pols = self._correlations(axes.get("pol", []), hand, may_be_full)
         has_params = all(TABLES[type_name].values())
         names = [f"{stem}_{pol}" for stem in TABLES[type_name].values() for pol in pols]
         shape = len(freq_hz), len(axes["ant"]), len(directions[chosen])
@@ -234,14 +235,12 @@ class H5parmAddress(NamedTuple):
                     )
         return shared
 
-    def _correlations(
-        self, pols: list[str], hand: str, type_name: str, tables: dict[str, str]
-    ) -> list[str]:
+    def _correlations(self, pols: list[str], hand: str, may_be_full: bool) -> list[str]:
         """DP3 writes X and Y whatever the feeds are, so hands are matched by their order."""
         first, second = "RL" if hand[0] in "RL" else "XY"
         as_ours = str.maketrans("XRYL", 2 * first + 2 * second)
         names = [pol.translate(as_ours) for pol in (["XX", "YY"] if pols in ([], ["I"]) else pols)]
-        if len(names) > 2 and (type_name != "complex" or len(tables) < 2):
+        if len(names) > 2 and not may_be_full:
             raise ConfigError(
                 f"{self.path} holds full Jones matrices. Load both their amplitudes and their "
                 "phases, into a term of type complex."

@@ -193,14 +193,6 @@ class StoredWindow:
             share_solved=n_solved / max(1, n_cells),
         )
 
-    def spans(self, axis: str) -> Array | None:
-        """Return each gain's lowest and highest `time` or `freq`, (n, 2). QuartiCal stores none."""
-        if (name := f"gain_{axis}_span") not in self:
-            return None
-        if axis == "time":
-            return self.read(name, np.arange(len(self.time_s)))
-        return Group(self.groups[0])[name].read()
-
     def attribute(self, key: str, rows: Array) -> Array:
         """Return an attribute of each row's group, such as FIELD_ID, or else 0: (n_row,)."""
         numbers = self.stored_rows[rows, 0]
@@ -212,8 +204,12 @@ class StoredWindow:
 
     def slabs(self) -> list[Array]:
         """Return all the rows, in runs that are small enough to read at once."""
-        step = max(1, STORED_SLAB_CELLS // self.is_ever_solved.size)
-        return [np.arange(slab.start, slab.stop) for slab in slices(len(self.time_s), step)]
+        cuts = self.time_slabs(len(self.time_s), len(self.freq_hz))
+        return [np.arange(slab.start, slab.stop) for slab in cuts]
+
+    def time_slabs(self, n_time: int, n_freq: int) -> Iterator[slice]:
+        """As `slabs`, for the same antennas and directions at other times and frequencies."""
+        return slices(n_time, max(1, STORED_SLAB_CELLS // (n_freq * self.is_ever_solved[0].size)))
 
 
 class StoredTerm:
@@ -293,10 +289,8 @@ class StoredTerm:
         first = self.groups[0]
         times = [group[f"{kind}_time"].read() for group in self.groups]
         rows = [(number, row) for number, part in enumerate(times) for row in range(len(part))]
-        time_s, gain_hz, freq_hz = (
-            np.concatenate(times),
-            *(first[f"{name}_freq"].read() for name in ("gain", kind)),
-        )
+        time_s = np.concatenate(times)
+        gain_hz, freq_hz = first["gain_freq"].read(), first[f"{kind}_freq"].read()
         order, time_spans, first_cells = np.argsort(time_s), np.column_stack([time_s] * 2), None
         covered_hz = float(gain_hz.min()), float(gain_hz.max())
         if "gain_time_span" in first:
@@ -387,8 +381,7 @@ def open_term(path: Path) -> StoredTerm:
         if not (names := _table_names(path.parent)):
             found = "is no gain store" if path.exists() else "does not exist"
             raise ConfigError(f"{path} {found}. Give a term of a gain store, such as gains.qc/G.")
-        hint = suggest(path.name, names)
-        raise ConfigError(f"{path.parent} has no term {path.name}. {hint}")
+        raise ConfigError(f"{path.parent} has no term {path.name}. {suggest(path.name, names)}")
     term = _open_table(path)
     if not all("gains" in group and "TYPE" in group.attrs for group in term.groups):
         raise DataError(f"{path} holds no gains. Give a term of a gain store, such as gains.qc/G.")

@@ -87,12 +87,9 @@ def _in_time(
     shifts = window.centroid_offsets(rows)[..., None, None, :]
     shifts_s = shifts[..., 0]
     shifts_s = shifts_s[:, :, :1] if (shifts_s == shifts_s[:, :, :1]).all() else shifts_s
-    known = Points(
-        window.time_s[rows], window.time_spans[rows], shifts_s if shifts_s.any() else None
-    )
-    done = along(
-        known, quantities, reasons, times, source.step, method, max_gap_s, source.is_relative
-    )
+    spans, step = window.time_spans[rows], source.step
+    known = Points(window.time_s[rows], spans, shifts_s if shifts_s.any() else None)
+    done = along(known, quantities, reasons, times, step, method, max_gap_s, source.is_relative)
     return done, shifts[nearest_of(known.centres, times.centres), :, :1, ..., 1]
 
 
