@@ -13,13 +13,7 @@ from mpical.config.values import Recipe, parse_recipe
 from mpical.errors import ConfigError
 from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.ms.create import Columns, Subtables, write_casacore, write_zarr
-from mpical.simulate.observation import (
-    BAND_HZ,
-    DECLINATION,
-    RIGHT_ASCENSION,
-    Observation,
-    row_columns,
-)
+from mpical.simulate.observation import BAND_HZ, DECLINATION, RIGHT_ASCENSION, Observation
 from mpical.simulate.raw import RawTrack
 from mpical.simulate.scenes import SCENES, Planter, PointSky, Scene
 from mpical.sky.coordinates import frame, position_of
@@ -49,7 +43,7 @@ def simulate(path: Path, scene_name: str, observation: Observation, as_zarr: boo
             unknowns.append(planter.n_unknowns)
             dense = [[gain.get(element, 0 * gain[0, 0]) for element in FULL] for gain in gains]
             planted[f"scan{scan + 1}_ddid{window}"] = np.array(dense)
-            yield _partition(rng, observation, scene, gains, scan, window)
+            yield _partition(planter, scene, gains)
 
     _write(path, observation, observation.subtables(list(scene.skies)), partitions(), as_zarr)
     if scene.patch_size:
@@ -95,19 +89,13 @@ def observe(
     )
 
 
-def _partition(
-    rng: np.random.Generator,
-    observation: Observation,
-    scene: Scene,
-    gains: list[Matrix],
-    scan: int,
-    window: int,
-) -> Columns:
+def _partition(planter: Planter, scene: Scene, gains: list[Matrix]) -> Columns:
     """Return the columns of one scan and window, given (n_time, n_ant, n_chan) gains."""
+    rng, observation, scan = planter.rng, planter.observation, planter.scan
     field = scene.schedule[scan % len(scene.schedule)]
     sky = scene.skies[field](np.random.default_rng(observation.seed))
     ant1, ant2 = observation.baselines
-    times, freq_hz = observation.time_s(scan), observation.freq_hz(window)
+    times, freq_hz = observation.time_s(scan), planter.freq_hz
     recipe = parse_recipe(scene.recipe)
     shape = (len(times), len(ant1), len(freq_hz), 4)
     sigma = (observation.noise * rng.uniform(0.75, 1.25, (len(ant1), 1, 4))).astype(np.float32)
@@ -130,12 +118,10 @@ def _partition(
     n_runs = math.ceil(len(freq_hz) / FLAG_RUN_CHANS)
     flagged = (rng.random((*shape[:2], n_runs, 1)) < observation.flagged).repeat(FLAG_RUN_CHANS, 2)
     cubes["FLAG"] = np.broadcast_to(flagged[:, :, : len(freq_hz)], shape)
-    weight = 1 / (2 * sigma**2) if observation.noise else np.ones_like(sigma)
-    if not observation.row_weights:
-        cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight, shape)
-    ids = {"FIELD_ID": list(scene.skies).index(field), "DATA_DESC_ID": window}
+    ids = {"FIELD_ID": list(scene.skies).index(field), "DATA_DESC_ID": planter.window}
     ids |= {"SCAN_NUMBER": scan + 1, "STATE_ID": -1}
-    return row_columns(times, ant1, ant2, ids, uvw[:, ant2] - uvw[:, ant1], weight[:, 0], cubes)
+    uvw = uvw[:, ant2] - uvw[:, ant1]
+    return observation.row_columns(times, (ant1, ant2), ids, uvw, sigma[:, 0], cubes)
 
 
 COLUMNS = (

@@ -124,36 +124,40 @@ class Observation:
             "MEAS_FREQ_REF": _ints(5),  # Topocentric.
         }
 
+    def row_columns(
+        self,
+        time_s: Array,
+        baselines: tuple[Array, ...],
+        ids: dict[str, int],
+        uvw: Array,
+        sigma: Array,
+        cubes: Columns,
+    ) -> Columns:
+        """Return the main table's columns for (n_time,) integrations of (n_baseline,) baselines.
 
-def row_columns(
-    time_s: Array,
-    ant1: Array,
-    ant2: Array,
-    ids: dict[str, int],
-    uvw: Array,
-    weight: Array,
-    cubes: Columns,
-) -> Columns:
-    """Return the main table's columns for (n_time,) integrations of (n_baseline,) baselines.
-
-    uvw    : (n_time, n_baseline, 3) metres
-    weight : (n_baseline, 4)
-    cubes  : (n_time, n_baseline, n_chan, 4) each
-    """
-    n_rows = len(time_s) * len(ant1)
-    ids = ids | dict.fromkeys(["ARRAY_ID", "OBSERVATION_ID", "PROCESSOR_ID", "FEED1", "FEED2"], 0)
-    return {
-        **dict.fromkeys(["TIME", "TIME_CENTROID"], time_s.repeat(len(ant1))),
-        **dict.fromkeys(["INTERVAL", "EXPOSURE"], np.full(n_rows, INTEGRATION_S)),
-        **{name: np.full(n_rows, value, np.int32) for name, value in ids.items()},
-        "ANTENNA1": np.tile(ant1, len(time_s)),
-        "ANTENNA2": np.tile(ant2, len(time_s)),
-        "UVW": uvw.reshape(n_rows, 3),
-        "FLAG_ROW": np.zeros(n_rows, bool),
-        "WEIGHT": np.tile(weight, (len(time_s), 1)),
-        "SIGMA": np.tile(weight**-0.5, (len(time_s), 1)),
-        **{name: cube.reshape(n_rows, *cube.shape[2:]) for name, cube in cubes.items()},
-    }
+        uvw   : (n_time, n_baseline, 3) metres
+        sigma : (n_baseline, 4) Jy of noise in each of the real and imaginary parts
+        cubes : (n_time, n_baseline, n_chan, 4) each; WEIGHT_SPECTRUM is added to them
+        """
+        (ant1, ant2), n_rows = baselines, len(time_s) * len(sigma)
+        weight = 1 / (2 * sigma**2) if self.noise else np.ones_like(sigma)
+        if not self.row_weights:
+            cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight[:, None], cubes["DATA"].shape)
+        ids = ids | dict.fromkeys(
+            ["ARRAY_ID", "OBSERVATION_ID", "PROCESSOR_ID", "FEED1", "FEED2"], 0
+        )
+        return {
+            **dict.fromkeys(["TIME", "TIME_CENTROID"], time_s.repeat(len(ant1))),
+            **dict.fromkeys(["INTERVAL", "EXPOSURE"], np.full(n_rows, INTEGRATION_S)),
+            **{name: np.full(n_rows, value, np.int32) for name, value in ids.items()},
+            "ANTENNA1": np.tile(ant1, len(time_s)),
+            "ANTENNA2": np.tile(ant2, len(time_s)),
+            "UVW": uvw.reshape(n_rows, 3),
+            "FLAG_ROW": np.zeros(n_rows, bool),
+            "WEIGHT": np.tile(weight, (len(time_s), 1)),
+            "SIGMA": np.tile(weight**-0.5, (len(time_s), 1)),
+            **{name: cube.reshape(n_rows, *cube.shape[2:]) for name, cube in cubes.items()},
+        }
 
 
 def _ints(value: object) -> Array:

@@ -19,7 +19,7 @@ from mpical.ms.create import Columns, Subtables
 from mpical.ms.feeds import Feeds, to_earth
 from mpical.ms.forms import open_ms
 from mpical.ms.metadata import read_metadata
-from mpical.simulate.observation import BAND_HZ, INTEGRATION_S, START_S, Observation, row_columns
+from mpical.simulate.observation import BAND_HZ, INTEGRATION_S, START_S, Observation
 from mpical.sky.coordinates import LIGHT_SPEED, frame
 
 RISEN_S = START_S + 36_000
@@ -180,13 +180,10 @@ class RawTrack:
             self._interfere(rng, data)
             if scan in (4, 5):
                 flags[:, (ant1 == self.reference) | (ant2 == self.reference)] = True
-        weight = np.tile(1 / (2 * sigma**2) if observation.noise else 1 + sigma, (4, 1)).T
-        cubes = {"DATA": data, "FLAG": flags}
-        if not observation.row_weights:
-            cubes["WEIGHT_SPECTRUM"] = np.broadcast_to(weight[:, None], shape)
         ids = {"FIELD_ID": field, "DATA_DESC_ID": window, "SCAN_NUMBER": scan + 1}
         ids["STATE_ID"] = field if self.has_intents else -1
-        return row_columns(time_s, ant1, ant2, ids, uvw, weight, cubes)
+        cubes, by_corr = {"DATA": data, "FLAG": flags}, sigma[:, None].repeat(4, axis=1)
+        return observation.row_columns(time_s, (ant1, ant2), ids, uvw, by_corr, cubes)
 
     def _interfere(self, rng: np.random.Generator, data: Array) -> None:
         """Add bursts to (n_time, n_baseline, n_chan, 4), with another phase on each baseline.

@@ -53,9 +53,8 @@ def score(config: Config, gains_of: Callable[[Partition], list[Matrix]] | None =
                     else _matrix(ms.read(name, rows).transpose(2, 0, 1))
                     for name, sources in scene.sources.items()
                 }
-                noiseless = observe(
-                    true_recipe, columns, [_matrix(g[:, time]) for g in truth], *pair
-                )
+                true_gains = [_matrix(gain[:, time]) for gain in truth]
+                noiseless = observe(true_recipe, columns, true_gains, *pair)
                 now = [{element: value[time] for element, value in gain.items()} for gain in fitted]
                 predicted = observe(recipe, columns, now, *pair)
                 weights = ms.read("WEIGHT", rows)[:, None] * ~ms.read("FLAG", rows)

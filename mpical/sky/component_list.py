@@ -106,9 +106,8 @@ def _add(row: dict[str, str], listing: Listing) -> None:
 def _numbers(text: str) -> tuple[float, ...]:
     if text.startswith("[") != text.endswith("]"):
         raise BadField("Write it like [-0.7, 0.1]")
-    return tuple(
-        field("A term", word, number) for word in text.strip("[]").replace(",", " ").split()
-    )
+    words = text.strip("[]").replace(",", " ").split()
+    return tuple(field("A term", word, number) for word in words)
 
 
 def _boolean(text: str) -> bool:

@@ -9,7 +9,7 @@ from mpical.arrays import Array, slices
 from mpical.errors import optional
 from mpical.kernels.jit import n_workers
 from mpical.sky.coordinates import LIGHT_SPEED, frame, offsets
-from mpical.sky.geometry import FieldGeometry, RowGeometry, corr_factors, stokes_seen
+from mpical.sky.geometry import FieldGeometry, RowGeometry
 from mpical.sky.image import Image
 from mpical.sky.smearing import n_subsamples, subsamples
 
@@ -28,11 +28,8 @@ class Degridder:
 
     def __init__(self, image: Image, field: FieldGeometry) -> None:
         self.image, self.field = image, field
-        self.stokes = stokes_seen(image.stokes_present, field.corr_names)
-        self.corr_factors, self.n_output = (
-            corr_factors(self.stokes, field.corr_names),
-            len(self.stokes),
-        )
+        self.stokes, self.corr_factors = field.outputs(image.stokes_present)
+        self.n_output = len(self.stokes)
         self.corner = np.array([image.x.min(), image.y.min()])
         extent = np.array([image.x.max(), image.y.max()]) + 1 - self.corner
         self.shape = np.maximum(extent + extent % 2, MIN_BOX_PIXELS)
@@ -45,14 +42,8 @@ class Degridder:
         if rows.uvw_change is None:
             self._fill(out, slice(None), rows.uvw[:, None], 1)
             return out
-        # Each row takes as many sub-samples as the fastest fringe of the image needs.
-        n_time, n_freq = (
-            n_subsamples(abs(metres @ self.bounds.T).max(axis=1) * hertz.max() / LIGHT_SPEED)
-            for metres, hertz in [
-                (rows.uvw_change, self.field.freq_hz),
-                (rows.uvw, self.field.width_hz),
-            ]
-        )
+        n_time = self._n_subsamples(rows.uvw_change, self.field.freq_hz)
+        n_freq = self._n_subsamples(rows.uvw, self.field.width_hz)
         most = np.maximum(n_time, n_freq)
         for group in (np.flatnonzero(most == n) for n in np.unique(most)):
             (times, _), n_in_chan = subsamples(n_time[group].max()), n_freq[group].max()
@@ -62,6 +53,10 @@ class Degridder:
                 uvw = rows.uvw[some, None] + times[:, None] * rows.uvw_change[some, None]
                 self._fill(out, some[:, None], uvw, n_in_chan)
         return out
+
+    def _n_subsamples(self, metres: Array, hertz: Array) -> Array:
+        """Return as many as the image's fastest fringe needs, for each of (n_row, 3) lengths."""
+        return n_subsamples(abs(metres @ self.bounds.T).max(axis=1) * hertz.max() / LIGHT_SPEED)
 
     @cached_property
     def bounds(self) -> Array:

@@ -16,14 +16,7 @@ from mpical.jones import DIAGONAL, FULL, Matrix
 from mpical.kernels.dft import fringes, sum_pairs, sum_sources
 from mpical.sky.catalogue import Catalogue
 from mpical.sky.coordinates import LIGHT_SPEED, frame, offsets
-from mpical.sky.geometry import (
-    FieldGeometry,
-    RowGeometry,
-    corr_factors,
-    elements_of,
-    hands_of,
-    stokes_seen,
-)
+from mpical.sky.geometry import FieldGeometry, RowGeometry, corr_factors, elements_of, hands_of
 
 DFT_ERROR_RAD = 1e-6
 """The error of phase that a short cut may bring."""
@@ -45,8 +38,7 @@ class DftPredictor:
         self.corr_factors: list[dict[int, complex]] = [{c: 1} for c in range(len(field.corr_names))]
         """For each correlation, the factor on each output."""
         if not field.has_jones:
-            self.stokes = stokes_seen(self.stokes, field.corr_names)
-            self.corr_factors = corr_factors(self.stokes, field.corr_names)
+            self.stokes, self.corr_factors = field.outputs(self.stokes)
         self.n_output = len(field.corr_names if field.has_jones else self.stokes)
         self.axes, self.is_point = catalogue.axes(field.centre), ~catalogue.is_gaussian
         self.inv_wavelength = field.freq_hz / LIGHT_SPEED
@@ -124,9 +116,8 @@ class DftPredictor:
         }
         lmn = axes[:, 0]
         if self.field.pointing != self.field.centre:
-            lmn = offsets(
-                (lmn + np.array([0, 0, 1])) @ frame(*self.field.centre), self.field.pointing
-            )
+            vectors = (lmn + np.array([0, 0, 1])) @ frame(*self.field.centre)
+            lmn = offsets(vectors, self.field.pointing)
         right = self._jones(rows, angles, lmn[:, 0] + 1j * lmn[:, 1])
         left = jones.product(right, brightness)
         table = [
@@ -136,11 +127,9 @@ class DftPredictor:
             if (a, c) in left and (b, c) in right
         ]
         shape = (len(angles), len(axes), len(self.inv_wavelength))
-        factors = _planes(left, shape), _planes(right, shape), np.array(table)
         pairs = rows.antenna_times.pairs
-        sum_pairs(
-            *factors, pairs, rows.track, axes, False, self.widths, self.inv_wavelength, step, out
-        )
+        factors = _planes(left, shape), _planes(right, shape), np.array(table), pairs
+        sum_pairs(*factors, rows.track, axes, False, self.widths, self.inv_wavelength, step, out)
 
     def _jones(self, rows: RowGeometry, angles: Array, lm: Array) -> Matrix:
         """Return J for (n_source,) l + i m. It broadcasts to (n_antenna_time, n_source, n_chan).

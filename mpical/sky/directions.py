@@ -60,16 +60,17 @@ def read_directions(
     standard : what the word standard stands for
     """
     read = cache(lambda path: _read_sky(path, warnings))
+
+    def directions_of(item: Ingredient) -> list[Direction]:
+        if standard and names_standard(item, columns):
+            return [standard]
+        if _is_column(item, columns):
+            return [Direction(item.name, columns=[(1, item.name)])]
+        return _divide(item, *read(local_path(OPTION, item.name)), warnings)
+
     directions = []
     for ingredients in recipe:
-        parts = [
-            [standard]
-            if standard and names_standard(item, columns)
-            else [Direction(item.name, columns=[(1, item.name)])]
-            if _is_column(item, columns)
-            else _divide(item, *read(local_path(OPTION, item.name)), warnings)
-            for item in ingredients
-        ]
+        parts = list(map(directions_of, ingredients))
         if sum(len(part) > 1 for part in parts) > 1:
             raise ConfigError(
                 f"{OPTION} adds or subtracts two models that each have several directions. "
@@ -78,15 +79,11 @@ def read_directions(
         firsts = [(item.sign, part[0]) for item, part in zip(ingredients, parts, strict=True)]
         name = "".join(("~" if sign < 0 else "+") + first.name for sign, first in firsts)
         added = [first.position for sign, first in firsts if sign > 0 or len(firsts) == 1]
-        directions += [
-            Direction(
-                name.removeprefix("+"),
-                next(filter(None, added), None),
-                [(sign, column) for sign, first in firsts for _, column in first.columns],
-                [(sign, sky) for sign, first in firsts for _, sky in first.skies],
-            ),
-            *(direction for part in parts for direction in part[1:]),
-        ]
+        signed_columns = [(sign, column) for sign, first in firsts for _, column in first.columns]
+        skies = [(sign, sky) for sign, first in firsts for _, sky in first.skies]
+        position = next(filter(None, added), None)
+        directions.append(Direction(name.removeprefix("+"), position, signed_columns, skies))
+        directions += [direction for part in parts for direction in part[1:]]
     return directions
 
 

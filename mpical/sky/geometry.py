@@ -69,6 +69,11 @@ class FieldGeometry:
         rotates = self.receptor_angles is not None and not self.chain_applies_p_jones
         return rotates or bool(self.beam)
 
+    def outputs(self, present: tuple[int, ...]) -> tuple[tuple[int, ...], list[dict[int, complex]]]:
+        """Return which of a sky's Stokes parameters to predict, and their `corr_factors`."""
+        stokes = stokes_seen(present, self.corr_names)
+        return stokes, corr_factors(stokes, self.corr_names)
+
 
 class AntennaTimes(NamedTuple):
     """Antennas at times. `antenna` and `time`, an index into time_s, are (n_antenna_time,)."""

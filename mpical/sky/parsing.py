@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from mpical.config.text import decode
 from mpical.errors import DataError
+from mpical.sky.coordinates import Position
 
 Value = TypeVar("Value")
 
@@ -51,9 +52,8 @@ def lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
     """Yield each line that is not blank, with its number."""
     for number, line in enumerate(text.split("\n"), start=1):
         if len(line) > MAX_LINE_CHARS:
-            raise fault(
-                path, number, f"it is over {MAX_LINE_CHARS:,} characters long. Check the file"
-            )
+            problem = f"it is over {MAX_LINE_CHARS:,} characters long. Check the file"
+            raise fault(path, number, problem)
         if line := line.strip():
             yield number, line
 
@@ -106,9 +106,7 @@ def angle(text: str, colon_unit: float, bare_unit: float | None = None) -> float
     raise BadField(f"Write it like {example}, or as a number with deg or rad")
 
 
-def position(
-    ra: str, dec: str, names: tuple[str, str], bare_unit: float | None = None
-) -> tuple[float, float]:
+def position(ra: str, dec: str, names: tuple[str, str], bare_unit: float | None = None) -> Position:
     """Return right ascension and declination in radians. `names` are those of the two fields."""
     return (
         field(names[0], ra, lambda text: angle(text, HOUR, bare_unit)),
