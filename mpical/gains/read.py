@@ -331,7 +331,8 @@ class StoredTerm:
 
         # Built from arrays, because xarray's own reader needs zarr 3 and dask-ms needs zarr 2.
         for group in self.groups:
-            names = [*only, *(dim for name in only for dim in group.dims(name))] or group.names()
+            axes = [dim for name in only for dim in group.dims(name) if dim in group]
+            names = [*only, *axes] or group.names()
             variables = {name: (group.dims(name), group[name].read()) for name in names}
             group.release()
             attrs = {key: value for key, value in group.attrs.items() if key != DASKMS}

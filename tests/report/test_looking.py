@@ -116,6 +116,12 @@ def test_quarticals_options_select_figures_and_names_stay_within_the_folder(trou
     assert "inside the gain store" in refusal("plot", "gains.qc", "gains.qc/plots")
 
 
+@pytest.mark.parametrize("name", ["centroid_offsets", "hand_flag_reasons"])
+def test_an_array_is_drawn_even_if_an_axis_has_no_coordinates(troubled, name):
+    succeed("plot", "gains.qc/G", "a", "--plot-var", name, "--iter-axes", "--iter-attrs")
+    assert drawn("a") == {f"G/{name}"}
+
+
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
