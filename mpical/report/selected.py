@@ -1,6 +1,5 @@
 """Figures as QuartiCal's options select them: one for each value of some attributes and axes."""
 
-import itertools
 from argparse import Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -48,10 +47,12 @@ def figures(term: StoredTerm, asked: Namespace) -> Figures:
         if not parts:
             continue
         parts = [part.mean(mean) if mean else part for part in parts]
-        for indices in itertools.product(*(range(parts[0].sizes[axis]) for axis in iterated)):
-            chosen = [part[dict(zip(iterated, indices, strict=True))] for part in parts]
+        shapes = [[part.sizes[axis] for axis in iterated] for part in parts]  # Scans may differ.
+        for indices in sorted({indices for shape in shapes for indices in np.ndindex(*shape)}):
+            index = dict(zip(iterated, indices, strict=True))
+            chosen = [p[index] for p in parts if all(index[x] < p.sizes[x] for x in iterated)]
             labels = [f"{axis}={chosen[0][axis].item()}" for axis in iterated]
-            numbered = [f"{index}-{label}" for index, label in zip(indices, labels, strict=True)]
+            numbered = [f"{n}-{label}" for n, label in zip(indices, labels, strict=True)]
             folder = [file_name(",".join(words))] if words else []
             name = "/".join([*folder, ",".join(map(file_name, numbered or [variable]))])
             title = f"{', '.join(words)}\n{', '.join(labels)}".strip()

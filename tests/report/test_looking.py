@@ -122,6 +122,17 @@ def test_an_array_is_drawn_even_if_an_axis_has_no_coordinates(troubled, name):
     assert drawn("a") == {f"G/{name}"}
 
 
+@pytest.mark.parametrize("n_first", [3, 5])
+def test_scans_of_unequal_length_get_a_figure_for_each_step_of_the_longest(n_first):
+    world = World(n_time=4, n_scan=2)
+    columns = world.observe(world.plant("diag_complex")).columns()
+    columns["SCAN_NUMBER"] = 1 + (columns["TIME"] >= world.times[n_first]).astype("i4")
+    solve(world.write("a.ms", columns), {"G": term("diag_complex", 1)})
+    selection = ["--xaxis", "antenna", "--iter-axes", "gain_time", "--iter-attrs"]
+    succeed("plot", "gains.qc/G", "a", *selection)
+    assert len(drawn("a")) == 5
+
+
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
