@@ -9,7 +9,7 @@ import re
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -125,11 +125,18 @@ class Painter:
                 yield "chi2", self.chi2
 
     def figures(self, direction: int) -> Figures:
-        survey, has_directions = self.survey, len(self.survey.directions) > 1
-        quantities = read_quantities(survey.term, direction, self.times, self.freqs)
+        quantities = read_quantities(self.survey.term, direction, self.times, self.freqs)
         values = [s.values[np.isfinite(s.values)] for q in quantities for s in q.series]
-        if has_directions and all(np.isin(array, (0, 1)).all() for array in values):
+        if len(self.survey.directions) > 1 and all(np.isin(x, (0, 1)).all() for x in values):
             return  # The direction is pinned to the identity.
+        painter = self
+        if any(quantity.is_shared for quantity in quantities):
+            survey = replace(self.survey, antennas=["All antennas"])
+            painter = replace(self, survey=survey, antennas=[0])
+        yield from painter._figures_of(quantities, direction)
+
+    def _figures_of(self, quantities: list[Quantity], direction: int) -> Figures:
+        survey, has_directions = self.survey, len(self.survey.directions) > 1
         for quantity in quantities:
             name, series = quantity.name, quantity.series
             title = f"{survey.term.name}: {name.replace('_', ' ')}"

@@ -41,6 +41,8 @@ class Quantity(NamedTuple):
     unit: str
     series: list[Series]
     is_thinned: bool
+    is_shared: bool
+    """Whether all antennas have the same solutions. The series then hold them once."""
 
 
 def inside(values: Array, bounds: Range) -> Array:
@@ -77,7 +79,22 @@ def read_quantities(term: StoredTerm, direction: int, times: Range, freqs: Range
         for index, name in enumerate(window.names):
             for key, label, real, error in split(name, values[..., index], errors[..., index]):
                 found[key].append(Series(label, *axes, real, error, fields))
-    return [Quantity(*key, series, is_thinned) for key, series in found.items()]
+    if is_shared := _is_shared([series.values for some in found.values() for series in some]):
+        found = {key: list(map(_one_antenna, some)) for key, some in found.items()}
+    return [Quantity(*key, series, is_thinned, is_shared) for key, series in found.items()]
+
+
+def _is_shared(arrays: list[Array]) -> bool:
+    """Whether several antennas have values, and always the same, as with `solve_per: array`."""
+    differ = any((np.fmax.reduce(x, -1) > np.fmin.reduce(x, -1)).any() for x in arrays)
+    return not differ and any((np.isfinite(x).sum(axis=-1) > 1).any() for x in arrays)
+
+
+def _one_antenna(series: Series) -> Series:
+    """Take each solution from the first antenna in which it is not flagged."""
+    first = np.isfinite(series.values).argmax(axis=-1, keepdims=True)
+    values, errors = (np.take_along_axis(x, first, -1) for x in (series.values, series.errors))
+    return series._replace(values=values, errors=errors)
 
 
 def quantity_names(term: StoredTerm) -> list[str]:

@@ -133,6 +133,21 @@ def test_scans_of_unequal_length_get_a_figure_for_each_step_of_the_longest(n_fir
     assert len(drawn("a")) == 5
 
 
+def test_a_term_that_the_array_shares_is_drawn_once():
+    world = World(polarised=0.3)
+    world.observe(world.plant("phase", 2, 4)[:, :, [1] * world.n_ant])
+    world.data[:, world.ant1 == 0] = np.nan
+    terms = {"X": term("crosshand_phase", 2, 4, solve_per="array")}
+    (store,) = solve(world.write(), terms)[0]["X"]
+    with drawing():
+        painter = Painter(survey_term(open_term(Path("gains.qc/X"))), antennas=[0, 3])
+        figures = {name: draw() for name, draw in painter.figures(0)}
+    assert len(figures) == 3
+    assert all(f.axes[0].collections[0].texts == ["All antennas"] for f in figures.values())
+    points = figures["crosshand_phase-freq"].axes[0].lines[4].get_ydata()  # After frame and bars.
+    assert np.corrcoef(points, store.params[:, :, 1].values.ravel())[0, 1] == pytest.approx(1)
+
+
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
