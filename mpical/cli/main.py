@@ -19,10 +19,10 @@ COMMANDS = {
     "help": "help",
     **dict.fromkeys(["plot", "report", "export", "fluxscale"], "gain_commands"),
     **dict.fromkeys(["backup", "restore"], "ms_commands"),
-    "flag": "selections",
+    "flag": "selection_commands",
     "unlock": "run_commands",
     **dict.fromkeys(["simulate", "convert", "summary"], "ms_commands"),
-    "split": "selections",
+    "split": "selection_commands",
     "demo": "run_commands",
 }
 """The module of each, imported only once NumPy's threads are limited. But for `help`, a command is

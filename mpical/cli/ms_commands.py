@@ -6,7 +6,7 @@ from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
 from functools import partial
 from pathlib import Path
 
-from mpical.cli.selections import parse_with_selections
+from mpical.cli.selection_commands import parse_with_selections
 from mpical.config.schema import Config
 from mpical.convert import from_msv4, to_casacore, to_zarr
 from mpical.errors import ConfigError, DataError

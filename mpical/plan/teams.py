@@ -7,15 +7,24 @@ from collections import defaultdict
 
 import numpy as np
 
-from mpical.plan.memory import Strategy, hardest_cases, layout_of, plan_memory
+from mpical.plan.memory import Budget, Strategy, fit_budget, hardest_cases, layout_of, plan_memory
 from mpical.plan.placement import Assignment, Placement
-from mpical.plan.types import Setup
+from mpical.plan.types import Plan, Setup
 
 
-def share_large_tasks(placement: Placement, hosts: list[str], setup: Setup) -> Placement:
+def fit_placement(
+    plan: Plan, placement: Placement, hosts: list[str], share: int, base: int, n_threads: int = 1
+) -> tuple[Placement, Budget]:
+    """As `fit_budget`, with any teams that save reading again."""
+    budget = fit_budget(plan, placement, share, base, n_threads)
+    if budget.reads_again and [] not in placement:  # Idle ranks have given up their memory.
+        placement = _share_large_tasks(placement, hosts, budget.setup)
+        budget = fit_budget(plan, placement, share, base, n_threads)
+    return placement, budget
+
+
+def _share_large_tasks(placement: Placement, hosts: list[str], setup: Setup) -> Placement:
     """Return the placement with the smallest teams that read nothing again; or else as it is."""
-    if [] in placement:  # Idle ranks have given up their memory.
-        return placement
     ranks_on, too_large = defaultdict(list), _too_large(setup, placement)
     for rank, host in enumerate(hosts):
         ranks_on[host].append(rank)

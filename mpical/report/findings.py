@@ -118,11 +118,15 @@ class TermFindings:
                 f"{antenna_label(self.setup, ant)} ({percent(n_dead[ant], n_gains[ant])})"
                 for ant in np.flatnonzero(n_dead)
             ]
+            config = self.setup.config
+            are_flagged = config.output.flags and config.solver.propagate_flags
+            advice = (
+                "So are their data. Lengthen" if are_flagged else "Flag the data too, or lengthen"
+            )
             yield (
                 f"{self.name} found no signal on {listed(shares)}, in "
                 f"{self._fields_with(Reason.NO_SIGNAL)}. Those gains are flagged, here and where "
-                "they are loaded. Flag the data too, or lengthen the intervals if they are only "
-                "weak."
+                f"they are loaded. {advice} the intervals if they are only weak."
             )
         # An antenna may be too weak to judge in any one interval, and not in all together.
         is_silent = np.zeros(len(n_dead), bool)
@@ -231,14 +235,16 @@ class TermFindings:
             return
         first = used[0] if used[0] in named or not named else named[0]
         others = (n_used > 0) & (np.arange(len(n_used)) != first)
-        jump = (
-            "The cross-hand phase jumps there in this run's products, but not where the "
-            "gains are loaded. "
-        )
+        jump = ""
+        if len(used) > 1 and (setup.config.output.products or setup.config.output.split_path):
+            jump = (
+                "The cross-hand phase jumps there in this run's products, but not where the "
+                "gains are loaded. "
+            )
         yield (
             f"The reference antenna, {first} ({setup.antennas[first].strip()}), has no {self.name} "
             f"solution in {int(n_used[others].sum()):,} of {count(int(n_used.sum()), 'interval')}, "
-            f"where {self.names(others)} stood in. {jump if len(used) > 1 else ''}Choose a "
+            f"where {self.names(others)} stood in. {jump}Choose a "
             "solver.reference_antenna that always has data."
         )
 

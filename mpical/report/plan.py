@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mpical.plan.memory import Budget, Strategy
+from mpical.plan.memory import Budget
 from mpical.plan.placement import Placement, bytes_read, imbalance
 from mpical.plan.types import Partition, Plan, Task
 from mpical.report.text import count, size, table
@@ -27,7 +27,7 @@ def overview(plan: Plan, placement: Placement, budget: Budget) -> str:
     lines.append(
         f"Memory estimate: {size(budget.estimate)} a rank, of a limit of {size(budget.limit)}."
     )
-    if any(memory.strategy is Strategy.DISK for memory in budget.plans):
+    if budget.reads_again:
         lines.append("To fit that, the data will be read again for each update of a term.")
     if any(memory.spills for memory in budget.plans):
         lines.append("To fit that, residuals will wait in temporary files.")

@@ -23,10 +23,10 @@ from mpical.ms.staging import require_settled
 from mpical.ms.writer import Writer
 from mpical.parallel import check_stop
 from mpical.plan.chunks import shared_chunk_advice
-from mpical.plan.memory import Budget, fit_budget
+from mpical.plan.memory import Budget
 from mpical.plan.placement import Placement, assign_tasks
 from mpical.plan.store import create_tables, stored_chunks
-from mpical.plan.teams import share_large_tasks
+from mpical.plan.teams import fit_placement
 from mpical.plan.types import Plan, Setup
 from mpical.run.destinations import backup_folder, claim_destinations
 from mpical.run.journal import DoneTask, Journal, TaskRecord
@@ -105,13 +105,12 @@ class Coordinator:
         plan, cluster, found = self.plan, self.cluster, self.found
         done = {task.record.number: task.record for task in self.earlier.done}
         left = [task for task in plan.tasks if task.number not in done]
-        self.placement = assign_tasks(plan.setup, left, cluster.hosts, found.pinned)
-        share = cluster.memory_share(list(map(bool, self.placement)))
+        placement = assign_tasks(plan.setup, left, cluster.hosts, found.pinned)
+        share = cluster.memory_share(list(map(bool, placement)))
         base = max(rank.total for rank in cluster.resident)
-        budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)
-        if budget.reads_again:
-            self.placement = share_large_tasks(self.placement, cluster.hosts, budget.setup)
-            budget = fit_budget(plan, self.placement, share, base, cluster.n_threads)
+        self.placement, budget = fit_placement(
+            plan, placement, cluster.hosts, share, base, cluster.n_threads
+        )
         plan.warnings.extend(shared_chunk_advice(plan, self.placement))
         self.observer.planned(plan, self.placement, cluster, budget)
         if found.journal and "committed" in found.journal.notes and not left:

@@ -25,11 +25,11 @@ from mpical.ms.writer import require_writable
 from mpical.parallel import Spread
 from mpical.plan.bins import averaging_lengths
 from mpical.plan.chunks import shared_chunk_advice
-from mpical.plan.memory import fit_budget
 from mpical.plan.placement import assign_tasks
 from mpical.plan.planner import make_plan, open_input
 from mpical.plan.recipes import read_models
 from mpical.plan.selection import describe, select
+from mpical.plan.teams import fit_placement
 from mpical.report.log import Log
 from mpical.report.plan import in_full, overview
 from mpical.report.run import RunReport
@@ -75,7 +75,9 @@ def plan_calibration(config: Config, how: Rehearsal) -> tuple[str, dict[int, str
         plan, pinned = found.plan, found.pinned
     placement = assign_tasks(plan.setup, plan.tasks, how.hosts, pinned)
     # The job's hosts are unknown, so a rank is allowed all that this one has.
-    budget = fit_budget(plan, placement, min(memory_limits().values()), base=0)
+    placement, budget = fit_placement(
+        plan, placement, how.hosts, min(memory_limits().values()), base=0
+    )
     plan.warnings.extend(shared_chunk_advice(plan, placement))
     fields = {part.keys["FIELD_ID"]: part.field_name for part in plan.partitions}
     if how.in_full:

@@ -8,10 +8,12 @@ from mpical.config.load import load_config
 from mpical.config.values import Length
 from mpical.ms.metadata import INTEGRATION, Metadata, SpectralWindow
 from mpical.plan import intervals
+from mpical.plan.memory import layout_of
 from mpical.plan.partitions import make_partitions
 from mpical.plan.placement import assign_tasks, imbalance
 from mpical.plan.strategy import subtasks
 from mpical.plan.tasks import cut_tasks
+from mpical.plan.teams import _given_to_teams
 from mpical.plan.types import Setup
 
 
@@ -80,8 +82,10 @@ def test_every_task_is_placed_once_and_teams_never_wait_for_one_another(seed):
         assert sorted(team) == ranks_of[task]
         if task.partition.number in pinned:
             assert {hosts[rank] for rank in team} == {hosts[0]}
-        rows = [row for share in task.shares(len(team)) for row in share]
-        assert rows == [*range(task.integrations["n_rows"].sum())]
+        shares = task.shares(len(team))
+        assert all(share.start <= share.stop and share.step == 1 for share in shares)
+        starts, stops = [share.start for share in shares], [share.stop for share in shares]
+        assert [*starts, task.integrations["n_rows"].sum()] == [0, *stops]
     for orders in placement:  # Each team lies within those before it, so its members come together.
         assert all(set(a.team) >= set(b.team) for a, b in itertools.pairwise(orders))
     for partition in partitions if locality == "partition" else ():
@@ -89,6 +93,23 @@ def test_every_task_is_placed_once_and_teams_never_wait_for_one_another(seed):
             hosts[r] for task, team in teams.items() if task.partition is partition for r in team
         }
         assert len(used) == 1
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_teams_for_memory_do_every_task_once_and_never_wait_for_ever(seed):
+    (setup, _, tasks), rng = random_plan(seed), np.random.default_rng(seed)
+    n_ranks, size = rng.integers(4, 20), rng.integers(2, 5)
+    teams = [tuple(team) for team in np.array_split(range(n_ranks), n_ranks // size)]
+    large = {layout_of(task) for task in tasks if rng.random() < 0.5}
+    queues = _given_to_teams(assign_tasks(setup, tasks, ["a"] * n_ranks, {}), teams, large)
+    done = []
+    while any(queues):
+        firsts = [queue[0] if queue else None for queue in queues]
+        ready = next(a for a in firsts if a and all(firsts[rank] == a for rank in a.team))
+        assert len(ready.team) > 1 or layout_of(ready.task) not in large
+        queues = [queue[rank in ready.team :] for rank, queue in enumerate(queues)]
+        done.append(ready.task.number)
+    assert sorted(done) == list(range(len(tasks)))
 
 
 @pytest.mark.parametrize("seed", range(30))

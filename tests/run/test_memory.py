@@ -9,6 +9,7 @@ from outcomes import BANDPASS, CHAINS, WRITING, assert_alike, outcome, spoilt
 from planting import stored
 from running import CORRECTED, in_process, launch, options, refusal, solve, term
 
+import mpical
 from mpical.config.values import parse_size
 from mpical.ms.forms import open_ms
 from mpical.plan.memory import MemoryPlan, Strategy
@@ -71,6 +72,23 @@ def test_a_small_budget_is_refused_with_the_least_and_that_is_kept_to(large, ter
     run = launch(*arguments, f"mpi.memory_limit={least}MB")
     assert run.code == 0 and "will be read again" in run.out, run.err
     assert int(re.search(r"Peak memory: (\d+) MB", run.out)[1]) <= least
+
+
+def test_visibilities_that_fit_no_rank_are_shared_by_a_team_and_read_once(large):
+    terms, more = {"K": term("delay", 1), **BANDPASS}, ["input_ms.time_chunk=20", "solver.robust=1"]
+    arguments = options(large, terms, *more, iterations=3, epochs=2)
+    plans = {
+        limit: in_process("plan", *arguments, f"mpi.memory_limit={limit}MB", "--ranks", 2).out
+        for limit in range(300, 700, 10)
+    }
+    shared = [limit for limit, plan in plans.items() if "Teams of up to 2 share 2 tasks" in plan]
+    assert "read again" in plans[shared[0] - 10] and "read again" not in plans[shared[-1] + 10]
+    run = launch(*arguments, f"mpi.memory_limit={shared[-1]}MB", ranks=2)
+    assert run.code == 0 and "Teams" in run.out and "read again" not in run.out, run.out + run.err
+    assert int(re.search(r"Peak memory: (\d+) MB", run.out)[1]) <= shared[-1]
+    alone, _ = solve(large, terms, *more, iterations=3, epochs=2, store="alone.qc")
+    for name, (found,) in mpical.open_gains("gains.qc").items():
+        np.testing.assert_allclose(found.gains, alone[name][0].gains, atol=1e-5)
 
 
 @pytest.mark.parametrize(

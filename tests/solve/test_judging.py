@@ -1,5 +1,6 @@
 """Solutions that mean nothing are flagged or named."""
 
+import itertools
 import re
 
 import numpy as np
@@ -9,6 +10,7 @@ from planting import EYE, World, stored
 from running import CORRECTED, in_process, options, solve, term
 
 import mpical
+from mpical.solve.reduction import ReducedChain
 from mpical.terms import phase
 
 CHAINS = {
@@ -185,6 +187,8 @@ def test_the_terminal_the_result_and_the_report_give_the_same_findings():
     log = solve(world.write("again.zarr"), CHAINS["G"], *WRITING)[1]
     assert result.warnings == re.findall("WARNING: (.*)", log) and len(result.warnings) == 2
     assert "25.0% of the data of simulated are newly flagged" in result.warnings[1]
+    assert "So are their data" in result.warnings[0]
+    assert "Flag the data too" in solve(world.write("bare.zarr"), CHAINS["G"], store="bare.qc")[1]
     assert in_process("report", "gains.qc").code == 0
     assert "G found no signal on A005" in open("gains.qc.html").read()  # noqa: PTH123, SIM115
     leads = [
@@ -263,3 +267,25 @@ def test_a_large_loss_is_not_called_flagged_if_it_was_not():
     _, log = solve(path, CHAINS["G"], *WRITING, "solver.propagate_flags=false")
     assert "25.0% of the data of simulated are bad, and not all flagged" in log
     assert "undoes" not in log and not flags_of(world, path).any()
+
+
+@pytest.mark.parametrize("dead", [np.s_[:0], np.s_[:, :, 5], np.s_[:, :, 5, :, 1]])
+@pytest.mark.parametrize("cache_bytes", [0, 1 << 30])
+def test_the_chains_own_sums_give_the_gains_that_a_terms_sums_do(dead, cache_bytes, monkeypatch):
+    """With no antenna, one, or one hand dead; and from the sums in place, or from a copy."""
+    world = World(seed=14)
+    path = with_dead(world, world.plant("diag_complex", 0, 1, phase=0.3), dead)
+    terms = {"G": term("diag_complex"), "K": term("delay"), "B": term("diag_complex", 0, 1)}
+    answers, serves = [], ReducedChain._serves_as_it_is
+    monkeypatch.setattr("mpical.solve.accumulate.CACHE_BYTES", cache_bytes)
+    monkeypatch.setattr(
+        ReducedChain,
+        "_serves_as_it_is",
+        lambda *given: answers.append(serves(*given)) or answers[-1],
+    )
+    direct, _ = solve(path, terms, epochs=2, store="direct.qc")
+    monkeypatch.setattr(ReducedChain, "_serves_as_it_is", lambda *_: False)
+    absorbed, _ = solve(path, terms, epochs=2)
+    assert any(answers) and not all(answers)
+    for name, array in itertools.product(terms, ("gains", "gain_flags", "chi2")):
+        np.testing.assert_allclose(direct[name][0][array], absorbed[name][0][array], 1e-3, 1e-5)
