@@ -70,7 +70,7 @@ class ProcessingSet(ZarrSet):
     def read_side_by_side(self, n_windows: int) -> None:
         """Chunks that are decoded whole must then be kept for each window."""
         if not all(p[name].codecs for p in self.partitions for name in ("DATA", "FLAG")):
-            self._n_open = max(1, n_windows)
+            self.n_open = max(1, n_windows)
 
     def rows_in(self, span: slice) -> Array:
         found, edges = [np.empty(0, int)], np.unique(self.edges.clip(span.start, span.stop))
@@ -161,7 +161,7 @@ class ProcessingSet(ZarrSet):
             return 2 * FRAME_SLAB_BYTES
         names = [column, "UVW", "EXPOSURE"] if column == "FLAG" else [column]  # To find padding.
         arrays = [[p[name] for name in names if name in p] for p in self.partitions]
-        return self._n_open * max(sum(array.buffer_bytes() for array in part) for part in arrays)
+        return self.n_open * max(sum(array.buffer_bytes() for array in part) for part in arrays)
 
     def rewriting_bytes(self, columns: Collection[str]) -> int:
         arrays = [[p[column] for column in columns if column in p] for p in self.partitions]

@@ -41,7 +41,7 @@ DIMS = {
 
 class ZarrSet(MeasurementSet):
     _entered: Sequence[Group] = ()
-    _n_open = 1
+    n_open = 1
     """The groups that were read last, which keep their buffers, and how many there may be."""
 
     def __init__(self, path: Path) -> None:
@@ -117,8 +117,8 @@ class ZarrSet(MeasurementSet):
 
     def _enter(self, group: Group) -> None:
         entered = [*(other for other in self._entered if other is not group), group]
-        self._entered = entered[-self._n_open :]
-        for other in entered[: -self._n_open]:
+        self._entered = entered[-self.n_open :]
+        for other in entered[: -self.n_open]:
             other.release()
 
     def _index(self, row: int) -> int:

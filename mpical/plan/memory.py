@@ -3,7 +3,7 @@
 Less memory only changes where things wait: it changes no sum, and so no result.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from enum import Enum
 from itertools import chain, product
@@ -18,6 +18,7 @@ from mpical.errors import ConfigError
 from mpical.jones import FULL
 from mpical.ms.rows import is_in_order
 from mpical.ms.writer import WRITE_SLAB_BYTES
+from mpical.ms.zarr import ZarrSet
 from mpical.plan.chunks import outputs_of, require_room_for_chunks
 from mpical.plan.joint import joint_bytes, relaxed_terms
 from mpical.plan.placement import Placement
@@ -47,6 +48,8 @@ FRAGMENTATION = 1.1
 """For freed memory that the allocator cannot use again."""
 DFT_VIS, DFT_BYTES, MODEL_SLAB_BYTES = 1 << 20, 64 * MB, (8 * MB, 256 * MB)
 LISTED_ROWS = 1 << 17
+MOST_OPEN_WINDOWS = 64
+"""Each holds about ten files open, and a process may usually have 1,024."""
 USUAL_BATCH, LEAST_BATCH = 64 * MB, 8 * MB
 MAD_BYTES = 32 * MB
 """The residuals of the baselines whose medians are found at once."""
@@ -85,6 +88,8 @@ class Budget(NamedTuple):
     limit: int
     estimate: int
     plans: list[MemoryPlan]
+    n_open_windows: int = 0
+    """If not 0, what a zarr set's `n_open` may be raised to."""
 
     @property
     def reads_again(self) -> bool:
@@ -105,17 +110,17 @@ def fit_budget(
     fixed = max(base, BASE_BYTES) + _buffer_bytes(plan) + 4 * BLOCK_BYTES * n_threads
     cases = list(hardest_cases(plan.setup, placement))
 
-    def within_limit(n_bytes: int) -> Budget:
-        setup = replace(plan.setup, task_bytes=(n_bytes - fixed) / FRAGMENTATION)
+    def within_limit(n_bytes: int, more: int = 0) -> Budget:
+        setup = replace(plan.setup, task_bytes=(n_bytes - fixed - more) / FRAGMENTATION)
         plans = [plan_memory(setup, *case) for case in cases]
         most = max((memory.n_bytes for memory in plans), default=0)
-        return Budget(setup, n_bytes, int(fixed + FRAGMENTATION * most), plans)
+        return Budget(setup, n_bytes, int(fixed + more + FRAGMENTATION * most), plans)
 
     least = budget = within_limit(limit)
     while least.estimate > least.limit:
         least = within_limit(-(-least.estimate // 10**7) * 10**7)
     if least is budget:
-        return budget
+        return _with_windows_open(plan, budget, lambda more: within_limit(limit, more))
     written = outputs_of(plan.setup)
     require_room_for_chunks(plan.ms, plan.setup.inputs, written, limit, least.limit)
     given = f"{option} is" if config.mpi.memory_limit else "Each rank's share of the memory is"
@@ -124,6 +129,20 @@ def fit_budget(
         + (f"Raise {option}" if config.mpi.memory_limit else "Run fewer ranks on each host")
         + ", or shorten the longest solution intervals."
     )
+
+
+def _with_windows_open(plan: Plan, budget: Budget, with_more: Callable[[int], Budget]) -> Budget:
+    """Let joined windows each keep their buffers, if nothing must give way for that.
+
+    They are read in turn, a few rows at a time, and would each decode the same blocks many times.
+    """
+    n_windows = max(len(partition.windows) for partition in plan.partitions)
+    if not isinstance(plan.ms, ZarrSet) or not plan.ms.n_open < n_windows <= MOST_OPEN_WINDOWS:
+        return budget
+    roomy = with_more((n_windows - 1) * _column_buffers(plan)[0])
+    is_as_quick = [memory[:3] for memory in roomy.plans] == [memory[:3] for memory in budget.plans]
+    fits = is_as_quick and roomy.estimate <= roomy.limit
+    return roomy._replace(n_open_windows=n_windows) if fits else budget
 
 
 def plan_memory(
@@ -213,13 +232,18 @@ def hardest_cases(setup: Setup, placement: Placement) -> Iterator[tuple[Task, Ta
         )
 
 
+def _column_buffers(plan: Plan) -> tuple[int, int]:
+    """Return the buffers for reading the inputs, and those for writing one column."""
+    inputs = plan.setup.inputs
+    rows = {part.cell_shape: int(part.integrations["first_row"][0]) for part in plan.partitions}
+    with plan.setup.upsampled(plan.ms) as ms:
+        reading = max(sum(ms.buffer_bytes(c, row) for c in inputs) for row in rows.values())
+        return reading, max(ms.buffer_bytes(inputs[0], row, True) for row in rows.values())
+
+
 def _buffer_bytes(plan: Plan) -> int:
     """Return what reading and writing hold, whatever the task."""
-    setup, config = plan.setup, plan.setup.config
-    rows = {part.cell_shape: int(part.integrations["first_row"][0]) for part in plan.partitions}
-    with setup.upsampled(plan.ms) as ms:
-        n_bytes = max(sum(ms.buffer_bytes(c, row) for c in setup.inputs) for row in rows.values())
-        writing = max(ms.buffer_bytes(setup.inputs[0], row, True) for row in rows.values())
+    setup, config, (n_bytes, writing) = plan.setup, plan.setup.config, _column_buffers(plan)
     n_written = len(product_columns(config)) + config.output.flags / 2
     n_bytes += int(
         n_written * (writing + WRITE_SLAB_BYTES)

@@ -21,6 +21,7 @@ from mpical.ms.base import MeasurementSet
 from mpical.ms.commit import Commit
 from mpical.ms.staging import require_settled
 from mpical.ms.writer import Writer
+from mpical.ms.zarr import ZarrSet
 from mpical.parallel import check_stop
 from mpical.plan.chunks import shared_chunk_advice
 from mpical.plan.memory import Budget
@@ -111,6 +112,8 @@ class Coordinator:
         self.placement, budget = fit_placement(
             plan, placement, cluster.hosts, share, base, cluster.n_threads
         )
+        if budget.n_open_windows and isinstance(plan.ms, ZarrSet):
+            plan.ms.n_open = budget.n_open_windows
         plan.warnings.extend(shared_chunk_advice(plan, self.placement))
         self.observer.planned(plan, self.placement, cluster, budget)
         if found.journal and "committed" in found.journal.notes and not left:

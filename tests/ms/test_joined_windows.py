@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from running import CORRECTED, in_process, launch, options, refusal, script, sol
 import mpical
 from mpical.plan.memory import MemoryPlan, Strategy
 from mpical.run.task import run_task
+from mpical.storage.blosc import FrameReader
 from mpical.terms import HandTerm
 
 JOINED = {"combine_windows": True}
@@ -219,6 +221,23 @@ def test_a_sky_model_is_predicted_in_every_window(name):
         models.append(world.read(name, "SKY"))
     assert abs(models[0]).max() > 1
     assert_allclose(*models, atol=1e-4)
+
+
+def test_each_window_keeps_its_buffers_unless_memory_is_short(monkeypatch):
+    path, opened, open_frame = untidy().save("data.zarr"), [], FrameReader.open
+    monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 40_000)
+    monkeypatch.setattr(
+        FrameReader, "open", lambda *given: opened.append(given[1]) or open_frame(*given)
+    )
+
+    def most_openings(*more):
+        opened.clear()
+        solve(path, CHAIN, *more)
+        return max(Counter(file for file in opened if file.parent.name == "DATA").values())
+
+    assert most_openings() == 1
+    monkeypatch.setattr("mpical.ms.zarr.ZarrSet.buffer_bytes", lambda *_: 100 << 20)
+    assert most_openings("mpi.memory_limit=1GB") > 1
 
 
 def test_holding_next_to_nothing_changes_no_result(name, monkeypatch):
