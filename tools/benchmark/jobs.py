@@ -24,11 +24,12 @@ JOBS = {
     "robust": ("J", Shape(".", FULL, ROBUST)),
     "wide": ("GKB", Shape("wide", Observation(64, 2, 2, 4096))),
     "scans": ("B", Shape("scans", Observation(27, 24, 4, 64, n_window=16))),
+    "tight": ("KdE", Shape(".", FULL, ("mpi.memory_limit=620MB",))),
 }
 
 
 def jobs(bench: Bench) -> Table:
-    """The jobs selfcal, robust, wide and scans, in read floors, with their file-system calls."""
+    """The jobs selfcal, robust, wide, scans and tight, in read floors, with their calls on files."""
     rows = []
     for name, (workload, shape) in JOBS.items():
         job = Workload(workload, bench, shape)
