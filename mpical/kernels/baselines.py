@@ -31,12 +31,8 @@ def _sum_cells(
 ) -> None:
     n_cell, ahead = values.shape[3], 2 * steps[1]
     for line in range(len(table)):
-        u, v, real_plane, imag_plane = (
-            table[line, 0],
-            table[line, 1],
-            table[line, 2],
-            table[line, 3],
-        )
+        u, v = table[line, 0], table[line, 1]
+        real_plane, imag_plane = table[line, 2], table[line, 3]
         for baseline in range(len(pairs)):
             p, q = pairs[baseline, 0], pairs[baseline, 1]
             if not (is_set[p] or is_set[q]):  # As most are, in the first round of a guess.

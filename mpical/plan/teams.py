@@ -3,13 +3,11 @@
 Each member keeps its share of the rows, where a rank alone would read them all for each update.
 """
 
-from collections import defaultdict
-
 import numpy as np
 
 from mpical.plan.memory import Budget, Strategy, fit_budget, hardest_cases, layout_of, plan_memory
 from mpical.plan.placement import Assignment, Placement
-from mpical.plan.types import Plan, Setup
+from mpical.plan.types import Plan, Setup, grouped
 
 
 def fit_placement(
@@ -25,10 +23,8 @@ def fit_placement(
 
 def _share_large_tasks(placement: Placement, hosts: list[str], setup: Setup) -> Placement:
     """Return the placement with the smallest teams that read nothing again; or else as it is."""
-    ranks_on, too_large = defaultdict(list), _too_large(setup, placement)
-    for rank, host in enumerate(hosts):
-        ranks_on[host].append(rank)
-    size = 1
+    ranks_on = grouped(range(len(hosts)), hosts.__getitem__)
+    too_large, size = _too_large(setup, placement), 1
     while size < max(map(len, ranks_on.values())):
         size *= 2
         teams = [

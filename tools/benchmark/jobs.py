@@ -29,7 +29,7 @@ JOBS = {
 
 
 def jobs(bench: Bench) -> Table:
-    """The jobs selfcal, robust, wide, scans and tight, in read floors, with their calls on files."""
+    """Selfcal, robust, wide, scans and tight, in read floors, with their calls on files."""
     rows = []
     for name, (workload, shape) in JOBS.items():
         job = Workload(workload, bench, shape)
