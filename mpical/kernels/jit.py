@@ -84,14 +84,18 @@ def helper(reorder: bool = False) -> Decorator:
     return njit(fastmath=flags, error_model="numpy", forceinline=True, **bare)
 
 
+def prefetch_line(builder: Any, pointer: Any) -> None:
+    """Write the instruction that fetches a line of data, for reading, into the second cache."""
+    word = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer.type, word, word, word])
+    function = builder.module.declare_intrinsic("llvm.prefetch", fnty=kind)
+    builder.call(function, [pointer, *map(word, (0, 2, 1))])
+
+
 @intrinsic
 def _fetch_line(_: Any, address: types.Type) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointer, word = ir.IntType(8).as_pointer(), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, word, word, word])
-        function = builder.module.declare_intrinsic("llvm.prefetch", fnty=kind)
-        # For reading, into the second cache, as data.
-        builder.call(function, [builder.inttoptr(arguments[0], pointer), *map(word, (0, 2, 1))])
+        prefetch_line(builder, builder.inttoptr(arguments[0], ir.IntType(8).as_pointer()))
         return context.get_dummy_value()
 
     return types.void(types.intp), generate

@@ -12,8 +12,12 @@ from mpical.plan.types import Partition, Setup, Task, TermPlan
 CACHE_BYTES = 12 << 20
 """Work is cut to about this size where intervals allow, so that it stays in the CPU's cache."""
 
-LEAST_CELLS = 64
-"""In a batch. With fewer, starting on each baseline costs more than the cache saves."""
+TILED_BYTES = 48 << 20
+"""Sums up to this size are copied once into the order in which iterations read them."""
+
+LEAST_CELLS, TILE_CELLS = 64, 8
+"""In a batch. With fewer, starting on each baseline costs more than the cache saves; and iterations
+take whole tiles, however few of their cells are in use."""
 
 FEW_DIRECTIONS, MANY_DIRECTIONS = 4, 16
 GAIN_SLAB_CELLS = 1 << 16
@@ -212,7 +216,8 @@ class BatchSizer:
         in_cell = 16 * (2 * n_pairs + 14 * n + 3 * n_dir * n_params)
         in_interval = 8 * n_dir * n_params * (24 + 6 * n_params)
         sums = self.sum_bytes(n_dir)
-        iterating = 1.5 * sums + self.grid.n_ant * (self.n_cells * in_cell + in_interval)
+        iterating = sums + 1.5 * min(sums, TILED_BYTES)
+        iterating += self.grid.n_ant * (self.n_cells * in_cell + in_interval)
         is_long = sum_itemsize(self.grid.time.lengths.max()) > 4
         return int(max(iterating, 3 * sums) if is_long else iterating) + self.design_bytes(n_dir)
 
@@ -231,4 +236,7 @@ class BatchSizer:
         time_step = n_time if self.smoothing[0] else min(n_time, max(1, n // n_freq))
         time_step = max(time_step, int(self.grid.periods.lengths.max()))
         freq_step = n_freq if self.smoothing[1] else min(n_freq, max(1, n // time_step))
-        return time_step, -(-n_freq // -(-n_freq // freq_step))
+        is_tiled = self.n_cells == 1 and TILE_CELLS <= freq_step < n_freq and not self.keeps_design
+        unit = TILE_CELLS if is_tiled and not any(self.smoothing) else 1
+        n_batches = -(-n_freq // (freq_step - freq_step % unit))
+        return time_step, unit * -(-n_freq // (unit * n_batches))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from mpical.grid import Axis
 from mpical.jones import Matrix
 from mpical.kernels.expression import Program
 from mpical.parallel import Team
-from mpical.plan.strategy import CACHE_BYTES, GAIN_SLAB_CELLS, sum_itemsize
+from mpical.plan.strategy import GAIN_SLAB_CELLS, sum_itemsize
 from mpical.solve.equations import EquationSpec, Key, from_sums, n_planes
 from mpical.solve.fixed import FactorPacker
 
@@ -34,10 +33,7 @@ class SumInput:
 
 
 class NormalSums:
-    """Planes (n_plane, n_baseline, n_time, n_freq) of b and H, for (n_baseline, 2) antennas.
-
-    An iteration streams through one plane at a time: twice as fast as with baselines outermost.
-    """
+    """Planes (n_plane, n_baseline, n_time, n_freq) of b and H, for (n_baseline, 2) antennas."""
 
     def __init__(
         self,
@@ -113,13 +109,9 @@ class NormalSums:
         self.planes = self.planes.astype(np.float32, copy=False)
 
     def part(self, times: slice, freqs: slice, to_change: bool) -> "NormalSums":
-        """Return some of the cells, in float32. Only their planes are of use.
-
-        They stay in the CPU's cache better side by side, unless they are too large anyway.
-        """
-        part, planes = copy(self), self.planes[..., times, freqs]
-        order: Literal["C", "K"] = "C" if planes.nbytes <= 2 * CACHE_BYTES else "K"
-        part.planes = planes.astype(np.float32, order, copy=to_change)
+        """Return some of the cells, in float32. Only their planes are of use."""
+        part = copy(self)
+        part.planes = self.planes[..., times, freqs].astype(np.float32, copy=to_change)
         return part
 
     def drop(self, flagged: Array) -> None:

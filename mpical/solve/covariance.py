@@ -12,7 +12,8 @@ import numpy as np
 
 from mpical.arrays import Array, ratio, runs
 from mpical.solve.design import DesignObjective
-from mpical.solve.objective import Evaluation, Objective, monomial_value
+from mpical.solve.objective import Evaluation, Objective
+from mpical.solve.totals import monomial_value
 
 SAMPLES_PER_DIRECTION = 12
 """Of each antenna's visibilities in an interval. Taking no more overstates an error by up to 4%."""

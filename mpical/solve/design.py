@@ -22,9 +22,10 @@ from mpical.parallel import Team
 from mpical.plan.strategy import GAIN_SLAB_CELLS
 from mpical.solve.accumulate import NormalSums
 from mpical.solve.compress import add_gram, square_roots
-from mpical.solve.equations import COUNT, UNIT, DesignProgram, EquationSpec, design_program
+from mpical.solve.equations import COUNT, UNIT, DesignProgram, EquationSpec, Key, design_program
 from mpical.solve.fixed import FactorPacker
-from mpical.solve.objective import CoefficientTable, Evaluation, Objective, Totals
+from mpical.solve.objective import Evaluation, Objective
+from mpical.solve.totals import Coefficients, Totals
 
 SLAB_VALUES = 1 << 18
 """Rows are worked out and put in their places about this many numbers at a time."""
@@ -130,9 +131,8 @@ class DesignObjective(Objective):
         super().__init__(sums, *others)
         self.design, self.in_design = design, np.arange(len(design.values))
         # A guess tries gains of 0, so H cannot count as constant even if the type's modulus is 1.
-        self.table = CoefficientTable(
-            {key: plane for key, plane in sums.first_plane.items() if not isinstance(key, str)}
-        )
+        keys: list[Key] = [key for key in sums.first_plane if not isinstance(key, str)]
+        self.coefficients = Coefficients(sums, keys, self.n_ant)
         self.constants = {u: self.constants[u] for u in (COUNT, UNIT)}
         self._unit_jhj: dict[Any, Array] = {}
 
@@ -145,10 +145,10 @@ class DesignObjective(Objective):
     def totals(self, gain: Matrix) -> tuple[Totals, Array]:
         gradient, chi2 = self._fit(gain)
         totals: Any = {"gain": gain, "gradient": gradient, "chi2": chi2}
-        return totals, (chi2 - self.constants[UNIT].real).sum(axis=0) / 2
+        return totals, (chi2 - self.constants[UNIT]).sum(axis=0) / 2
 
     def chi2_by_antenna(self, point: Evaluation) -> tuple[Array, Array]:
-        return point.totals["chi2"], self.constants[COUNT].real * self.n_data
+        return point.totals["chi2"], self.constants[COUNT] * self.n_data
 
     def couples_hands(self) -> bool:
         return self.design.layout.couples_hands

@@ -204,6 +204,7 @@ def antenna_by_antenna(
         known = reached
         if is_done.all():
             break
+        del numerator, denominator, guessed, before  # Each is as large as the gains.
     return put_directions(params, chosen, own_params), {
         e: put_directions(gain[e], in_cells, estimate[e]) for e in gain
     }

@@ -1,7 +1,7 @@
 """One term's χ², gradient and Hessian, from its normal sums.
 
-With χ² = Re Σ c[u, v] conj(u_p) v_q, as in `solve.equations`, all three follow from the *totals*
-t_p[u] = Σ_q Σ_v c[u, v] v_q, which one kernel sums over the baselines. The chain rule from gains to
+With χ² = Re Σ c[u, v] conj(u_p) v_q, as in `solve.equations`, all three follow from the totals of
+`solve.totals`, which one kernel sums over the baselines. The chain rule from gains to
 parameters is then applied to arrays of antennas. Of JᴴWJ, only each antenna's block on the diagonal
 is formed (Smirnov & Tasse 2015).
 """
@@ -12,18 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpical.arrays import Array, flat_view, ratio, summed
+from mpical.arrays import Array, ratio, summed
 from mpical.jones import JonesIndex, Matrix, power
-from mpical.kernels.baselines import sum_baselines
-from mpical.kernels.jit import n_workers
 from mpical.solve.accumulate import NormalSums
-from mpical.solve.equations import COUNT, CROSS_COUNT, UNIT, Key, Monomial, is_real
+from mpical.solve.equations import COUNT, UNIT, Key, is_real
 from mpical.solve.ties import Ties, WithinTies
+from mpical.solve.totals import Coefficients, Totals, monomial_value
 from mpical.terms.base import Cells, Term
-
-CELLS_AT_ONCE = 256
-Totals = dict[Any, Array]
-"""The (n_ant, n_cell) total of each monomial u."""
 
 
 class Evaluation(NamedTuple):
@@ -48,29 +43,12 @@ class Hessian(NamedTuple):
     data_model_product: Array
     """Parts of Σ w conj(model) data, on a first axis. A good fit's add to half the signal."""
     jhj: dict[tuple[JonesIndex, JonesIndex], Array]
-    """(n_ant, n_dir, n_cell): JᴴWJ between two elements of a free gain."""
+    """(n_ant, n_dir, n_cell): JᴴWJ between two elements of a free gain; real if they are one."""
 
     @property
     def flux_ratio(self) -> Array:
         """(n_set, n_dir, n_interval): the amplitude of the data over that of the model."""
         return ratio(abs(self.data_model_product).sum(axis=0), self.signal / 2)
-
-
-class CoefficientTable:
-    """Some of the c[u, v], for the kernel: (n, 4) u, v, real plane, and imaginary plane or -1."""
-
-    def __init__(self, first_plane: dict[Key, int]) -> None:
-        self.monomials: dict[Any, int] = {}
-        lines = []
-        for key, plane in first_plane.items():
-            pair = (
-                [COUNT if key in (COUNT, CROSS_COUNT) else UNIT] * 2
-                if isinstance(key, str)
-                else key
-            )
-            u, v = (self.monomials.setdefault(item, len(self.monomials)) for item in pair)
-            lines.append((u, v, plane, -1 if is_real(key) else plane + 1))
-        self.lines = np.array(lines, np.int64).reshape(-1, 4)
 
 
 class Objective:
@@ -84,22 +62,19 @@ class Objective:
     ) -> None:
         """`n_data` is the share of the data, as the sums count them, that is independent."""
         self.gain_type, self.cells, self.n_ant, self.n_dir = gain_type, cells, n_ant, n_dir
-        self.n_data, self.first_plane = n_data, sums.first_plane
+        self.n_data, self.sums, self.antennas = n_data, sums, sums.antennas
         self.forbidden: list[Array] = []
-        self.antennas, self.fixed = sums.antennas, sums.fixed
-        self.planes = sums.planes.reshape(*sums.planes.shape[:2], len(cells.freq_hz))
         # Where every |g| is 1, the coefficients of |g_p|² |g_q|² are summed only once.
         unit_modulus = gain_type.unitary and gain_type.is_diagonal
-        constant: dict[Key, int] = {}
-        varying: dict[Key, int] = {}
-        for key, plane in sums.first_plane.items():
+        constant: list[Key] = []
+        varying: list[Key] = []
+        for key in sums.first_plane:
             if isinstance(key, str) or key == (UNIT, UNIT) or (unit_modulus and is_real(key)):
-                constant[key] = plane
+                constant.append(key)
             else:
-                varying[key] = plane
-        self.table, table = CoefficientTable(varying), CoefficientTable(constant)
-        ones = np.ones((len(table.monomials), n_ant, len(cells.freq_hz)), complex)
-        self.constants: Totals = dict(zip(table.monomials, self._sum(table, ones), strict=True))
+                varying.append(key)
+        self.coefficients = Coefficients(sums, varying, n_ant)
+        self.constants = Coefficients(sums, constant, n_ant).unit_totals()
         self._latest: Evaluation | None = None
 
     @property
@@ -114,15 +89,15 @@ class Objective:
     def tie(self, ties: Ties) -> None:
         """From now on, move the antennas of each tie as one. They must start alike."""
         self.ties, self._latest = ties, None
-        self.within_ties = ties.sum_within(self.planes, self.first_plane, self.antennas, self.n_dir)
+        planes = self.sums.planes.reshape(*self.sums.planes.shape[:2], self.shape[2])
+        self.within_ties = ties.sum_within(planes, self.sums.first_plane, self.antennas, self.n_dir)
 
     def subset(self, intervals: Array) -> "Objective":
-        """Return the objective of just the intervals that an (n_interval,) mask picks."""
+        """Return what iterations need, for just the intervals that an (n_interval,) mask picks."""
         part, kept = copy(self), intervals[self.cells.interval]
         part.cells, part._latest = self.cells.subset(intervals), None
         part.forbidden = [mode[..., intervals] for mode in self.forbidden]
-        part.planes = self.planes.compress(kept, axis=-1)
-        part.fixed = {element: value[..., kept] for element, value in self.fixed.items()}
+        part.coefficients = self.coefficients.subset(kept)
         part.constants = {u: total[:, kept] for u, total in self.constants.items()}
         part.within_ties = {key: total[..., kept] for key, total in self.within_ties.items()}
         return part
@@ -130,7 +105,7 @@ class Objective:
     def evaluate(self, params: Array) -> Evaluation:
         """∂χ²/∂θ = Re Σ conj(s) ∂g/∂θ, over the elements and cells that a parameter θ reaches."""
         if self._latest is None or not np.array_equal(params, self._latest.params):
-            by_cell = self.cells.spread(params)
+            self._latest, by_cell = None, self.cells.spread(params)
             gain = self.gain_type.gain(by_cell, self.cells)
             derivative = self.gain_type.derivative(by_cell, gain, self.cells)
             gain = {element: self._whole(value) for element, value in gain.items()}
@@ -156,14 +131,7 @@ class Objective:
 
     def totals(self, gain: Matrix) -> tuple[Totals, Array]:
         """Return the totals, and the (n_cell,) part of χ² that gains can change."""
-        values = np.empty((len(self.table.monomials), self.n_ant, self.shape[2]), complex)
-        for monomial, out in zip(self.table.monomials, values, strict=True):
-            out[:] = monomial_value(gain, monomial)
-        totals = self._sum(self.table, values)
-        # Each baseline is counted by both of its antennas.
-        parts = np.einsum("uac,uac->c", values.view(float), totals.view(float)) / 2
-        chi2 = parts[0::2] + parts[1::2]
-        return dict(zip(self.table.monomials, totals, strict=True)), chi2
+        return self.coefficients.totals(gain)
 
     def hessian(self, point: Evaluation) -> Hessian:
         """Block [a, b] is 2 Re Σ conj(∂g_e/∂θ_a) (JᴴWJ)[e, f] ∂g_f/∂θ_b, over elements e and f."""
@@ -177,7 +145,7 @@ class Objective:
                 parts.append(self.ties.both_ends(self.within_ties, gain, *derivatives) / 2)
             if parts:
                 blocks[a, b] = blocks[b, a] = 2 * self.gather(params, summed(parts))
-        powers = [jhj[e, e].real * power(gain[e]) for e in gain if (e, e) in jhj]
+        powers = [jhj[e, e] * power(gain[e]) for e in gain if (e, e) in jhj]
         model_power = self.gather(params, sum(powers, np.zeros(self.shape)))
         products = model_power[None]
         if self.gain_type.unitary:
@@ -200,33 +168,35 @@ class Objective:
         """
         gradient, jhj = self._gradient_by_gain(gain, totals, from_zero=True), self._jhj(totals)
         mean = (Ties([]) if each_alone else self.ties).mean
-        denominator = {e: mean(jhj.get((e, e), np.zeros(self.shape)).real) for e in gain}
+        denominator = {e: mean(jhj.get((e, e), np.zeros(self.shape))) for e in gain}
         return {element: mean(value * -0.5) for element, value in gradient.items()}, denominator
 
     def chi2_by_antenna(self, point: Evaluation) -> tuple[Array, Array]:
         """Return (n_ant, n_cell): χ², and the number of data, on the baselines of each antenna."""
-        parts = [total.real for u, total in self.constants.items() if u != COUNT]
+        parts = [total for u, total in self.constants.items() if u != COUNT]
         parts += [_dot(monomial_value(point.gain, u), total) for u, total in point.totals.items()]
-        n_data = self.constants[COUNT].real * self.n_data
+        n_data = self.constants[COUNT] * self.n_data
         return sum(parts, np.zeros(n_data.shape)), n_data
 
     def data_power(self) -> Array:
         """Return (n_ant, n_cell) Σ w |data|², on the baselines of each antenna."""
-        return self.constants[UNIT].real
+        return self.constants[UNIT]
 
     def baseline_weights(self, hand: int | None) -> Array:
         """Return (n_baseline, n_cell) Σ w |model|², in one parallel hand or in all correlations."""
-        return summed(
-            self.planes[plane]
-            for key, plane in self.first_plane.items()
+        planes = self.sums.planes
+        weights = summed(
+            planes[plane]
+            for key, plane in self.sums.first_plane.items()
             if not isinstance(key, str) and is_real(key) and key[0][0] and key[1][0]
             if hand is None or key[0][0][1] == key[1][0][1] == hand
-        ) + np.zeros(self.planes.shape[1:], np.float32)
+        ) + np.zeros(planes.shape[1:], np.float32)
+        return weights.reshape(len(weights), planes.shape[2] * planes.shape[3])
 
     def couples_hands(self) -> bool:
         """Whether χ² depends on a phase between the hands that is common to all antennas."""
-        hand = {number: u[0][1] for u, number in self.table.monomials.items() if not u[1]}
-        return any(u in hand and hand[u] != hand[v] for u, v, *_ in self.table.lines)
+        hand = {number: u[0][1] for u, number in self.coefficients.monomials.items() if not u[1]}
+        return any(u in hand and hand[u] != hand[v] for u, v, *_ in self.coefficients.table)
 
     def gather(self, params: Array, values: Any) -> Array:
         """Sum (n_ant, n_dir, n_cell) values into the parameters' (n_set, n_dir, n_interval).
@@ -239,25 +209,6 @@ class Objective:
 
     def _whole(self, values: Any) -> Array:
         return values if np.shape(values) == self.shape else np.broadcast_to(values, self.shape)
-
-    def _sum(self, table: CoefficientTable, values: Array) -> Array:
-        """Return the totals of (n_monomial, n_ant, n_cell) values, in the same shape.
-
-        If the sums are those of g F, with F fixed and diagonal, each u(g F) is u(g) u(F).
-        """
-        factors = {
-            number: monomial_value(self.fixed, u)
-            for u, number in table.monomials.items()
-            if self.fixed and u not in (COUNT, UNIT)
-        }
-        values, out = values.copy() if factors else values, np.empty_like(values)
-        for number, factor in factors.items():
-            values[number] *= factor
-        step = min(CELLS_AT_ONCE, 8 * -(-values.shape[2] // (8 * n_workers())))
-        sum_baselines(*flat_view(self.planes), table.lines, self.antennas, values, step, out)
-        for number, factor in factors.items():
-            out[number] *= factor.conj()
-        return out
 
     def _gradient_by_gain(self, gain: Matrix, totals: Totals, from_zero: bool = False) -> Matrix:
         """Return s for each element, such that a small change δ in it adds Re(conj(δ) s) to χ².
@@ -280,18 +231,14 @@ class Objective:
             if monomial == COUNT or not monomial[1] or monomial[0][0] != monomial[1][0]:
                 continue
             direction, e, f = monomial[0][0], monomial[0][1:], monomial[1][1:]
-            for pair, half in (((e, f), total), ((f, e), total.conj())):
+            parts = (
+                {(e, e): total.real} if e == f else {(e, f): total / 2, (f, e): total.conj() / 2}
+            )
+            for pair, part in parts.items():
                 if pair not in jhj:
-                    jhj[pair] = np.zeros(self.shape, complex)
-                jhj[pair][:, direction] += half * 0.5
+                    jhj[pair] = np.zeros(self.shape, float if e == f else complex)
+                jhj[pair][:, direction] += part
         return jhj
-
-
-def monomial_value(gain: Matrix, monomial: Monomial) -> Array:
-    """Return the (n_ant, n_cell) value of a monomial."""
-    e, f = monomial
-    value = gain[e[1], e[2]][:, e[0]]
-    return value * gain[f[1], f[2]][:, f[0]].conj() if f else value
 
 
 def _dot(left: Any, right: Array) -> Array:

@@ -19,7 +19,8 @@ import numpy as np
 from mpical.arrays import Array
 from mpical.grid import Axis, Batch, Grid
 from mpical.jones import Matrix
-from mpical.solve.objective import Evaluation, Objective, Totals
+from mpical.solve.objective import Evaluation, Objective
+from mpical.solve.totals import Totals
 
 
 class SlotMap:

@@ -73,7 +73,7 @@ def assess(
         n_others = n_active - ties.total(is_active).clip(1)
         inverse_variance *= (n_active - 1).clip(1) / n_others.clip(1)
 
-    weights = {e: hessian.jhj.get((e, e), np.zeros(objective.shape)).real for e in point.gain}
+    weights = {e: hessian.jhj.get((e, e), np.zeros(objective.shape)) for e in point.gain}
     has_data = ties.total(np.array([weights[hand] > 0 for hand in jones.diagonal(point.gain)]))
     if gain_type.n_hands == 1:
         has_data = (np.logical_or if gain_type.is_scalar else np.logical_and).reduce(has_data)[None]

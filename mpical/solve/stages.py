@@ -85,7 +85,8 @@ class TermUpdate:
         if self.solution.n_updates == 0:
             stats.chi2_before, stats.n_before = _array_totals(*objective.chi2_by_antenna(start))
 
-        params = self._guess(start, options.guess)
+        params, chi2_at_start = self._guess(start, options.guess), start.chi2
+        del start  # It holds several arrays as large as the gains.
         if max_steps is None:
             is_free = np.isin(self.batch.directions, self.solution.grid.free_directions)[:, None]
             before = self.batch.take(self.solution.params)
@@ -112,7 +113,8 @@ class TermUpdate:
 
         has_gains = unflagged.any(axis=(0, 1, 2))
         stats.chi2_after, stats.n_after = _array_totals(quality.chi2, quality.n_data)
-        stats.signal, stats.chi2_change = hessian.signal.sum() / 4, abs(start.chi2 - end.chi2).sum()
+        stats.signal = hessian.signal.sum() / 4
+        stats.chi2_change = abs(chi2_at_start - end.chi2).sum()
         stats.n_unknowns = self._n_unknowns(quality.inverse_variance > 0)
         stats.iterations, stats.n_intervals = [int(outcome.iterations.max())], int(has_gains.sum())
         stats.n_converged = int((has_gains & outcome.converged).sum()) if max_steps else 0

@@ -61,6 +61,7 @@ def _one_pass(
     chain: ReducedChain, sizer: BatchSizer, directions: tuple[int, ...], options: UpdateOptions
 ) -> SolverStats:
     solution, batches = chain.solutions[sizer.index], _batches(chain, sizer, directions)
+    solution.changed()  # Frees the gains that it has kept for the other terms.
     stats = _solve_batches(chain, sizer, batches, lambda update: update.run(options))
     solution.changed()
     if solution.n_updates:

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mpical.arrays import flat_view
-from mpical.kernels.baselines import sum_baselines
+from mpical.grid import Axis
 from mpical.kernels.expression import Formulas
 from mpical.kernels.phasors import phasor
 from mpical.kernels.planes import (
@@ -16,6 +15,8 @@ from mpical.kernels.planes import (
     USABLE,
     screen,
 )
+from mpical.solve import totals
+from mpical.solve.accumulate import NormalSums
 from mpical.solve.minimise import invert_blocks
 
 
@@ -70,24 +71,49 @@ def test_a_program_prints_its_instructions():
     ]
 
 
-@pytest.mark.parametrize("step", [8, 256])
-def test_the_sum_over_baselines_follows_its_definition(step):
-    rng = np.random.default_rng(0)
-    antennas = np.array([[0, 1], [2, 1], [0, 3], [0, 1]])
-    sums = rng.normal(size=(3, 4, 21)).astype("f4")
-    values = rng.normal(size=(3, 4, 21)) + 1j * rng.normal(size=(3, 4, 21))
-    values[2] = values[2].real
-    values[:, [0, 3]] = 0
-    expected, out = np.zeros_like(values), np.empty_like(values)
-    for (p, q), (real, imag, power) in zip(antennas, sums.swapaxes(0, 1), strict=True):
-        expected[0, p] += (real + 1j * imag) * values[1, q]
-        expected[1, q] += (real - 1j * imag) * values[0, p]
-        expected[2, [p, q]] += power * values[2, [q, p]]
-    by_baseline = np.pad(sums.swapaxes(0, 1), ((0, 0), (0, 0), (2, 3))).copy().swapaxes(0, 1)
-    for planes in (sums, by_baseline[..., 2:-3], np.asfortranarray(sums)):
-        table = np.array([[0, 1, 0, 1], [2, 2, 2, -1]])
-        sum_baselines(*flat_view(planes), table, antennas, values, step, out)
-        assert_allclose(out, expected, atol=1e-13)
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("seed", range(12))
+def test_the_totals_follow_their_definition_for_any_part_of_the_sums(seed, is_large, monkeypatch):
+    if is_large:
+        monkeypatch.setattr(totals, "TILED_BYTES", 0)
+        monkeypatch.setattr(totals, "CACHE_BYTES", 0)
+    rng = np.random.default_rng(seed)
+    n_baseline, n_time, n_freq = rng.integers(1, [25, 4, 150 if seed % 2 else 20])
+    antennas = np.array([rng.permutation(5)[:2] for _ in range(n_baseline)])
+    antennas = antennas[np.argsort(antennas[:, 0])] if seed % 3 else antennas
+    x, y = (0, 0, 0), (0, 1, 1)
+    linear, quadratic = ((x, ()), (y, ())), ((x, x), (y, y))
+    sums = NormalSums(antennas, Axis.singles(n_time), Axis.singles(n_freq))
+    by_row = rng.normal(size=(n_baseline, n_time, 3, n_freq + 5)).astype("f4")
+    sums.planes = np.moveaxis(by_row, 2, 0)[..., 2:-3]
+    sums.first_plane = {quadratic: 0, linear: 1}
+    gain, fixed = (
+        dict(zip([(0, 0), (1, 1)], values, strict=True))
+        for values in rng.normal(size=(2, 2, 5, 1, n_time * n_freq, 2)).view(complex)[..., 0]
+    )
+    sums.fixed = fixed if seed % 4 else {}
+    f_x, f_y = (value[:, 0] if sums.fixed else 1 + 0 * value[:, 0] for value in fixed.values())
+    g_x, g_y = gain[0, 0][:, 0] * f_x, gain[1, 1][:, 0] * f_y
+
+    expected, chi2 = np.zeros((6, *g_x.shape), complex), 0
+    planes = sums.planes.reshape(3, n_baseline, -1).astype(float)
+    for (p, q), (h, real, imag) in zip(antennas, planes.swapaxes(0, 1), strict=True):
+        b = real + 1j * imag
+        expected[0, p] += b * g_y[q] * f_x[p].conj()
+        expected[1, q] += b.conj() * g_x[p] * f_y[q].conj()
+        expected[2, p] += h * abs(g_y[q] * f_x[p]) ** 2
+        expected[3, q] += h * abs(g_x[p] * f_y[q]) ** 2
+        expected[4, p] += h * abs(f_y[q] * f_x[p]) ** 2
+        expected[5, q] += h * abs(f_y[q] * f_x[p]) ** 2
+        chi2 += (b * g_x[p].conj() * g_y[q]).real + h * abs(g_x[p] * g_y[q]) ** 2
+
+    whole, kept = totals.Coefficients(sums, [linear, quadratic], 5), rng.random(len(chi2)) < 0.9
+    for coefficients, cells in ((whole, slice(None)), (whole.subset(kept), kept)):
+        found, its_chi2 = coefficients.totals({e: value[..., cells] for e, value in gain.items()})
+        assert_allclose([found[u] for u in linear + quadratic], expected[:4, :, cells], atol=1e-11)
+        assert_allclose(its_chi2, chi2[cells], atol=1e-11)
+    found = totals.Coefficients(sums, [quadratic], 5).unit_totals()
+    assert_allclose([found[u] for u in quadratic], expected[4:], atol=1e-11)
 
 
 def test_phasors_have_double_precision():

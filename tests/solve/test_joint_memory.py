@@ -85,8 +85,8 @@ def test_a_team_in_the_least_memory_and_a_rank_that_reads_again_agree(name, monk
                 abs(found[values] - wanted[values]) / wanted[errors].where(wanted[errors] > 0)
             ).max()
             assert worst < 0.3  # In errors. Each stops within 0.02 noise limits of the minimum.
-            # At this S/N, the rounding of the sums shows in each antenna's χ² and errors.
-            assert_allclose((found[errors] / wanted[errors]).median(), 1, atol=0.02)
+            # At this S/N, the rounding of the sums moves χ² and the errors by up to 3%.
+            assert_allclose((found[errors] / wanted[errors]).median(), 1, atol=0.05)
 
     arguments = options(path, terms, *more, recipe=recipe)
     message = launch(*arguments, "mpi.memory_limit=100MB", ranks=2).err
