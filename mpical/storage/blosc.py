@@ -25,6 +25,10 @@ SHUFFLED, UNCOMPRESSED, UNSPLIT = 0x1, 0x2, 0x10
 FRAME_SLAB_BYTES = 2 << 20
 """A multiple of every block size that Blosc chooses for items of 1, 2, 4, 8 or 16 bytes."""
 
+WORTH_SHUFFLING = 0.9
+"""Noisy visibilities shrink by some 6% once their bytes are shuffled, and take five times as long
+to encode. So a frame is shuffled only if that brings its first slab down to this share."""
+
 blosc.use_threads = False
 
 
@@ -168,6 +172,9 @@ class FrameWriter:
         if len(slab) == self.n_bytes:
             self.file.write(frame)
             return
+        if self.n_done == 0 and self.codec.shuffle and len(frame) > WORTH_SHUFFLING * len(slab):
+            self.codec = blosc.Blosc(self.codec.cname, self.codec.clevel, blosc.NOSHUFFLE)
+            frame = self.codec.encode(slab.view(self.dtype))
         *versions, flags, item_bytes, _, block_bytes, _ = HEADER.unpack_from(frame)
         form = (*versions, flags & ~UNCOMPRESSED, item_bytes, self.n_bytes, block_bytes)
         if self.n_done == 0:
@@ -197,4 +204,4 @@ class FrameWriter:
             block = block.reshape(-1, self.dtype.itemsize).T.ravel()
         is_split = not flags & UNSPLIT and len(block) == block_bytes
         for stream in np.split(block, self.dtype.itemsize if is_split else 1):
-            self.file.write(struct.pack("<I", len(stream)) + stream.tobytes())
+            self.file.writelines([struct.pack("<I", len(stream)), stream.data])

@@ -152,6 +152,18 @@ def test_chunks_that_are_encoded_in_pieces_are_read_by_zarr(seed):
         assert found.tobytes() == values.tobytes()
 
 
+@pytest.mark.parametrize("is_noise", [False, True])
+def test_only_what_shrinks_is_shuffled_and_zeros_after_noise_take_no_room(is_noise):
+    values = np.random.default_rng(0).normal(size=(8000, 256)).astype("f4")
+    values = (values if is_noise else values.round(1) + 100).view("c8")
+    values[4096:] = 0
+    ours = written_by_zarr(np.ones_like(values), chunks=values.shape, compressor=numcodecs.Blosc())
+    Appender(ours).append(values)
+    frame = Path("a/0.0").read_bytes()
+    assert bool(frame[2] & 1) != is_noise and len(frame) < 0.53 * values.nbytes
+    assert zarr.open("a", mode="r")[:].tobytes() == values.tobytes()
+
+
 @pytest.mark.parametrize("damage", [b"", b"\2" * 9, 100, -1, "block"])
 @pytest.mark.parametrize("compressor", [numcodecs.Blosc(), numcodecs.Zlib(), None])
 def test_a_damaged_chunk_is_named(damage, compressor):
