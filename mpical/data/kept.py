@@ -1,13 +1,14 @@
-"""Memory that a rank keeps from one subtask to the next, and the columns that it may hold there."""
+"""Memory that a rank keeps from one subtask to the next, and the columns that it may keep there."""
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mpical.arrays import Array, aligned, as_slice, slices
+from mpical.data.block import Rows
 from mpical.ms.base import RowSource
 from mpical.ms.rows import find_rows
 from mpical.plan.types import Task
@@ -33,15 +34,20 @@ class Buffer:
 
 
 class KeptColumns:
-    """Holds columns as they are first read, for the products or for the next chunk in frequency."""
+    """Keeps columns as they are first read, for the products or for the next chunk in frequency."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, Buffer] = defaultdict(Buffer)
         self.columns: Sequence[str] = ()
         self.task: Task | None = None
 
-    def begin(self, ms: RowSource, columns: Sequence[str], task: Task) -> None:
-        """Hold some columns of a task's rows and channels, unless they are held already."""
+    def begin(
+        self, ms: RowSource, columns: Sequence[str], task: Task, share: Iterable[Rows] | None = None
+    ) -> None:
+        """Keep some columns of a task's rows and channels, unless they are kept already.
+
+        share : the rows that this rank reads, if it is in a team
+        """
         kept = self.task
         if kept and kept.has_rows_of(task) and (self.columns, kept.chans) == (columns, task.chans):
             return
@@ -51,7 +57,12 @@ class KeptColumns:
         for unused in self._buffers.keys() - columns:
             del self._buffers[unused]
         if columns:
-            self.numbers = find_rows(ms, task.partition.keys, task.integrations)[0]
+            if share is None:
+                self.numbers = find_rows(ms, task.partition.keys, task.integrations)[0]
+            else:
+                self.numbers = np.sort(
+                    np.concatenate([np.empty(0, int), *(r.number for r in share)])
+                )
             self.span = slice(*(task.partition.chans[task.chans][[0, -1]] + (0, 1)).tolist())
 
     def read(self, ms: RowSource, column: str, numbers: Array, chans: slice) -> Array:

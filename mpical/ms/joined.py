@@ -131,7 +131,8 @@ class JoinedSet(RowSource):
                 joined = np.full(shape, column == "FLAG", values.dtype)
             joined[index, band] = values[:, :: window.step]
         if joined is None:
-            return np.ones(shape, bool) if column == "FLAG" else np.zeros(shape, np.float32)
+            cell = self.stored.cell(column, int(self.windows[0].integrations["first_row"][0]))
+            return np.full(shape, column == "FLAG", cell.dtype if cell else np.float32)
         return joined
 
     def _read_window(self, column: str, window: WindowData, rows: Array, chans: Array) -> Array:

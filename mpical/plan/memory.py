@@ -167,11 +167,8 @@ def plan_memory(
                 if _serves_outliers(setup, subtask, reduction):
                     longer = sized(memory._replace(keeps_to_end=True))
                     memory = longer if longer.n_bytes <= setup.task_bytes else memory
-                return (
-                    memory
-                    if n_members > 1
-                    else _keeping_columns(setup, task, subtask, shares_rows, memory)
-                )
+                shares_rows &= n_members == 1
+                return _keeping_columns(setup, task, subtask, n_members, shares_rows, memory)
             # Each batch is a pass over the data.
             wider = sized(MemoryPlan(strategy, size + spare, spills))
             return wider if wider.n_bytes <= setup.task_bytes else memory
@@ -188,12 +185,10 @@ def _serves_outliers(setup: Setup, subtask: Task, reduction: Reduction) -> bool:
 
 
 def _keeping_columns(
-    setup: Setup, task: Task, subtask: Task, shares_rows: bool, memory: MemoryPlan
+    setup: Setup, task: Task, subtask: Task, n_members: int, shares_rows: bool, memory: MemoryPlan
 ) -> MemoryPlan:
     """Return the plan with what the next chunk in frequency or the products need, if that fits."""
     config, partition, field_setup = setup.config, task.partition, setup.of(task.partition)
-    if partition.windows:
-        return memory
     wishes = []
     if shares_rows and len(partition.freq_chunks) > 2:
         wishes.append((field_setup.inputs, replace(task, chans=slice(0, len(partition.chans)))))
@@ -205,7 +200,7 @@ def _keeping_columns(
     for columns, part in wishes:
         n_chan = np.ptp(partition.chans[part.chans]) + 1
         row_bytes = 16 + n_chan * partition.cell_shape[1] * field_setup.stored_bytes(columns)
-        n_bytes = memory.n_bytes + row_bytes * part.integrations["n_rows"].sum()
+        n_bytes = memory.n_bytes + row_bytes * max(map(len, part.shares(n_members)))
         if n_bytes <= setup.task_bytes:
             return memory._replace(n_bytes=n_bytes, kept_columns=tuple(columns), kept_part=part)
     return memory

@@ -1,41 +1,73 @@
-"""Gives teams the tasks whose visibilities do not fit in the memory of one rank.
+"""Gives teams the tasks whose visibilities would take much of a rank's memory, or all of it.
 
-Each member keeps its share of the rows, where a rank alone would read them all for each update.
+Each member keeps its share of the rows, where a rank alone might read them all for each update.
 """
+
+from collections import Counter
 
 import numpy as np
 
-from mpical.plan.memory import Budget, Strategy, fit_budget, hardest_cases, layout_of, plan_memory
+from mpical.plan.memory import (
+    BASE_BYTES,
+    Budget,
+    Strategy,
+    fit_budget,
+    hardest_cases,
+    layout_of,
+    plan_memory,
+)
 from mpical.plan.placement import Assignment, Placement
+from mpical.plan.strategy import choose_reduction
 from mpical.plan.types import Plan, Setup, grouped
 
 
 def fit_placement(
     plan: Plan, placement: Placement, hosts: list[str], share: int, base: int, n_threads: int = 1
 ) -> tuple[Placement, Budget]:
-    """As `fit_budget`, with any teams that save reading again."""
+    """As `fit_budget`, with any teams that halve the memory or save reading again."""
     budget = fit_budget(plan, placement, share, base, n_threads)
-    if budget.reads_again and [] not in placement:  # Idle ranks have given up their memory.
-        placement = _share_large_tasks(placement, hosts, budget.setup)
-        budget = fit_budget(plan, placement, share, base, n_threads)
-    return placement, budget
+    if [] in placement:  # Idle ranks have given up their memory.
+        return placement, budget
+    shared = _share_large_tasks(placement, hosts, budget.setup) if budget.reads_again else placement
+    if shared is placement and (layouts := _worth_a_pair(budget.setup, placement)):
+        shared = _given_to_teams(placement, _teams_of(2, hosts), layouts)
+    if shared is not placement:
+        budget = fit_budget(plan, shared, share, base, n_threads)
+    return shared, budget
+
+
+def _teams_of(size: int, hosts: list[str]) -> list[tuple[int, ...]]:
+    """Cut the ranks of each host into teams of at least some size, as far as it has them."""
+    return [
+        tuple(team.tolist())
+        for ranks in grouped(range(len(hosts)), hosts.__getitem__).values()
+        for team in np.array_split(ranks, max(1, len(ranks) // size))
+    ]
 
 
 def _share_large_tasks(placement: Placement, hosts: list[str], setup: Setup) -> Placement:
     """Return the placement with the smallest teams that read nothing again; or else as it is."""
-    ranks_on = grouped(range(len(hosts)), hosts.__getitem__)
     too_large, size = _too_large(setup, placement), 1
-    while size < max(map(len, ranks_on.values())):
+    while size < max(Counter(hosts).values()):
         size *= 2
-        teams = [
-            tuple(team.tolist())
-            for ranks in ranks_on.values()
-            for team in np.array_split(ranks, max(1, len(ranks) // size))
-        ]
-        shared = _given_to_teams(placement, teams, too_large)
+        shared = _given_to_teams(placement, _teams_of(size, hosts), too_large)
         if not _too_large(setup, shared):
             return shared
     return placement
+
+
+def _worth_a_pair(setup: Setup, placement: Placement) -> set[object]:
+    """Return the layouts of the tasks whose visibilities would be most of what a rank holds.
+
+    Two ranks solve those as soon as they would apart, unless they must find medians together.
+    """
+    return {
+        layout_of(task)
+        for task, subtask, n_members in hardest_cases(setup, placement)
+        if plan_memory(setup, task, subtask, n_members).strategy is Strategy.VISIBILITIES
+        if choose_reduction(setup, subtask).vis_bytes > 2 * BASE_BYTES
+        if not task.partition.needs_residuals and n_members == 1
+    }
 
 
 def _too_large(setup: Setup, placement: Placement) -> set[object]:

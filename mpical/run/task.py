@@ -62,8 +62,9 @@ def run_task(worker: Worker, task: Task, team: Team, following: Task | None) -> 
         if memory.strategy is not Strategy.VISIBILITIES:
             buffer.free()
         with clock.stage("read"):
-            reader.kept.begin(reader.ms, memory.kept_columns, memory.kept_part or subtask)
             data = open_subtask(reader, subtask, sharers, buffer)
+            share = data.rows() if sharers.size > 1 else None
+            reader.kept.begin(reader.ms, memory.kept_columns, memory.kept_part or subtask, share)
             solutions = start_solutions(setup, subtask, data)
             centroids = Centroids(data, solutions.terms)
 

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bands import Bands
 from outcomes import BANDPASS, CHAINS, WRITING, assert_alike, outcome, spoilt
 from planting import stored
-from running import CORRECTED, in_process, launch, options, refusal, solve, term
+from running import CORRECTED, in_process, launch, options, refusal, script, solve, term
 
 import mpical
 from mpical.config.values import parse_size
@@ -89,6 +90,21 @@ def test_visibilities_that_fit_no_rank_are_shared_by_a_team_and_read_once(large)
     alone, _ = solve(large, terms, *more, iterations=3, epochs=2, store="alone.qc")
     for name, (found,) in mpical.open_gains("gains.qc").items():
         np.testing.assert_allclose(found.gains, alone[name][0].gains, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "base_mb, more, is_shared",
+    [(170, [], False), (30, [], True), (30, ["mad_flags.enable=true"], False)],
+)
+def test_visibilities_that_outweigh_the_program_are_shared_by_a_pair(
+    large, base_mb, more, is_shared, monkeypatch
+):
+    monkeypatch.setattr("mpical.plan.teams.BASE_BYTES", base_mb << 20)
+    terms = {"K": term("delay", 1), "J": term("complex", 0, 1)}
+    arguments = options(large, terms, "input_ms.time_chunk=20", *more)
+    assert (
+        "Teams of up to 2 share 2" in in_process("plan", *arguments, "--ranks", 2).out
+    ) == is_shared
 
 
 @pytest.mark.parametrize(
@@ -188,3 +204,43 @@ def test_data_that_fit_are_read_once_for_all_chunks_and_products(
     monkeypatch.setattr("mpical.data.reader.BLOCK_BYTES", 60_000)
     solve(path, BANDPASS, *CORRECTED, f"input_ms.freq_chunk={freq_chunk}")
     assert sorted(rows_read["DATA"]) == list(range(len(stored(path, "TIME"))))
+
+
+NOTING_READS = """
+import os
+from mpical.ms.zarr import ZarrSet
+read = ZarrSet.read
+def noting(self, column, rows, chans=None):
+    if column == "DATA" and chans:
+        with open(f"read-{os.getpid()}", "a") as file:
+            print(*rows, file=file)
+    return read(self, column, rows, chans)
+ZarrSet.read = noting
+import mpical.plan.placement, mpical.plan.types
+mpical.plan.placement.TEAM_SUM_BYTES_PER_COST = 1e9
+mpical.plan.types.SHARE_VIS = 100
+"""
+
+
+@pytest.mark.parametrize(
+    "kind, ranks", [("in order", 3), ("shuffled", 3), ("windows", 1), ("windows", 2)]
+)
+def test_teams_and_joined_windows_read_their_data_once_for_products(kind, ranks):
+    if kind == "windows":
+        world = Bands(n_scan=1, n_time=6)
+        world.observe(world.plant("diag_complex"))
+        path = world.lose_rows().save("a.zarr")
+    else:
+        path = spoilt("a.zarr", kind == "shuffled", n_scan=1)
+    terms = {"G": term("diag_complex", combine_windows=kind == "windows")}
+    run = launch(*options(path, terms, *CORRECTED), ranks=ranks, program=script(NOTING_READS))
+    assert run.code == 0 and ("Teams" in run.out) == (ranks > 1), run.out + run.err
+    by_rank = [file.read_text().split() for file in Path().glob("read-*")]
+    assert len(by_rank) == ranks
+    assert sorted(int(row) for rows in by_rank for row in rows) == list(
+        range(len(stored(path, "TIME")))
+    )
+    read = world.read if kind == "windows" else stored
+    found = read(path, "CORRECTED_DATA")
+    solve(path, terms, *CORRECTED, store="alone.qc")
+    np.testing.assert_allclose(found, read(path, "CORRECTED_DATA"), atol=1e-4)
