@@ -14,6 +14,8 @@ import numpy.typing as npt
 Array = npt.NDArray[Any]
 LINE_BYTES = 64
 """Of the CPU's cache."""
+N_LANES = 8
+"""The cells of a tile, which `kernels.lanes` adds and multiplies as one."""
 
 
 def aligned(make: Callable[..., Array], shape: tuple[int, ...], dtype: Any = np.float32) -> Array:

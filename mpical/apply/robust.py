@@ -96,16 +96,11 @@ class Reweighter:
 
         shares : (n_corr,) of the visibilities that have n = 1, 2, …
         """
-        from scipy.optimize import brentq
         from scipy.special import digamma
 
         total = self.freedom + 1 + np.arange(len(shares))
         constant = mean_log + shares @ (digamma(total) - np.log(total))
-
-        def excess(k: float) -> float:
-            return float(np.log(k) - digamma(k) + constant)
-
-        least, most = FREEDOM
-        if excess(least) <= 0 or excess(most) >= 0:
-            return least if excess(least) <= 0 else most
-        return float(brentq(excess, least, most))
+        # log k − ψ(k) + constant = 0. The reciprocal is nearly linear in k, so a table serves.
+        trials = np.geomspace(*FREEDOM, 1024)
+        reciprocals = 1 / (np.log(trials) - digamma(trials))
+        return float(np.interp(-1 / min(constant, -1e-9), reciprocals, trials))

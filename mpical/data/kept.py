@@ -60,9 +60,8 @@ class KeptColumns:
             if share is None:
                 self.numbers = find_rows(ms, task.partition.keys, task.integrations)[0]
             else:
-                self.numbers = np.sort(
-                    np.concatenate([np.empty(0, int), *(r.number for r in share)])
-                )
+                numbers = [np.empty(0, int), *(rows.number for rows in share)]
+                self.numbers = np.sort(np.concatenate(numbers))
             self.span = slice(*(task.partition.chans[task.chans][[0, -1]] + (0, 1)).tolist())
 
     def read(self, ms: RowSource, column: str, numbers: Array, chans: slice) -> Array:

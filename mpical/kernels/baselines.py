@@ -1,19 +1,23 @@
-"""The one kernel that iterations use: for each antenna, a sum over its baselines.
+"""The kernels that iterations use: for each antenna, a sum over its baselines.
 
-It works on *tiles* of eight cells. All the antennas of a tile fit the CPU's nearest cache, and its
-coefficients are read in the order in which they lie: three times as fast as from whole planes.
+The sum takes *tiles* of eight cells. All the antennas of a tile fit the CPU's nearest cache, and
+its coefficients are read in the order in which they lie. That is two to three times as fast as from
+whole planes, but the copy into tiles costs as much as one or two sums.
 """
 
 import numpy as np
 from numba import prange
 
-from mpical.arrays import Array
+from mpical.arrays import N_LANES, Array
 from mpical.kernels.jit import c16, f4, f8, helper, i8, kernel, prefetch, reads, u4, writes
-from mpical.kernels.lanes import N_LANES, expect, load, store, zeros
+from mpical.kernels.lanes import expect, load, store, zeros
 
 REAL, IMAG, TOTAL_REAL, TOTAL_IMAG = range(0, 4 * N_LANES, N_LANES)
 """Where a tile holds the parts of a value and of its total, for each antenna."""
-BASELINES_AT_ONCE, AHEAD = 8, 64 * N_LANES
+BASELINES_AT_ONCE = 8
+"""Are copied into a tile, so that whole lines of the cache are written."""
+AHEAD = 64 * N_LANES
+"""How far ahead the coefficients are fetched."""
 
 
 @helper()
@@ -160,20 +164,14 @@ def _add_products(coefficient: Array, value: Array, total: Array) -> None:
 
 @helper()
 def _add_plane(
-    plane: Array,
-    step: int,
-    antennas: Array,
-    cells: slice,
-    u: Array,
-    v: Array,
-    u_out: Array,
-    v_out: Array,
+    plane: Array, step: int, antennas: Array, line: Array, cells: slice, values: Array, out: Array
 ) -> None:
+    u, v = line[0], line[1]
     for baseline in range(len(antennas)):
         p, q, coefficient = antennas[baseline, 0], antennas[baseline, 1], plane[baseline * step :]
         prefetch(coefficient[2 * step :][: cells.stop - cells.start])
-        _add_products(coefficient, v[q, cells], u_out[p, cells])
-        _add_products(coefficient, u[p, cells], v_out[q, cells])
+        _add_products(coefficient, values[v, q, cells], out[u, p, cells])
+        _add_products(coefficient, values[u, p, cells], out[v, q, cells])
 
 
 @kernel((*IN_SUMS, reads(i8, 1), reads(i8, 2), reads(u4, 2), reads(f8, 3), writes(f8, 3)))
@@ -195,14 +193,5 @@ def sum_real_planes(
     for run in prange(len(edges) - 1):
         span = slice(edges[run], edges[run + 1])
         for line in range(len(table)):
-            u, v, plane = table[line, 0], table[line, 1], planes[table[line, 2]]
-            _add_plane(
-                sums[plane + cells[edges[run]] :],
-                step,
-                antennas,
-                span,
-                values[u],
-                values[v],
-                out[u],
-                out[v],
-            )
+            plane = sums[planes[table[line, 2]] + cells[edges[run]] :]
+            _add_plane(plane, step, antennas, table[line], span, values, out)

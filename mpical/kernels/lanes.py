@@ -15,10 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 
-from mpical.arrays import Array
+from mpical.arrays import N_LANES, Array
 from mpical.kernels.jit import prefetch_line
-
-N_LANES = 8
 
 
 def load(values: Array, first: int) -> Array:

@@ -50,7 +50,7 @@ DFT_VIS, DFT_BYTES, MODEL_SLAB_BYTES = 1 << 20, 64 * MB, (8 * MB, 256 * MB)
 LISTED_ROWS = 1 << 17
 MOST_OPEN_WINDOWS = 64
 """Each holds about ten files open, and a process may usually have 1,024."""
-USUAL_BATCH, LEAST_BATCH = 64 * MB, 8 * MB
+USUAL_BATCH, LEAST_BATCH = 96 * MB, 8 * MB
 MAD_BYTES = 32 * MB
 """The residuals of the baselines whose medians are found at once."""
 SPLIT_SLAB_BYTES = 16 * MB
@@ -190,7 +190,8 @@ def _keeping_columns(
     """Return the plan with what the next chunk in frequency or the products need, if that fits."""
     config, partition, field_setup = setup.config, task.partition, setup.of(task.partition)
     wishes = []
-    if shares_rows and len(partition.freq_chunks) > 2:
+    # Of joined windows, a chunk in frequency reads only its own.
+    if shares_rows and len(partition.freq_chunks) > 2 and not partition.windows:
         wishes.append((field_setup.inputs, replace(task, chans=slice(0, len(partition.chans)))))
     is_written = config.output.products or config.output.split_path
     if is_written and any(term.is_solved for term in partition.terms):

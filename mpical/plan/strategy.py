@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpical.arrays import Array, coarsen, runs, within
+from mpical.arrays import N_LANES, Array, coarsen, runs, within
 from mpical.grid import Axis, finest
 from mpical.jones import JonesIndex, diagonal
 from mpical.plan.types import Partition, Setup, Task, TermPlan
@@ -15,9 +15,8 @@ CACHE_BYTES = 12 << 20
 TILED_BYTES = 48 << 20
 """Sums up to this size are copied once into the order in which iterations read them."""
 
-LEAST_CELLS, TILE_CELLS = 64, 8
-"""In a batch. With fewer, starting on each baseline costs more than the cache saves; and iterations
-take whole tiles, however few of their cells are in use."""
+LEAST_CELLS = 64
+"""In a batch. With fewer, starting on each baseline costs more than the cache saves."""
 
 FEW_DIRECTIONS, MANY_DIRECTIONS = 4, 16
 GAIN_SLAB_CELLS = 1 << 16
@@ -236,7 +235,8 @@ class BatchSizer:
         time_step = n_time if self.smoothing[0] else min(n_time, max(1, n // n_freq))
         time_step = max(time_step, int(self.grid.periods.lengths.max()))
         freq_step = n_freq if self.smoothing[1] else min(n_freq, max(1, n // time_step))
-        is_tiled = self.n_cells == 1 and TILE_CELLS <= freq_step < n_freq and not self.keeps_design
-        unit = TILE_CELLS if is_tiled and not any(self.smoothing) else 1
+        # Iterations take whole tiles, however few of their cells are in use.
+        is_tiled = self.n_cells == 1 and N_LANES <= freq_step < n_freq and not self.keeps_design
+        unit = N_LANES if is_tiled and not any(self.smoothing) else 1
         n_batches = -(-n_freq // (freq_step - freq_step % unit))
         return time_step, unit * -(-n_freq // (unit * n_batches))

@@ -7,6 +7,7 @@ from collections import Counter
 
 import numpy as np
 
+from mpical.ms.msv4 import ProcessingSet
 from mpical.plan.memory import (
     BASE_BYTES,
     Budget,
@@ -17,8 +18,11 @@ from mpical.plan.memory import (
     plan_memory,
 )
 from mpical.plan.placement import Assignment, Placement
-from mpical.plan.strategy import choose_reduction
-from mpical.plan.types import Plan, Setup, grouped
+from mpical.plan.strategy import BatchSizer, choose_reduction
+from mpical.plan.types import Plan, Setup, Task, grouped
+
+SMALL_SUMS = 0.02
+"""Iterating on sums of this share of the visibilities costs a fraction of a pass over those."""
 
 
 def fit_placement(
@@ -29,7 +33,7 @@ def fit_placement(
     if [] in placement:  # Idle ranks have given up their memory.
         return placement, budget
     shared = _share_large_tasks(placement, hosts, budget.setup) if budget.reads_again else placement
-    if shared is placement and (layouts := _worth_a_pair(budget.setup, placement)):
+    if shared is placement and (layouts := _worth_a_pair(plan, budget.setup, placement)):
         shared = _given_to_teams(placement, _teams_of(2, hosts), layouts)
     if shared is not placement:
         budget = fit_budget(plan, shared, share, base, n_threads)
@@ -56,18 +60,35 @@ def _share_large_tasks(placement: Placement, hosts: list[str], setup: Setup) -> 
     return placement
 
 
-def _worth_a_pair(setup: Setup, placement: Placement) -> set[object]:
-    """Return the layouts of the tasks whose visibilities would be most of what a rank holds.
+def _worth_a_pair(plan: Plan, setup: Setup, placement: Placement) -> set[object]:
+    """Return the layouts of the tasks whose visibilities would be most of what a rank holds, if two
+    ranks solve them as soon together as apart.
 
-    Two ranks solve those as soon as they would apart, unless they must find medians together.
+    They would not if they had to share stored chunks that are written or decoded whole, or to find
+    medians or joint steps together.
     """
+    solver, output = setup.config.solver, setup.config.output
+    if output.products or output.split_path or isinstance(plan.ms, ProcessingSet):
+        return set()
     return {
         layout_of(task)
         for task, subtask, n_members in hardest_cases(setup, placement)
+        if n_members == 1 and not (task.partition.needs_residuals or solver.until_converged)
+        if (vis_bytes := choose_reduction(setup, subtask).vis_bytes) > 2 * BASE_BYTES
         if plan_memory(setup, task, subtask, n_members).strategy is Strategy.VISIBILITIES
-        if choose_reduction(setup, subtask).vis_bytes > 2 * BASE_BYTES
-        if not task.partition.needs_residuals and n_members == 1
+        if _seldom_waits(subtask, vis_bytes)
     }
+
+
+def _seldom_waits(subtask: Task, vis_bytes: int) -> bool:
+    """An interval that both of a pair read is iterated by one of them, while the other waits."""
+    for index, term in enumerate(subtask.partition.terms):
+        sizer = BatchSizer(subtask, index)
+        is_small = sizer.sum_bytes(term.n_dir) * len(sizer.grid.freq) < SMALL_SUMS * vis_bytes
+        is_quick = is_small or sizer.grid.time.lengths.max() == 1
+        if term.is_solved and (sizer.keeps_design or any(term.smoothing) or not is_quick):
+            return False
+    return True
 
 
 def _too_large(setup: Setup, placement: Placement) -> set[object]:

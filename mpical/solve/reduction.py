@@ -81,10 +81,10 @@ class ReducedChain:
         self, solution: Solution, batch: Batch, spec: EquationSpec, packer: FactorPacker, team: Team
     ) -> NormalSums:
         """`team` has the ranks whose rows the batch needs."""
-        times = solution.grid.time.select(batch.times)
-        freq_cells = solution.grid.freq_cells.select(batch.freq_cells)
         if self.sums and self._serves_as_it_is(self.sums, solution, spec):
             return _with_fixed_terms(self.sums, batch, packer)
+        times = solution.grid.time.select(batch.times)
+        freq_cells = solution.grid.freq_cells.select(batch.freq_cells)
         source = self.sums.time if self.sums else None
         sums = NormalSums(self.data.antennas, times, freq_cells, source)
         if self.sums:

@@ -10,10 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from mpical.arrays import Array, aligned, changes, flat_view, slices
+from mpical.arrays import N_LANES, Array, aligned, changes, flat_view, slices
 from mpical.jones import Matrix
 from mpical.kernels.baselines import cut_into_tiles, sum_baselines, sum_real_planes
-from mpical.kernels.lanes import N_LANES
 from mpical.plan.strategy import CACHE_BYTES, TILED_BYTES
 from mpical.solve.accumulate import NormalSums
 from mpical.solve.equations import COUNT, CROSS_COUNT, UNIT, Key, Monomial, is_real, n_planes
@@ -31,7 +30,10 @@ def monomial_value(gain: Matrix, monomial: Monomial) -> Array:
 
 
 class Coefficients:
-    """Some of the c[u, v]. If the sums are those of g F, with F fixed, u(g F) is u(g) u(F)."""
+    """Some of the c[u, v]. If the sums are those of g F, with F fixed, u(g F) is u(g) u(F).
+
+    The kernels read them in place, by the offsets of their `planes` and `cells` in the flat `sums`.
+    """
 
     def __init__(self, sums: NormalSums, keys: list[Key], n_ant: int) -> None:
         self.monomials: dict[Any, int] = {}

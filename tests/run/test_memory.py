@@ -94,13 +94,20 @@ def test_visibilities_that_fit_no_rank_are_shared_by_a_team_and_read_once(large)
 
 @pytest.mark.parametrize(
     "base_mb, more, is_shared",
-    [(170, [], False), (30, [], True), (30, ["mad_flags.enable=true"], False)],
+    [
+        (170, [], False),
+        (30, [], True),
+        (30, ["mad_flags.enable=true"], False),
+        (30, CORRECTED, False),
+        (30, ["J.freq_interval=1"], False),
+        (30, ["K.smooth_time=40s"], False),
+    ],
 )
 def test_visibilities_that_outweigh_the_program_are_shared_by_a_pair(
     large, base_mb, more, is_shared, monkeypatch
 ):
     monkeypatch.setattr("mpical.plan.teams.BASE_BYTES", base_mb << 20)
-    terms = {"K": term("delay", 1), "J": term("complex", 0, 1)}
+    terms = {"K": term("delay", 1), "J": term("complex", 0, 32)}
     arguments = options(large, terms, "input_ms.time_chunk=20", *more)
     assert (
         "Teams of up to 2 share 2" in in_process("plan", *arguments, "--ranks", 2).out

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from planting import EYE, World, dagger, hands
-from running import solve, term
+from running import CORRECTED, solve, term
 
 
 def without_common_leakage(world):
@@ -87,3 +87,13 @@ def test_auto_takes_the_antenna_nearest_to_the_centre():
     path = world.observe(world.plant("phase")).write()
     store, log = solve(path, {"G": term("phase")}, "solver.reference_antenna=auto")
     assert store["G"][0].reference_antenna == nearest and "WARNING" not in log
+
+
+@pytest.mark.parametrize("writes", [False, True])
+def test_a_stand_in_reference_is_said_to_move_the_cross_hands_only_of_products(writes):
+    world = World(seed=1)
+    world.observe(world.plant("diag_complex", 1))
+    world.flags[1, (world.ant1 == 0) | (world.ant2 == 0)] = True
+    more = ["solver.reference_antenna=0", *(CORRECTED if writes else [])]
+    log = " ".join(solve(world.write(), {"G": term("diag_complex", 1)}, *more)[1].split())
+    assert "stood in" in log and ("cross-hand phase jumps" in log) == writes
