@@ -270,14 +270,14 @@ def test_a_large_loss_is_not_called_flagged_if_it_was_not():
 
 
 @pytest.mark.parametrize("dead", [np.s_[:0], np.s_[:, :, 5], np.s_[:, :, 5, :, 1]])
-@pytest.mark.parametrize("cache_bytes", [0, 1 << 30])
-def test_the_chains_own_sums_give_the_gains_that_a_terms_sums_do(dead, cache_bytes, monkeypatch):
+@pytest.mark.parametrize("tiled_bytes", [0, 1 << 30])
+def test_the_chains_own_sums_give_the_gains_that_a_terms_sums_do(dead, tiled_bytes, monkeypatch):
     """With no antenna, one, or one hand dead; and from the sums in place, or from a copy."""
     world = World(seed=14)
     path = with_dead(world, world.plant("diag_complex", 0, 1, phase=0.3), dead)
     terms = {"G": term("diag_complex"), "K": term("delay"), "B": term("diag_complex", 0, 1)}
     answers, serves = [], ReducedChain._serves_as_it_is
-    monkeypatch.setattr("mpical.solve.accumulate.CACHE_BYTES", cache_bytes)
+    monkeypatch.setattr("mpical.solve.totals.TILED_BYTES", tiled_bytes)
     monkeypatch.setattr(
         ReducedChain,
         "_serves_as_it_is",
